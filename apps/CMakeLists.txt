@@ -1,0 +1,21 @@
+find_package(CLI11 REQUIRED)
+
+# Programs have the library's flags, so that they share its precompiled header.
+function(snn_program target)
+  add_executable(${target} ${ARGN})
+  snn_configure(${target})
+  snn_reuse_precompiled(${target} snn)
+endfunction()
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
+if(sources)
+  snn_program(snn_command ${sources})
+  set_target_properties(snn_command PROPERTIES OUTPUT_NAME snn)
+  target_link_libraries(snn_command PRIVATE CLI11::CLI11)
+endif()
+
+file(GLOB examples CONFIGURE_DEPENDS examples/*.cpp)
+foreach(source IN LISTS examples)
+  cmake_path(GET source STEM name)
+  snn_program(example_${name} ${source})
+endforeach()

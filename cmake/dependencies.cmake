@@ -1,0 +1,41 @@
+# Finds every dependency. Sets SNN_PRIVATE_LIBRARIES, and SNN_FEATURES to the macros that tell the
+# sources which optional ones are present.
+include(${CMAKE_CURRENT_LIST_DIR}/libtorch.cmake)
+find_package(nlohmann_json 3.11 REQUIRED GLOBAL)
+find_package(hwy REQUIRED)
+find_package(yaml-cpp REQUIRED)
+find_package(ZLIB REQUIRED)
+find_package(Threads REQUIRED)
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(compression REQUIRED IMPORTED_TARGET liblz4 libzstd)
+set(SNN_PRIVATE_LIBRARIES hwy::hwy ${YAML_CPP_LIBRARIES} ZLIB::ZLIB PkgConfig::compression
+                          Threads::Threads)
+set(SNN_FEATURES SNN_VERSION="${PROJECT_VERSION}")
+
+if(SNN_WITH_HDF5)
+  find_package(HDF5 COMPONENTS C)
+  if(HDF5_FOUND)
+    list(APPEND SNN_PRIVATE_LIBRARIES HDF5::HDF5)
+    list(APPEND SNN_FEATURES SNN_WITH_HDF5)
+  endif()
+endif()
+
+if(SNN_WITH_MPI)
+  set(MPI_CXX_SKIP_MPICXX ON)
+  find_package(MPI COMPONENTS CXX)
+  if(MPI_FOUND)
+    list(APPEND SNN_PRIVATE_LIBRARIES MPI::MPI_CXX)
+    list(APPEND SNN_FEATURES SNN_WITH_MPI)
+  endif()
+endif()
+
+# at::parallel_for is an OpenMP region in a header, and there must be one runtime in the process.
+# g++ shares LibTorch's libgomp. Code from clang needs libomp, which also has libgomp's entry
+# points: programs link it directly, so that it comes first and serves LibTorch as well.
+find_package(OpenMP REQUIRED COMPONENTS CXX)
+add_library(snn_openmp INTERFACE)
+target_compile_options(snn_openmp INTERFACE $<$<COMPILE_LANGUAGE:CXX>:${OpenMP_CXX_FLAGS}>)
+if(OpenMP_omp_LIBRARY)
+  target_link_libraries(
+    snn::torch INTERFACE "-Wl,--push-state,--no-as-needed" ${OpenMP_omp_LIBRARY} "-Wl,--pop-state")
+endif()

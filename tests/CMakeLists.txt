@@ -1,0 +1,37 @@
+find_package(GTest REQUIRED)
+find_package(rapidcheck REQUIRED)
+
+# Tests spend their time in the library, so they are compiled without optimisation.
+add_library(snn_test_options INTERFACE)
+target_compile_options(snn_test_options INTERFACE -O0)
+target_include_directories(snn_test_options INTERFACE .)
+target_link_libraries(snn_test_options INTERFACE GTest::gmock rapidcheck)
+
+add_library(snn_test_support STATIC support.cpp)
+snn_configure(snn_test_support)
+snn_precompile(snn_test_support <gmock/gmock.h> <gtest/gtest.h>)
+set_target_properties(snn_test_support PROPERTIES UNITY_BUILD OFF)
+target_link_libraries(snn_test_support PRIVATE snn snn_internal snn_openmp snn_test_options)
+set_source_files_properties(
+  support.cpp PROPERTIES COMPILE_DEFINITIONS
+                         "SNN_SOURCE_DIR=\"${PROJECT_SOURCE_DIR}\";SNN_BINARY_DIR=\"${PROJECT_BINARY_DIR}\"")
+
+# One program per folder, and one CTest entry per file: loading LibTorch takes longer than most tests.
+foreach(folder snn modules learning io apps)
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  if(NOT sources)
+    continue()
+  endif()
+  add_executable(${folder}_tests ${sources})
+  snn_configure(${folder}_tests)
+  snn_reuse_precompiled(${folder}_tests snn_test_support)
+  target_link_libraries(${folder}_tests PRIVATE snn_test_support snn_test_options)
+  list(FILTER sources INCLUDE REGEX "_test\\.cpp$")
+  foreach(source IN LISTS sources)
+    cmake_path(GET source STEM name)
+    add_test(NAME ${folder}/${name} COMMAND ${folder}_tests ${name}.cpp)
+  endforeach()
+endforeach()
+if(TARGET apps_tests)
+  add_dependencies(apps_tests snn_command)
+endif()
