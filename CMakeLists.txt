@@ -11,6 +11,7 @@ option(SNN_BUILD_FUZZERS "Build the libFuzzer programs (needs clang)" OFF)
 option(SNN_WITH_HDF5 "Read and write HDF5 files, if the library is found" ON)
 option(SNN_WITH_MPI "Run on several processes, if MPI is found" ON)
 option(SNN_UNITY "Compile several files at once, which makes a first build faster" ON)
+set(SNN_UNITY_SIZE 16 CACHE STRING "How many files that is")
 option(SNN_WERROR "Treat compiler warnings as errors" OFF)
 
 include(cmake/toolchain.cmake)

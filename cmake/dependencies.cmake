@@ -7,7 +7,7 @@ find_package(yaml-cpp REQUIRED)
 find_package(ZLIB REQUIRED)
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
-pkg_check_modules(compression REQUIRED IMPORTED_TARGET liblz4 libzstd)
+pkg_check_modules(compression REQUIRED IMPORTED_TARGET libdeflate liblz4 libzstd)
 set(SNN_PRIVATE_LIBRARIES hwy::hwy ${YAML_CPP_LIBRARIES} ZLIB::ZLIB PkgConfig::compression
                           Threads::Threads)
 set(SNN_FEATURES SNN_VERSION="${PROJECT_VERSION}")

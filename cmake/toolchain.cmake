@@ -34,7 +34,7 @@ function(snn_configure target)
                POSITION_INDEPENDENT_CODE ON
                DEFINE_SYMBOL ""
                UNITY_BUILD ${SNN_UNITY}
-               UNITY_BUILD_BATCH_SIZE 16
+               UNITY_BUILD_BATCH_SIZE ${SNN_UNITY_SIZE}
                COMPILE_WARNING_AS_ERROR ${SNN_WERROR}
                RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin
                LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
