@@ -1,0 +1,13 @@
+#pragma once
+
+#include <ATen/core/Tensor.h>
+
+#include "snn/io/value.h"
+
+namespace snn {
+
+/// The tensor of `value` without a copy where its bytes are aligned. It must only be read: the
+/// memory may be a mapped file.
+at::Tensor borrow_tensor(const Value& value);
+
+}  // namespace snn
