@@ -1,0 +1,41 @@
+#pragma once
+
+#include "snn/learning/rule.h"
+
+namespace snn {
+
+struct BPTTOptions : Options<BPTTOptions> {};
+
+/// Backpropagation through time, by a hand-derived reverse sweep with no autograd. While it is
+/// enabled and the network is in training mode, every call is recorded until `backward` or
+/// `reset_state`. Calling `backward` before a sample ends truncates the gradient there.
+///
+/// In a module composed by hand, it follows each output into the next spiking module, through
+/// reshaping views too. Sum several inputs with `Module::step`.
+class BPTT : public Rule {
+ public:
+  using Options = BPTTOptions;
+
+  explicit BPTT(torch::nn::Module& network, const BPTTOptions& options = {});
+  template <class Impl>
+  explicit BPTT(const torch::nn::ModuleHolder<Impl>& network) : BPTT(*network.ptr()) {}
+  ~BPTT() override;
+
+  /// Adds to `.grad()`. `gradient` is by the outputs of the module that was called last.
+  void backward(const Tensor& gradient) override;
+  /// The same for several named outputs of the last `run`.
+  void backward(const NamedOutputs& gradients);
+
+  bool fills_gradients() const override { return true; }
+  Description describe() const override;
+
+ private:
+  void was_reset(Module& module) override;
+  void was_moved(Module& module) override;
+
+  std::shared_ptr<Tape> tape_;
+  std::shared_ptr<torch::nn::Module> owner_;
+  std::vector<Module*> modules_;
+};
+
+}  // namespace snn

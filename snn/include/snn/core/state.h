@@ -1,0 +1,91 @@
+#pragma once
+
+#include <torch/nn/module.h>
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "snn/core/options.h"
+
+namespace snn {
+
+/// How long a piece of state lasts. Checkpoints hold all four kinds.
+enum class Lifetime : uint8_t {
+  parameter,   ///< learned; in the `state_dict`
+  persistent,  ///< in the `state_dict`: homeostatic thresholds, norm statistics, masks, delays
+  progress,    ///< outlasts `reset_state`, but is no weight: clocks, optimiser moments, recordings
+  transient,   ///< cleared by `reset_state`: voltages, traces, spikes in flight
+};
+
+/// One named piece of state, as a tensor.
+struct StateEntry {
+  std::string name;
+  Lifetime lifetime;
+  /// The present value, which may share memory with its owner. Empty while there is none.
+  std::function<Tensor()> get;
+  /// Copies a value in, converting device and dtype. An empty one clears transient state.
+  std::function<void(const Tensor&)> set;
+  /// Why `set` could not take a value ("expected [3, 4], got [4, 3]"), or "" if it can.
+  std::function<std::string(const Tensor&)> check = [](const Tensor&) { return std::string(); };
+  /// The axis that runs over the neurons that own it, along which processes divide it.
+  std::optional<int64_t> neuron_axis = std::nullopt;
+};
+
+/// Where tensors live, and the dtype of those that are floating point.
+struct Placement {
+  torch::Device device = torch::kCPU;
+  torch::Dtype dtype = torch::kFloat32;
+
+  bool operator==(const Placement&) const = default;
+  /// Whether the event-driven SIMD kernels apply. Elsewhere tensor operations do the work.
+  bool native() const { return device.is_cpu() && dtype == torch::kFloat32; }
+  torch::TensorOptions options() const { return torch::TensorOptions(device).dtype(dtype); }
+  /// `tensor` moved here. Integers keep their dtype.
+  Tensor convert(const Tensor& tensor, bool copy = false) const;
+};
+
+/// Anything that a checkpoint can hold: a module, rule, optimiser, schedule or loader. It declares
+/// each piece of its state once; reset, device moves, saving, loading and hashing follow from that.
+class Stateful {
+ public:
+  Stateful() = default;
+  Stateful(const Stateful&) = delete;
+  Stateful& operator=(const Stateful&) = delete;
+  virtual ~Stateful() = default;
+
+  /// The type and options that build it again, or null if there are none.
+  virtual Description describe() const { return nullptr; }
+
+  /// What this object itself has declared. See `state_entries` for a module and its children.
+  const std::vector<StateEntry>& declared_state() const { return entries_; }
+  const Placement& placement() const { return placement_; }
+
+  /// Adds an entry, or replaces the one of that name.
+  void declare(StateEntry entry);
+  /// Declares a member, which may be undefined, rebound, and of any batch size.
+  void declare(const std::string& name, Tensor& member, Lifetime lifetime,
+               std::optional<int64_t> neuron_axis = std::nullopt);
+  void declare(const std::string& name, int64_t& member, Lifetime lifetime = Lifetime::progress);
+  void declare(const std::string& name, double& member, Lifetime lifetime = Lifetime::progress);
+
+ protected:
+  void clear_transient_state();
+  void move_declared_state(const Placement& placement);
+
+ private:
+  std::vector<StateEntry> entries_;
+  Placement placement_;
+};
+
+/// All the state of any module and its children, under Python's dotted names: parameters, buffers
+/// (which are persistent), and whatever they have declared.
+std::vector<StateEntry> state_entries(const torch::nn::Module& module);
+
+/// The `check` of an entry whose shape is fixed.
+std::string expect_shape(c10::IntArrayRef expected, const Tensor& value);
+
+/// A digest of the names, shapes and values of some entries, as 16 hexadecimal digits.
+std::string state_hash(const std::vector<StateEntry>& entries);
+
+}  // namespace snn

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "snn/core/events.h"
+
+namespace snn::cpu {
+
+/// Lists the non-zero entries of `rows` rows of `width`. With `channels` above 1 each row is an
+/// image with its channels first, and is listed with them last. Returns whether all were 1.
+bool find_events(const float* data, int64_t rows, int64_t width, int64_t channels, Events& out);
+bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out);
+
+/// Writes whole rows from their events.
+void fill_rows(const Events& events, int64_t rows, int64_t width, float* out);
+
+/// Copies one row to the end of another, adding `offset` to its columns.
+void append_row(Events::Row from, int32_t offset, Events& to, int64_t row);
+
+/// out = a + b, where out may be a.
+void add_rows(const float* a, const float* b, int64_t count, float* out);
+
+}  // namespace snn::cpu

@@ -1,0 +1,179 @@
+#include "graph.h"
+
+#include <atomic>
+
+#include "cpu/event_lists.h"
+
+namespace snn {
+namespace {
+
+std::atomic<int64_t> graph_revision = 0;
+
+// The sum of its inputs, added in the order in which they were connected.
+class Sum : public Module {
+ protected:
+  void process(Ports inputs, SignalPtr& output) override {
+    for (size_t i = 1; i < inputs.size(); ++i) expect_input(output->shape(), inputs[i]->shape());
+    if (output->native()) {
+      add_rows(inputs, *output);
+    } else {
+      Tensor total = inputs[0]->tensor();
+      for (size_t i = 1; i < inputs.size(); ++i) total = total + inputs[i]->tensor();
+      output->assign(total);
+    }
+    for (size_t i = 0; i < inputs.size(); ++i) {
+      if (!inputs[i]->needs_gradient) continue;
+      output->needs_gradient = true;
+      tape()->record([input = inputs[i], output] {
+        if (output->gradient.defined()) input->add_gradient(output->gradient);
+      });
+    }
+  }
+
+ private:
+  static void add_rows(Ports inputs, Signal& output) {
+    const int64_t size = output.rows() * output.width();
+    const float* total = nullptr;
+    float* rows = output.write_data();
+    for (size_t i = 0; i < inputs.size(); ++i) {
+      if (inputs[i]->has_events() && inputs[i]->activity() == 0) continue;
+      if (total) cpu::add_rows(total, inputs[i]->data(), size, rows);
+      total = total ? rows : inputs[i]->data();
+    }
+    if (!total) return output.write_silence();
+    if (total != rows) std::copy_n(total, size, rows);
+  }
+};
+
+}  // namespace
+
+int64_t Graph::revision() { return graph_revision; }
+void Graph::revise() { ++graph_revision; }
+
+Graph::Graph(Module& root) { expand(root, ""); }
+
+size_t Graph::add(const std::string& path, Module* module) {
+  const auto same = std::ranges::find(nodes, module, &Node::module);
+  if (module && same != nodes.end()) {
+    throw Error("'", same->path, "' and '", path, "' are one module, which has one state; clone it");
+  }
+  nodes.push_back({path, module, {}});
+  if (module) {
+    nodes.back().sources.resize(module->ports().size());
+    terminals_[path] = {nodes.size() - 1, nodes.size() - 1};
+  }
+  return nodes.size() - 1;
+}
+
+void Graph::alias(const std::string& path, const std::string& input, const std::string& output) {
+  terminals_[path] = {terminals(input).first, terminals(output).second};
+}
+
+const std::pair<size_t, size_t>& Graph::terminals(const std::string& path) const {
+  if (const auto found = terminals_.find(path); found != terminals_.end()) return found->second;
+  std::vector<std::string> names;
+  for (const auto& [name, ends] : terminals_) {
+    if (!name.empty()) names.push_back(name);
+  }
+  throw Error("the network has no member '", path, "'", suggest(path, names));
+}
+
+void Graph::link(size_t from, const std::string& to, const std::string& port) {
+  Node& target = nodes[terminals(to).first];
+  const auto ports = target.module->ports();
+  const bool first = port.empty() || port == "input";
+  const auto found = first ? ports.begin() : std::ranges::find(ports, port);
+  if (found == ports.end()) {
+    throw Error("'", to, "' has no ", first ? "input" : "port '" + port + "'", suggest(port, ports));
+  }
+  target.sources[found - ports.begin()].push_back(from);
+}
+
+void Graph::insert_sums() {
+  for (size_t n = 0, count = nodes.size(); n < count; ++n) {
+    for (size_t port = 0; port < nodes[n].sources.size(); ++port) {
+      if (nodes[n].sources[port].size() < 2) continue;
+      Node sum{nodes[n].path, sums_.emplace_back(std::make_shared<Sum>()).get(), {}};
+      for (const size_t source : nodes[n].sources[port]) sum.sources.push_back({source});
+      nodes[n].sources[port] = {nodes.size()};
+      nodes.push_back(std::move(sum));
+    }
+  }
+}
+
+bool Graph::owns(const Module* module) const { return dynamic_cast<const Sum*>(module); }
+
+bool Graph::reaches(size_t from, size_t to) const {
+  std::vector<bool> seen(nodes.size());
+  for (std::vector<size_t> open = {to}; !open.empty();) {
+    const size_t node = open.back();
+    open.pop_back();
+    if (node == from) return true;
+    for (const auto& port : nodes[node].sources) {
+      for (const size_t source : port) {
+        if (!seen[source]) open.push_back(source);
+        seen[source] = true;
+      }
+    }
+  }
+  return false;
+}
+
+int64_t Graph::lag(size_t node) const {
+  const Node& n = nodes[node];
+  return n.module ? n.module->lag().value_or(n.chosen_lag.value_or(0)) : 0;
+}
+
+// Appends `node` after everything that it needs within a step. Returns false, having delayed an
+// edge, if it met a cycle without delay.
+bool Graph::visit(size_t node, std::vector<size_t>& trail, std::vector<size_t>& order) {
+  if (std::ranges::count(order, node)) return true;
+  if (const auto start = std::ranges::find(trail, node); start != trail.end()) {
+    std::string cycle = nodes[node].path;
+    for (auto at = trail.end(); at-- != start;) {
+      if (nodes[*at].chosen_lag == 0) {
+        nodes[*at].chosen_lag = 1;
+        return false;
+      }
+      cycle += " -> " + nodes[*at].path;
+    }
+    throw Error("the cycle ", cycle, " has no delay; give one of its connections a delay of at ",
+                "least one step, or leave one's delay unset");
+  }
+  trail.push_back(node);
+  for (const auto& port : nodes[node].sources) {
+    for (const size_t source : port) {
+      if (lag(node) > 0 && reaches(node, source)) continue;
+      if (!visit(source, trail, order)) return false;
+    }
+  }
+  trail.pop_back();
+  order.push_back(node);
+  return true;
+}
+
+std::vector<size_t> Graph::schedule() {
+  // An edge leads backward if it lies on a cycle and its target was added no later than its source.
+  for (auto& node : nodes) {
+    if (node.module && !node.module->lag()) node.chosen_lag = 0;
+  }
+  for (size_t target = 0; target < nodes.size(); ++target) {
+    for (const auto& port : nodes[target].sources) {
+      for (const size_t edge : port) {
+        if (!nodes[edge].chosen_lag) continue;
+        for (const size_t source : nodes[edge].sources[0]) {
+          if (target <= source && reaches(target, source)) nodes[edge].chosen_lag = 1;
+        }
+      }
+    }
+  }
+  insert_sums();
+  for (;;) {
+    std::vector<size_t> trail, order;
+    size_t node = 0;
+    while (node < nodes.size() && visit(node, trail, order)) ++node;
+    if (node == nodes.size()) return order;
+  }
+}
+
+}  // namespace snn

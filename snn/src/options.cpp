@@ -1,0 +1,170 @@
+#include "snn/core/options.h"
+
+#include <torch/types.h>
+
+#include <cmath>
+
+namespace snn {
+namespace {
+
+[[noreturn]] void reject(const char* expected, const Description& given) {
+  std::string text = given.dump(-1, ' ', false, Description::error_handler_t::replace);
+  if (text.size() > 60) text = text.substr(0, 57) + "...";
+  throw OptionError({}, concat("expected ", expected, ", got ", text));
+}
+
+void check_allowed(const Allowed& allowed, const Description& value) {
+  if (value.is_array()) {
+    for (const auto& item : value) check_allowed(allowed, item);
+  } else if (value.is_string() && !allowed.choices.empty()) {
+    const auto& text = value.get_ref<const std::string&>();
+    if (std::ranges::count(allowed.choices, text) == 0) {
+      throw OptionError({}, concat("unknown value '", text, "'", suggest(text, allowed.choices)));
+    }
+  } else if (value.is_number()) {
+    const double x = value;
+    if (x <= allowed.high && (allowed.above_low ? x > allowed.low : x >= allowed.low)) return;
+    const char* bound = allowed.above_low ? "above " : "at least ";
+    const std::string range = std::isinf(allowed.high)
+                                  ? concat(bound, allowed.low)
+                                  : concat("between ", allowed.low, " and ", allowed.high);
+    throw OptionError({}, concat("must be ", range, ", got ", x));
+  }
+}
+
+void read_nested(const Description& from, c10::IntArrayRef sizes, std::vector<double>& numbers) {
+  if (sizes.empty()) return decode(from, numbers.emplace_back());
+  if (!from.is_array() || std::ssize(from) != sizes[0]) reject("rows of equal length", from);
+  for (const auto& row : from) read_nested(row, sizes.slice(1), numbers);
+}
+
+Description write_nested(const double*& next, c10::IntArrayRef sizes) {
+  if (sizes.empty()) return *next++;
+  auto list = Description::array();
+  for (int64_t i = 0; i < sizes[0]; ++i) list.push_back(write_nested(next, sizes.slice(1)));
+  return list;
+}
+
+}  // namespace
+
+Values::Values(double value) : values_(at::scalar_tensor(value, at::kDouble)) {}
+Values::Values(const std::vector<double>& values) : values_(at::tensor(values, at::kDouble)) {}
+Values::Values(const Tensor& values)
+    : values_(values.detach().to(at::kCPU, at::kDouble, false, true).contiguous()) {}
+
+AnyOption::AnyOption(OptionSet* owner, const char* name, const char* help, Allowed allowed,
+                     bool missing)
+    : name_(name),
+      help_(help),
+      allowed_(std::move(allowed)),
+      missing_(missing),
+      offset_(reinterpret_cast<char*>(this) - reinterpret_cast<char*>(owner)) {
+  owner->offsets_.push_back(offset_);
+}
+
+OptionSet& AnyOption::give() {
+  missing_ = false;
+  return *reinterpret_cast<OptionSet*>(reinterpret_cast<char*>(this) - offset_);
+}
+
+void AnyOption::validate() const {
+  if (missing_) throw OptionError({}, concat("is required (", help_, ")"));
+  if (std::isfinite(allowed_.low) || !allowed_.choices.empty()) check_allowed(allowed_, describe());
+}
+
+std::vector<const AnyOption*> OptionSet::list() const {
+  std::vector<const AnyOption*> options;
+  options.reserve(offsets_.size());
+  for (const ptrdiff_t offset : offsets_) {
+    options.push_back(
+        reinterpret_cast<const AnyOption*>(reinterpret_cast<const char*>(this) + offset));
+  }
+  return options;
+}
+
+void OptionSet::parse(const Description& description) {
+  if (!description.is_object()) reject("a map of options", description);
+  const auto options = list();
+  std::vector<std::string> names;
+  names.reserve(options.size());
+  for (const auto* option : options) names.emplace_back(option->name());
+  for (const auto& item : description.items()) {
+    const auto found = std::ranges::find(names, item.key());
+    if (found != names.end()) {
+      auto* option = const_cast<AnyOption*>(options[found - names.begin()]);
+      within(item.key(), [&] { option->parse(item.value()); });
+    } else if (item.key() != "type") {
+      throw OptionError({item.key()}, "unknown option" + suggest(item.key(), names));
+    }
+  }
+}
+
+void OptionSet::validate() const {
+  for (const auto* option : list()) within(option->name(), [&] { option->validate(); });
+}
+
+Description OptionSet::describe() const {
+  auto description = Description::object();
+  for (const auto* option : list()) {
+    auto value = option->describe();
+    if (!option->missing() && !value.is_null()) description[option->name()] = std::move(value);
+  }
+  return description;
+}
+
+void decode(const Description& from, bool& value) {
+  if (!from.is_boolean()) reject("true or false", from);
+  value = from;
+}
+
+void decode(const Description& from, int64_t& value) {
+  const double x = from.is_number() ? from.get<double>() : 0.5;
+  if (x != std::floor(x) || std::abs(x) >= 0x1p63) reject("a whole number", from);
+  value = from;
+}
+
+void decode(const Description& from, double& value) {
+  if (!from.is_number() || std::isnan(from.get<double>())) reject("a number", from);
+  value = from;
+}
+
+void decode(const Description& from, std::string& value) {
+  // Layers are named "0", "1", ..., which a config spells without quotes.
+  if (!from.is_string() && !from.is_number_integer()) reject("text", from);
+  value = from.is_string() ? from.get<std::string>() : from.dump();
+}
+
+void decode(const Description& from, Shape& value) {
+  std::vector<int64_t> sizes;
+  decode(from, sizes);
+  value = Shape(c10::IntArrayRef(sizes));
+}
+
+void decode(const Description& from, Values& value) {
+  Shape sizes;
+  for (const auto* level = &from; level->is_array(); level = &level->front()) {
+    sizes.push_back(std::ssize(*level));
+    if (level->empty()) break;
+  }
+  std::vector<double> numbers;
+  read_nested(from, sizes, numbers);
+  value = at::tensor(numbers, at::kDouble).view(sizes);
+}
+
+void decode(const Description& from, Description& value) { value = from; }
+void decode(const Description& from, OptionSet& value) { value.parse(from); }
+
+Description encode(bool value) { return value; }
+Description encode(int64_t value) { return value; }
+Description encode(double value) { return value; }
+Description encode(const std::string& value) { return value; }
+Description encode(const Description& value) { return value; }
+Description encode(const OptionSet& value) { return value.describe(); }
+Description encode(const Shape& value) { return std::vector<int64_t>(value.begin(), value.end()); }
+
+Description encode(const Values& value) {
+  const double* next = value.tensor().const_data_ptr<double>();
+  return write_nested(next, value.tensor().sizes());
+}
+
+}  // namespace snn

@@ -1,0 +1,56 @@
+#include <ATen/Parallel.h>
+
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+#include "snn/core/cpu.h"
+
+namespace snn::cpu {
+namespace {
+
+thread_local bool flushing = false;
+
+#if defined(__x86_64__)
+constexpr uint64_t kFlushBits = 0x8040;  // flush-to-zero and denormals-are-zero
+uint64_t float_mode() { return _mm_getcsr(); }
+void set_float_mode(uint64_t mode) { _mm_setcsr(static_cast<unsigned>(mode)); }
+#elif defined(__aarch64__)
+constexpr uint64_t kFlushBits = 1 << 24;
+uint64_t float_mode() {
+  uint64_t mode;
+  asm volatile("mrs %0, fpcr" : "=r"(mode));
+  return mode;
+}
+void set_float_mode(uint64_t mode) { asm volatile("msr fpcr, %0" : : "r"(mode)); }
+#else
+constexpr uint64_t kFlushBits = 0;
+uint64_t float_mode() { return 0; }
+void set_float_mode(uint64_t) {}
+#endif
+
+}  // namespace
+
+FlushDenormals::FlushDenormals() : outermost_(!std::exchange(flushing, true)) {
+  if (!outermost_) return;
+  previous_ = float_mode();
+  set_float_mode(previous_ | kFlushBits);
+}
+
+FlushDenormals::~FlushDenormals() {
+  if (!outermost_) return;
+  set_float_mode(previous_);
+  flushing = false;
+}
+
+void parallel_for(int64_t count, int64_t cost, c10::function_ref<void(int64_t, int64_t)> body) {
+  constexpr int64_t kGrain = 12000;  // cycles; waking a thread takes a few thousand
+  const auto flushed = [&](int64_t begin, int64_t end) {
+    const FlushDenormals flush;
+    body(begin, end);
+  };
+  if (count < 2 || count * cost < 2 * kGrain) return flushed(0, count);
+  at::parallel_for(0, count, std::max<int64_t>(1, kGrain / std::max<int64_t>(cost, 1)), flushed);
+}
+
+}  // namespace snn::cpu

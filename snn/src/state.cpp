@@ -1,0 +1,133 @@
+#include "snn/core/state.h"
+
+#include <cstring>
+#include <iomanip>
+
+namespace snn {
+namespace {
+
+template <class Number>
+StateEntry number_entry(const std::string& name, Number& member, Lifetime lifetime) {
+  return {name, lifetime,
+          [&member] { return at::scalar_tensor(member, c10::CppTypeToScalarType<Number>::value); },
+          [&member](const Tensor& value) { member = value.numel() ? value.item<Number>() : 0; },
+          [](const Tensor& value) { return expect_shape({}, value); }};
+}
+
+StateEntry tensor_entry(const std::string& name, const Tensor& tensor, Lifetime lifetime) {
+  return {name, lifetime, [tensor] { return tensor.detach(); },
+          [tensor](const Tensor& value) { tensor.detach().copy_(value.detach()); },
+          [tensor](const Tensor& value) { return expect_shape(tensor.sizes(), value); }};
+}
+
+// A multiply-and-rotate digest in four lanes; not cryptographic.
+class Digest {
+ public:
+  void add(const void* data, size_t size) {
+    const auto* bytes = static_cast<const char*>(data);
+    for (size_t at = 0; at < size; at += 8) {
+      uint64_t word = 0;
+      std::memcpy(&word, bytes + at, std::min<size_t>(8, size - at));
+      mix(lanes_[at / 8 % 4], word);
+    }
+    mix(lanes_[0], size);
+  }
+
+  uint64_t value() const {
+    uint64_t result = 0;
+    for (const uint64_t lane : lanes_) mix(result, lane);
+    mix(result, result >> 29);
+    return result;
+  }
+
+ private:
+  static void mix(uint64_t& lane, uint64_t word) {
+    lane = std::rotl((lane ^ word) * 0x9E3779B97F4A7C15, 31) * 0xC2B2AE3D27D4EB4F;
+  }
+  std::array<uint64_t, 4> lanes_ = {1, 2, 3, 4};
+};
+
+}  // namespace
+
+Tensor Placement::convert(const Tensor& tensor, bool copy) const {
+  return tensor.to(device, tensor.is_floating_point() ? dtype : tensor.scalar_type(), false, copy);
+}
+
+void Stateful::declare(StateEntry entry) {
+  const auto same = std::ranges::find(entries_, entry.name, &StateEntry::name);
+  (same == entries_.end() ? entries_.emplace_back() : *same) = std::move(entry);
+}
+
+void Stateful::declare(const std::string& name, Tensor& member, Lifetime lifetime,
+                       std::optional<int64_t> neuron_axis) {
+  StateEntry entry{name, lifetime, [&member] { return member.defined() ? member : at::empty({0}); },
+                   [this, &member](const Tensor& value) {
+                     member = value.numel() ? placement_.convert(value.detach(), true) : Tensor();
+                   }};
+  entry.neuron_axis = neuron_axis;
+  declare(std::move(entry));
+}
+
+void Stateful::declare(const std::string& name, int64_t& member, Lifetime lifetime) {
+  declare(number_entry(name, member, lifetime));
+}
+
+void Stateful::declare(const std::string& name, double& member, Lifetime lifetime) {
+  declare(number_entry(name, member, lifetime));
+}
+
+void Stateful::clear_transient_state() {
+  static const Tensor nothing = at::empty({0});
+  for (const auto& entry : entries_) {
+    if (entry.lifetime == Lifetime::transient) entry.set(nothing);
+  }
+}
+
+void Stateful::move_declared_state(const Placement& placement) {
+  if (placement == placement_) return;
+  std::vector<Tensor> values;
+  values.reserve(entries_.size());
+  for (const auto& entry : entries_) values.push_back(entry.get());
+  placement_ = placement;
+  for (size_t i = 0; i < values.size(); ++i) entries_[i].set(values[i]);
+}
+
+std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
+  std::vector<StateEntry> entries;
+  for (const auto& item : module.named_parameters(false)) {
+    entries.push_back(tensor_entry(item.key(), item.value(), Lifetime::parameter));
+  }
+  for (const auto& item : module.named_buffers(false)) {
+    entries.push_back(tensor_entry(item.key(), item.value(), Lifetime::persistent));
+  }
+  if (const auto* stateful = dynamic_cast<const Stateful*>(&module)) {
+    for (const auto& entry : stateful->declared_state()) {
+      const auto same = std::ranges::find(entries, entry.name, &StateEntry::name);
+      (same == entries.end() ? entries.emplace_back() : *same) = entry;
+    }
+  }
+  for (const auto& child : module.named_children()) {
+    for (auto& entry : state_entries(*child.value())) {
+      entry.name = child.key() + "." + entry.name;
+      entries.push_back(std::move(entry));
+    }
+  }
+  return entries;
+}
+
+std::string expect_shape(c10::IntArrayRef expected, const Tensor& value) {
+  return value.sizes() == expected ? "" : concat("expected ", expected, ", got ", value.sizes());
+}
+
+std::string state_hash(const std::vector<StateEntry>& entries) {
+  Digest digest;
+  for (const auto& entry : entries) {
+    const Tensor value = entry.get().cpu().contiguous();
+    digest.add(entry.name.data(), entry.name.size());
+    digest.add(value.sizes().data(), value.sizes().size() * sizeof(int64_t));
+    digest.add(value.const_data_ptr(), value.nbytes());
+  }
+  return concat(std::hex, std::setfill('0'), std::setw(16), digest.value());
+}
+
+}  // namespace snn
