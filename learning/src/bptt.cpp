@@ -9,7 +9,7 @@ BPTT::BPTT(torch::nn::Module& network, const BPTTOptions& /*options*/)
     modules_.push_back(module);
   }
   if (modules_.empty()) throw Error(network.name(), " holds no spiking module to train");
-  tape_->recording = [this, &network] { return enabled() && network.is_training(); };
+  tape_->recording = [this, &network] { return learning() && network.is_training(); };
   for (Module* module : modules_) {
     follow(*module);
     module->tape_ = tape_;

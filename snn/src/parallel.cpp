@@ -43,14 +43,11 @@ FlushDenormals::~FlushDenormals() {
   flushing = false;
 }
 
-void parallel_for(int64_t count, int64_t cost, c10::function_ref<void(int64_t, int64_t)> body) {
-  constexpr int64_t kGrain = 12000;  // cycles; waking a thread takes a few thousand
-  const auto flushed = [&](int64_t begin, int64_t end) {
+void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body) {
+  at::parallel_for(0, count, grain, [&](int64_t begin, int64_t end) {
     const FlushDenormals flush;
     body(begin, end);
-  };
-  if (count < 2 || count * cost < 2 * kGrain) return flushed(0, count);
-  at::parallel_for(0, count, std::max<int64_t>(1, kGrain / std::max<int64_t>(cost, 1)), flushed);
+  });
 }
 
 }  // namespace snn::cpu

@@ -22,11 +22,12 @@ class BPTT : public Rule {
   ~BPTT() override;
 
   /// Adds to `.grad()`. `gradient` is by the outputs of the module that was called last.
-  void backward(const Tensor& gradient) override;
+  void backward(const Tensor& gradient);
   /// The same for several named outputs of the last `run`.
   void backward(const NamedOutputs& gradients);
 
   bool fills_gradients() const override { return true; }
+  void learn(Lesson& lesson) override { backward(lesson.gradient()); }
   Description describe() const override;
 
  private:

@@ -4,6 +4,18 @@
 
 namespace snn {
 
+/// One batch of training, as the `Trainer` offers it to each rule.
+class Lesson {
+ public:
+  virtual ~Lesson() = default;
+  /// The network's output `[T, B, ...]`. The batch runs once, when first needed.
+  virtual const Tensor& output() = 0;
+  /// The gradient of the loss by that output.
+  virtual const Tensor& gradient() = 0;
+  /// Runs the batch again from the same state, with the same noise, and returns its loss.
+  virtual double replay() = 0;
+};
+
 /// A learning rule. It lives outside the network, like an optimiser: it follows its modules through
 /// `reset_state()` and `to()`, detaches when destroyed, and is not copied by `clone()`.
 class Rule : public Stateful, protected Observer {
@@ -11,8 +23,8 @@ class Rule : public Stateful, protected Observer {
   ~Rule() override;
 
   /// The rule's own switch. It also learns nothing in a module that is in eval mode.
-  void learn(bool on = true) { enabled_ = on; }
-  bool enabled() const { return enabled_ != 0; }
+  void set_learning(bool on) { enabled_ = on; }
+  bool learning() const { return enabled_ != 0; }
 
   /// The classes `[B]` of the samples that follow, for a rule that is taught.
   virtual void set_target(const Tensor& /*labels*/) {}
@@ -20,8 +32,8 @@ class Rule : public Stateful, protected Observer {
 
   /// Whether it fills `.grad()` for an optimiser, instead of changing weights itself.
   virtual bool fills_gradients() const { return false; }
-  /// Takes the gradient of the loss by the outputs `[T, B, ...]` since the last call.
-  virtual void backward(const Tensor& /*gradient*/) {}
+  /// Its part in a training step, beyond what it does by itself as the network runs.
+  virtual void learn(Lesson& /*lesson*/) {}
 
  protected:
   Rule();

@@ -1,8 +1,7 @@
 #pragma once
 
-#include <c10/util/FunctionRef.h>
-
 #include <cstdint>
+#include <functional>
 #include <string>
 #include <vector>
 
@@ -31,8 +30,18 @@ class FlushDenormals {
   bool outermost_;
 };
 
+void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body);
+
 /// Calls `body(begin, end)` on parts of `[0, count)`, on LibTorch's threads and with denormals
 /// flushed. `cost` is about the cycles that one item takes; work too small to share stays here.
-void parallel_for(int64_t count, int64_t cost, c10::function_ref<void(int64_t, int64_t)> body);
+template <class Body>
+void parallel_for(int64_t count, int64_t cost, const Body& body) {
+  constexpr int64_t kGrain = 12000;  // cycles; waking a thread takes a few thousand
+  if (count > 1 && count * cost >= 2 * kGrain) {
+    return share_work(count, (kGrain + cost - 1) / cost, std::cref(body));
+  }
+  const FlushDenormals flush;
+  body(0, count);
+}
 
 }  // namespace snn::cpu
