@@ -1,0 +1,86 @@
+#pragma once
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "snn/io/store.h"
+
+namespace snn {
+
+/// One event of a camera or cochlea, as the file stores it: no axis or polarity is flipped.
+struct Event {
+  int64_t t;  ///< µs
+  uint16_t x, y;
+  uint8_t polarity;  ///< 0 or 1
+
+  bool operator==(const Event&) const = default;
+};
+
+/// The extent of a sensor. Sizes of 0 are unknown.
+struct Sensor {
+  int64_t width = 0, height = 0;
+  int64_t polarities = 2;
+};
+
+/// Events in the order of their times.
+struct Recording {
+  std::vector<Event> events;
+  Sensor sensor;
+};
+
+/// What an event file may leave unsaid.
+struct EventHints {
+  /// Replaces the size in the file. Events outside it are an error.
+  Sensor sensor = {};
+  /// The order of the columns of a table without names: "xypt", "txyp", ...
+  std::string columns = {};
+  /// The unit of the times in a table: "s", "ms", "us" or "ns".
+  std::string time_unit = {};
+  /// Whether a file that is cut off simply ends there.
+  bool allow_truncated = false;
+};
+
+class EventDecoder;
+
+/// Streams N-MNIST `.bin`, AEDAT 2.0, 3.1 and 4.0, Prophesee DAT, EVT 2.0 and 3.0, `.npy`, `.npz`
+/// and CSV files.
+///
+///     EventReader camera("gesture.aedat4");
+///     for (auto events = camera.next(); !events.empty(); events = camera.next()) use(events);
+class EventReader {
+ public:
+  explicit EventReader(const std::filesystem::path& path, const EventHints& hints = {});
+  /// Reads from memory. `name` is for messages, and its extension tells formats without a header.
+  EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints = {});
+  EventReader(EventReader&&) noexcept;
+  EventReader& operator=(EventReader&&) noexcept;
+  ~EventReader();
+
+  /// "AEDAT 3.1", "CSV" and so on.
+  const std::string& format() const;
+  const Sensor& sensor() const;
+
+  /// The next events in the file's order, valid until the next call; none at the end. A file that
+  /// is cut off gives its whole events first, and then throws.
+  std::span<const Event> next();
+
+ private:
+  std::filesystem::path name_;
+  bool allow_truncated_;
+  std::unique_ptr<EventDecoder> decoder_;
+  std::vector<Event> events_;
+  size_t count_ = 0;
+};
+
+/// A whole file, of at most 500 million events, sorted by time. A sensor of unknown size is taken
+/// to end at the largest coordinates.
+Recording read_recording(const std::filesystem::path& path, const EventHints& hints = {});
+
+/// Whether the extension is one that event files have.
+bool has_event_extension(const std::filesystem::path& path);
+
+}  // namespace snn

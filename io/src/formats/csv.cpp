@@ -1,0 +1,111 @@
+#include "formats/csv.h"
+
+#include <algorithm>
+#include <utility>
+
+#include "formats/text.h"
+#include "snn/core/error.h"
+
+namespace snn {
+
+CsvReader::CsvReader(const Bytes& file, size_t numbers) {
+  constexpr size_t kMaxTitleLines = 1000;
+  if (file.size() > kMaxBytes) throw FileError("larger than the limit of ", kMaxBytes >> 30, " GB");
+  text_ = decode_text(file);
+  rest_ = text_.view();
+  std::string_view above;
+  while (!pending_ && next_line()) {
+    pending_ = find_separator(numbers);
+    if (!pending_ && line_ > kMaxTitleLines) break;
+    if (!pending_) above = current_;
+  }
+  if (!pending_ && line_ > 1) {
+    throw FileError("expected rows of at least ", numbers, " numbers, but found none");
+  }
+  if (pending_ && !above.empty()) {
+    split(trim(above.substr(above.starts_with('#') ? 1 : 0)));
+    for (const auto cell : cells_) header_.push_back(lower_case(cell));
+    // A row that mixes numbers and text is a damaged first row, which must not pass for a title.
+    if (std::count_if(cells_.begin(), cells_.end(), [&](auto cell) { return parse(cell); }) > 1) {
+      throw FileError("expected names or numbers in the first row, but found '", above, "'");
+    }
+    split(current_);
+  }
+}
+
+bool CsvReader::find_separator(size_t numbers) {
+  // The comma comes after the others because it may be a decimal one.
+  for (const char separator : {';', '\t', '|', ',', ' '}) {
+    separator_ = separator;
+    split(current_);
+    const auto found =
+        std::count_if(cells_.begin(), cells_.end(), [&](auto cell) { return parse(cell); });
+    if (std::cmp_greater_equal(found, numbers) && !current_.starts_with('#')) return true;
+  }
+  return false;
+}
+
+bool CsvReader::next_line() {
+  while (!rest_.empty()) {
+    ++line_;
+    current_ = rest_.substr(0, rest_.find('\n'));
+    if (current_.size() > kMaxLine) {
+      throw FileError("line ", line_, ": longer than the limit of ", kMaxLine, " bytes");
+    }
+    rest_.remove_prefix(std::min(current_.size() + 1, rest_.size()));
+    if (current_.find_first_not_of(",;|\t\" ") != std::string_view::npos) return true;
+  }
+  return false;
+}
+
+bool CsvReader::next() {
+  if (std::exchange(pending_, false)) return true;
+  do {
+    if (!next_line()) return false;
+  } while (current_.starts_with('#'));
+  split(current_);
+  return true;
+}
+
+void CsvReader::split(std::string_view line) {
+  cells_.clear();
+  bool quoted = false;
+  for (size_t start = 0, i = 0; i <= line.size(); ++i) {
+    if (i < line.size() && line[i] == '"') quoted = !quoted;
+    if (i < line.size() && (quoted || line[i] != separator_)) continue;
+    auto cell = trim(line.substr(start, i - start));
+    if (cell.size() >= 2 && cell.front() == '"' && cell.back() == '"') {
+      cell = trim(cell.substr(1, cell.size() - 2));
+    }
+    if (separator_ != ' ' || !cell.empty()) cells_.push_back(cell);
+    start = i + 1;
+  }
+}
+
+std::optional<double> CsvReader::parse(std::string_view cell) const {
+  if (const auto value = parse_number(cell)) return value;
+  std::string text = lower_case(cell);
+  if (text == "true" || text == "false") return text == "true";
+  // Between semicolons a comma is a decimal one. Elsewhere "1,234" is ambiguous.
+  const size_t comma = text.find(',');
+  if (comma == std::string::npos || separator_ == ' ') return std::nullopt;
+  if (separator_ != ';' && text.size() - comma == 4) return std::nullopt;
+  text[comma] = '.';
+  return parse_number(text);
+}
+
+double CsvReader::number(size_t column) const {
+  if (column >= cells_.size()) {
+    throw FileError("line ", line_, ": expected at least ", column + 1, " cells, found ",
+                    cells_.size());
+  }
+  const auto value = parse(cells_[column]);
+  if (!value) {
+    throw FileError("line ", line_, ", column ", column + 1,
+                    ": expected a number without thousands separators, found '", cells_[column],
+                    "'");
+  }
+  return *value;
+}
+
+}  // namespace snn

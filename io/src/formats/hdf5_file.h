@@ -1,0 +1,48 @@
+#pragma once
+
+#include <filesystem>
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "snn/io/store.h"
+
+namespace snn {
+
+bool is_hdf5(const Bytes& file);
+
+/// A group or data set of an HDF5 file that is open for reading. Links and storage that lead
+/// outside the file are refused. Errors name the node, but not the file.
+class Hdf5Node {
+ public:
+  /// The most numbers that one call returns.
+  static constexpr int64_t kMaxElements = int64_t{1} << 28;
+
+  /// The root group.
+  explicit Hdf5Node(const std::filesystem::path& file);
+
+  bool has(const std::string& name) const;
+  Hdf5Node operator[](const std::string& name) const;
+  /// The members of a group, sorted.
+  std::vector<std::string> names() const;
+
+  std::vector<int64_t> shape() const;
+  /// The numbers of a data set in row-major order: all, or `count` rows from `first`.
+  std::vector<double> numbers() const;
+  std::vector<double> rows(int64_t first, int64_t count) const;
+  /// One row of a data set whose rows differ in length.
+  std::vector<double> ragged_row(int64_t row) const;
+
+ private:
+  using Handle = std::shared_ptr<const int64_t>;
+
+  Hdf5Node(Handle handle, std::string path) : handle_(std::move(handle)), path_(std::move(path)) {}
+  Handle own(int64_t id) const;
+  void check(int64_t status) const;
+  void read(int64_t type, int64_t first, int64_t count, void* into) const;
+
+  Handle handle_;
+  std::string path_;
+};
+
+}  // namespace snn

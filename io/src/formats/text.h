@@ -1,0 +1,25 @@
+#pragma once
+
+#include <optional>
+#include <string_view>
+
+#include "snn/io/store.h"
+
+namespace snn {
+
+/// UTF-8 with '\n' line ends, from UTF-8 or UTF-16, with or without a byte-order mark, and with
+/// any system's line ends. Text that is already so is not copied.
+Bytes decode_text(const Bytes& file);
+
+bool is_utf8(std::string_view text);
+
+/// `text` without blanks at either end.
+std::string_view trim(std::string_view text);
+
+/// `text` with its ASCII letters in lower case.
+std::string lower_case(std::string_view text);
+
+/// The decimal number that all of `text` spells, in any locale.
+std::optional<double> parse_number(std::string_view text);
+
+}  // namespace snn
