@@ -1,0 +1,11 @@
+#pragma once
+
+#include "snn/io/midi.h"
+#include "snn/io/store.h"
+
+namespace snn {
+
+bool is_midi(const Bytes& file);
+Midi parse_midi(const Bytes& file);
+
+}  // namespace snn
