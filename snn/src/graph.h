@@ -2,6 +2,7 @@
 
 #include <map>
 
+#include "dotted.h"
 #include "snn/core/module.h"
 
 namespace snn {
@@ -11,7 +12,7 @@ class Graph {
  public:
   struct Node {
     std::string path;
-    Module* module;                           // null for an input from the caller
+    Module* module;                            // null for an input from the caller
     std::vector<std::vector<size_t>> sources;  // for each port
     std::optional<int64_t> chosen_lag = {};    // where the module left it to us
   };
@@ -49,10 +50,5 @@ class Graph {
   std::map<std::string, std::pair<size_t, size_t>> terminals_;
   std::vector<std::shared_ptr<Module>> sums_;
 };
-
-/// `parent.child`, or whichever is not empty.
-inline std::string join_path(const std::string& parent, const std::string& child) {
-  return parent.empty() || child.empty() ? parent + child : parent + "." + child;
-}
 
 }  // namespace snn

@@ -1,0 +1,18 @@
+#pragma once
+
+#include "snn/io/checkpoint.h"
+
+namespace snn {
+
+/// Whether a tree that was read from a file is one of our checkpoints, of any version.
+bool is_checkpoint(const Value& contents);
+
+/// What `load_checkpoint` does with the tree that it has read.
+Model rebuild_model(const Value& contents, const std::string& source);
+
+/// The dotted names within `network` of an optimiser's parameters, or null if any is elsewhere.
+Description parameter_names(const torch::nn::Module& network, const Optimizer& optimizer);
+/// The inverse; null names mean all the parameters.
+std::vector<Tensor> parameters_named(const torch::nn::Module& network, const Description& names);
+
+}  // namespace snn

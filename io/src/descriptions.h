@@ -1,0 +1,17 @@
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "snn/core/options.h"
+
+namespace snn {
+
+/// A rectangular nest of lists of numbers as a tensor: int64 if all are integers, else float64.
+std::optional<Tensor> numeric_array(const Description& description);
+Description nested_lists(const Tensor& tensor);
+
+/// "layers.0.size: was 512, now 256" for the first place where they differ; "" if they are equal.
+std::string first_difference(const Description& before, const Description& now);
+
+}  // namespace snn
