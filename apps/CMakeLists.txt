@@ -8,11 +8,13 @@ function(snn_program target)
 endfunction()
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
-if(sources)
-  snn_program(snn_command ${sources})
-  set_target_properties(snn_command PROPERTIES OUTPUT_NAME snn)
-  target_link_libraries(snn_command PRIVATE CLI11::CLI11)
-endif()
+snn_program(snn_command ${sources})
+set_target_properties(snn_command PROPERTIES OUTPUT_NAME snn)
+target_link_libraries(snn_command PRIVATE CLI11::CLI11)
+
+# The command finds the shipped configs in the same place here as when it is installed.
+file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/share/snn)
+file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/configs ${PROJECT_BINARY_DIR}/share/snn/configs SYMBOLIC)
 
 file(GLOB examples CONFIGURE_DEPENDS examples/*.cpp)
 foreach(source IN LISTS examples)

@@ -1,0 +1,67 @@
+#include "command.h"
+
+#include <ATen/Context.h>
+
+namespace snn::app {
+
+torch::Device Common::device() const {
+  try {
+    const torch::Device device(device_name);
+    if (device.is_cuda() && !at::hasCUDA()) {
+      throw Error("--device ", device_name, ": this build has no CUDA, or finds no GPU");
+    }
+    torch::empty({1}, device);
+    return device;
+  } catch (const c10::Error&) {
+    throw Error("--device ", device_name, ": not available; expected cpu, cuda or cuda:N");
+  }
+}
+
+Config Common::adjust(Config config) const {
+  for (const auto& assignment : assignments) config.set(assignment);
+  if (seed) config.set(concat("seed=", *seed));
+  return config;
+}
+
+Config Common::load_config(const std::string& name) const {
+  namespace fs = std::filesystem;
+  const fs::path path = name;
+  if (fs::is_regular_file(path) || path.has_parent_path()) return adjust(Config(path));
+  std::vector<std::string> shipped;
+  std::error_code none;
+  for (const auto& entry : fs::directory_iterator(shipped_configs(), none)) {
+    if (entry.path().filename() == path || entry.path().stem() == path) {
+      return adjust(Config(entry.path()));
+    }
+    shipped.push_back(entry.path().stem());
+  }
+  std::sort(shipped.begin(), shipped.end());
+  throw FileError(name, ": neither a file nor a shipped config", suggest(path.stem(), shipped));
+}
+
+void Command::print(const Description& result, std::ostream& out) const {
+  for (const auto& item : result.items()) {
+    const Description& value = item.value();
+    out << item.key() << ": ";
+    if (value.is_string()) {
+      out << value.get<std::string>() << '\n';
+    } else if (value.is_number_float()) {
+      out << value.get<double>() << '\n';
+    } else {
+      out << value.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
+    }
+  }
+}
+
+std::vector<CommandType>& command_types() {
+  static std::vector<CommandType> types;
+  return types;
+}
+
+std::filesystem::path shipped_configs() {
+  std::error_code none;
+  return std::filesystem::read_symlink("/proc/self/exe", none).parent_path().parent_path() /
+         "share/snn/configs";
+}
+
+}  // namespace snn::app

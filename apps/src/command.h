@@ -1,0 +1,68 @@
+#pragma once
+
+#include <torch/types.h>
+
+#include <filesystem>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <variant>
+
+#include "snn/io/config.h"
+
+namespace snn::app {
+
+/// The options that every command takes.
+struct Common {
+  std::string data, out, device_name = "cpu";
+  std::vector<std::string> assignments;
+  std::optional<int64_t> seed, threads;
+  bool json = false;
+
+  /// The device that `--device` names, checked to be usable.
+  torch::Device device() const;
+  /// `config` with `--set` and `--seed` applied.
+  Config adjust(Config config) const;
+  /// Reads and adjusts a config. A bare name such as `mnist_mlp` may be one of the shipped ones.
+  Config load_config(const std::string& name) const;
+};
+
+/// An argument or option of a command. A name without dashes is a required positional argument.
+/// Whole numbers must not be negative.
+struct Flag {
+  std::string name;
+  std::variant<bool*, std::string*, std::vector<std::string>*, std::optional<int64_t>*,
+               std::optional<double>*>
+      target;
+  std::string help;
+};
+
+/// A subcommand of `snn`. Each has a file of its own, which ends in `SNN_COMMAND`.
+class Command {
+ public:
+  virtual ~Command() = default;
+  virtual std::vector<Flag> flags() = 0;
+  /// Does the work, and returns the object that `--json` prints.
+  virtual Description run(const Common& common) = 0;
+  /// Shows that result to a person; by default, a line for each key.
+  virtual void print(const Description& result, std::ostream& out) const;
+};
+
+struct CommandType {
+  /// "train", or "music learn" for a command within a group.
+  std::string name;
+  std::string summary;
+  /// Command lines for `--help`, one a line.
+  std::string examples;
+  std::shared_ptr<Command> command;
+};
+std::vector<CommandType>& command_types();
+
+/// The folder of the configs that come with the program.
+std::filesystem::path shipped_configs();
+
+}  // namespace snn::app
+
+#define SNN_COMMAND(Type, name, summary, examples)                      \
+  [[maybe_unused]] static const bool C10_ANONYMOUS_VARIABLE(command_) = \
+      (command_types().push_back({name, summary, examples, std::make_shared<Type>()}), true)

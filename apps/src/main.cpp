@@ -1,0 +1,183 @@
+// Parses the command line, runs a command, and turns its result or error into output and a status.
+
+#include <ATen/Parallel.h>
+#include <torch/utils.h>
+#include <torch/version.h>
+
+#include <CLI/CLI.hpp>
+#include <charconv>
+#include <csignal>
+#include <iostream>
+
+#include "command.h"
+#include "snn/core/cpu.h"
+#include "snn/core/version.h"
+
+namespace snn::app {
+namespace {
+
+constexpr int kFailed = 1, kBadInput = 2;
+
+std::string version_text() {
+#ifdef SNN_WITH_MPI
+  const char* mpi = "yes";
+#else
+  const char* mpi = "no";
+#endif
+#ifdef SNN_WITH_HDF5
+  const char* hdf5 = "yes";
+#else
+  const char* hdf5 = "no";
+#endif
+  return concat("snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(),
+                "\nCUDA: ", at::hasCUDA() ? "yes" : "no", "\nMPI: ", mpi, "\nHDF5: ", hdf5);
+}
+
+CLI::Validator whole_number(int64_t low, int64_t high) {
+  const auto check = [=](const std::string& text) {
+    int64_t value = 0;
+    const char* end = text.data() + text.size();
+    const auto parsed = std::from_chars(text.data(), end, value);
+    if (parsed.ec == std::errc() && parsed.ptr == end && value >= low && value <= high) {
+      return std::string();
+    }
+    return concat("expected a whole number from ", low,
+                  high == INT64_MAX ? " up" : concat(" to ", high), ", got '", text, "'");
+  };
+  return {check, ""};
+}
+
+void add_flag(CLI::App& app, const Flag& flag) {
+  const bool positional = !flag.name.starts_with('-');
+  const auto add = [&]<class T>(T* target) {
+    if constexpr (std::is_same_v<T, bool>) {
+      app.add_flag(flag.name, *target, flag.help);
+    } else {
+      CLI::Option* option = app.add_option(flag.name, *target, flag.help)->required(positional);
+      if (std::is_same_v<T, std::optional<int64_t>>) option->check(whole_number(0, INT64_MAX));
+      if (!positional) option->allow_extra_args(false);
+      if (positional) option->type_name("");
+    }
+  };
+  std::visit(add, flag.target);
+}
+
+void add_common(CLI::App& app, Common& common) {
+  app.option_defaults()->group("Common options");
+  app.add_option("--data", common.data, "root with a folder for each data set; else ./data")
+      ->envname("SNN_DATA")
+      ->type_name("DIR");
+  app.add_option("--out", common.out, "folder for the results; else a new one under ./runs")
+      ->type_name("DIR");
+  app.add_option("--set", common.assignments, "change a value of the config; may be repeated")
+      ->allow_extra_args(false)
+      ->type_name("KEY.PATH=VALUE");
+  app.add_option("--seed", common.seed, "seed of all random numbers")
+      ->check(whole_number(0, INT64_MAX));
+  app.add_option("--threads", common.threads, "CPU threads; else one for each core")
+      ->check(whole_number(1, 1024));
+  app.add_option("--device", common.device_name, "cpu, cuda or cuda:N");
+  app.add_flag("--json", common.json, "print the result as one JSON object");
+}
+
+std::string examples_text(const std::string& examples) {
+  std::string text = "Examples:";
+  std::istringstream lines(examples);
+  for (std::string line; std::getline(lines, line);) text += "\n  " + line;
+  return text;
+}
+
+CLI::App* add_command(CLI::App& root, const CommandType& type, Common& common) {
+  CLI::App* parent = &root;
+  const size_t space = type.name.find(' ');
+  const std::string name = type.name.substr(space + 1);
+  if (space != std::string::npos) {
+    const std::string group = type.name.substr(0, space);
+    const auto known = root.get_subcommands([&](CLI::App* app) { return app->check_name(group); });
+    parent = known.empty() ? root.add_subcommand(group)->require_subcommand(1) : known[0];
+    parent->description(known.empty() ? type.summary
+                                      : parent->get_description() + "; " + type.summary);
+    parent->footer(examples_text(type.examples));
+  }
+  CLI::App* app = parent->add_subcommand(name, type.summary)->footer(examples_text(type.examples));
+  for (const Flag& flag : type.command->flags()) add_flag(*app, flag);
+  add_common(*app, common);
+  return app;
+}
+
+void execute(Command& command, const Common& common) {
+  if (common.threads) at::set_num_threads(static_cast<int>(*common.threads));
+  torch::manual_seed(common.seed.value_or(0));
+  const torch::NoGradGuard no_autograd;
+  const Description result = command.run(common);
+  errno = 0;
+  if (common.json) {
+    std::cout << result.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
+  } else {
+    command.print(result, std::cout);
+  }
+  if (!std::cout.flush() && errno != EPIPE) {
+    throw RunError("cannot write the result: ", std::generic_category().message(errno));
+  }
+}
+
+int run_command_line(int argc, char** argv) {
+  Common common;
+  CLI::App root("Train, fine-tune and simulate spiking neural networks.", "snn");
+  root.set_version_flag("--version", version_text)->description("Print versions and features");
+  root.footer(
+      examples_text("snn train fashion_mlp\nsnn eval runs/fashion_mlp/best.pt\n"
+                    "snn train --help"));
+  root.require_subcommand(0, 1);
+  auto& types = command_types();
+  std::sort(types.begin(), types.end(), [](auto& a, auto& b) { return a.name < b.name; });
+  std::vector<std::pair<CLI::App*, Command*>> commands;
+  std::vector<std::string> names;
+  for (const CommandType& type : types) {
+    commands.emplace_back(add_command(root, type, common), type.command.get());
+    names.push_back(type.name.substr(0, type.name.find(' ')));
+  }
+  names.erase(std::unique(names.begin(), names.end()), names.end());
+  if (argc > 1 && argv[1][0] != '-' && std::count(names.begin(), names.end(), argv[1]) == 0) {
+    throw Error("unknown command '", argv[1], "'", suggest(argv[1], names));
+  }
+  try {
+    root.parse(argc, argv);
+  } catch (const CLI::Success& request) {
+    return root.exit(request);
+  } catch (const CLI::ParseError& error) {
+    throw Error(error.what(), "; see --help");
+  }
+  for (const auto& [app, command] : commands) {
+    if (!app->parsed()) continue;
+    execute(*command, common);
+    return 0;
+  }
+  std::cerr << root.help();
+  return kBadInput;
+}
+
+}  // namespace
+}  // namespace snn::app
+
+int main(int argc, char** argv) {
+  using namespace snn::app;
+  std::signal(SIGPIPE, SIG_IGN);  // a reader that leaves must not end a run
+  const auto fail = [](const char* message, int status) {
+    std::cerr << "snn: " << message << '\n';
+    return status;
+  };
+  try {
+    return run_command_line(argc, argv);
+  } catch (const snn::RunError& error) {
+    return fail(error.what(), kFailed);
+  } catch (const snn::Error& error) {
+    return fail(error.what(), kBadInput);
+  } catch (const c10::Error& error) {
+    return fail(error.what_without_backtrace(), kFailed);
+  } catch (const std::bad_alloc&) {
+    return fail("out of memory", kFailed);
+  } catch (const std::exception& error) {
+    return fail(error.what(), kFailed);
+  }
+}
