@@ -339,9 +339,14 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs, const std::vector<s
     const int64_t count = std::min(block, steps - t);
     for (size_t i = 0; i < inputs.size(); ++i) {
       const Tensor& input = inputs[i].second;
-      slots_[inputs_[i]].whole = static_steps    ? hold(receive(input.unsqueeze(0)), count)
-                                 : count < steps ? receive(input.narrow(0, t, count))
-                                                 : receive(input);
+      SignalPtr& signal = slots_[inputs_[i]].whole;
+      if (static_steps) {
+        signal = hold(receive(input.unsqueeze(0)), count);
+      } else if (input.stride(0) == 0) {
+        signal = hold(receive(input.narrow(0, 0, 1)), count);
+      } else {
+        signal = receive(count < steps ? input.narrow(0, t, count) : input);
+      }
     }
     advance(count, spans);
     for (size_t i = 0; i < wanted.size(); ++i) {

@@ -22,11 +22,7 @@ class Sum : public Module {
       output->assign(total);
     }
     for (size_t i = 0; i < inputs.size(); ++i) {
-      if (!inputs[i]->needs_gradient) continue;
-      output->needs_gradient = true;
-      tape()->record([input = inputs[i], output] {
-        if (output->gradient.defined()) input->add_gradient(output->gradient);
-      });
+      if (inputs[i]->needs_gradient) record(inputs[i], output, std::identity());
     }
   }
 
@@ -160,6 +156,7 @@ std::vector<size_t> Graph::schedule() {
   for (size_t target = 0; target < nodes.size(); ++target) {
     for (const auto& port : nodes[target].sources) {
       for (const size_t edge : port) {
+        if (nodes[edge].module) nodes[edge].module->meet_target(*nodes[target].module);
         if (!nodes[edge].chosen_lag) continue;
         for (const size_t source : nodes[edge].sources[0]) {
           if (target <= source && reaches(target, source)) nodes[edge].chosen_lag = 1;

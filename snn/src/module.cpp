@@ -94,6 +94,15 @@ void Module::expect_input(const Shape& expected, const Shape& given) const {
                    given.numel() == expected.numel() ? ", or put a Flatten before it" : "");
 }
 
+void Module::record(const SignalPtr& input, const SignalPtr& output,
+                    std::function<Tensor(const Tensor&)> derivative) {
+  if (!input->needs_gradient) return;
+  output->needs_gradient = true;
+  tape()->record([input, output, derivative = std::move(derivative)] {
+    if (output->gradient.defined()) input->add_gradient(derivative(output->gradient));
+  });
+}
+
 void Module::expand(Graph& graph, const std::string& path) { graph.add(path, this); }
 
 void Module::inherit_dt(double dt) {

@@ -43,6 +43,8 @@ FlushDenormals::~FlushDenormals() {
   flushing = false;
 }
 
+int64_t thread_count() { return at::get_num_threads(); }
+
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body) {
   at::parallel_for(0, count, grain, [&](int64_t begin, int64_t end) {
     const FlushDenormals flush;

@@ -8,20 +8,17 @@
 #include "pool.h"
 
 namespace snn {
-namespace {
 
-// Whether the memory of `[T, B, shape...]` is rows, one after another.
 bool is_rows(const Tensor& values, const Shape& shape) {
   if (!shape.is_image()) return values.is_contiguous();
   int64_t expected = 1;
-  for (const int64_t axis : {2, 4, 3, 1, 0}) {
+  for (int64_t k = 0; k < values.dim(); ++k) {
+    const int64_t axis = k < 3 ? std::array{-3, -1, -2}[k] : -1 - k;
     if (values.size(axis) != 1 && values.stride(axis) != expected) return false;
     expected *= values.size(axis);
   }
   return true;
 }
-
-}  // namespace
 
 Tensor to_rows(const Tensor& values, const Shape& shape) {
   const int64_t first = values.dim() - std::ssize(shape);

@@ -3,11 +3,6 @@
 #include "snn/core/module.h"
 
 namespace snn {
-namespace {
-
-int64_t version_of(const Tensor& tensor) { return tensor.is_inference() ? 0 : tensor._version(); }
-
-}  // namespace
 
 bool Tape::follows(const void* owner, bool now) {
   if (now) followed_.insert(owner);
@@ -17,17 +12,17 @@ bool Tape::follows(const void* owner, bool now) {
 void Tape::publish(const Module& module, const std::string& name, const SignalPtr& signal,
                    const Tensor& tensor) {
   by_address_[tensor.const_data_ptr()] = published_.size();
-  published_.push_back({&module, name, signal, tensor, version_of(tensor)});
+  published_.push_back({&module, name, signal, tensor, version_of(tensor).second});
 }
 
 SignalPtr Tape::receive(const Tensor& tensor, const Placement& placement) {
-  inputs_.emplace_back(tensor, version_of(tensor));
+  inputs_.emplace_back(tensor, version_of(tensor).second);
   auto signal = std::make_shared<Signal>(tensor, placement);
   const auto found = by_address_.find(tensor.const_data_ptr());
   if (found == by_address_.end()) return signal;
   Published& origin = published_[found->second];
   if (!tensor.is_contiguous() || tensor.numel() != origin.tensor.numel() ||
-      version_of(tensor) != origin.version) {
+      version_of(tensor).second != origin.version) {
     return signal;
   }
   origin.used = true;
@@ -70,7 +65,7 @@ void Tape::seed(const std::string& name, const Tensor& gradient) {
 
 void Tape::check_connected() const {
   for (const auto& [tensor, version] : inputs_) {
-    if (version_of(tensor) != version) {
+    if (version_of(tensor).second != version) {
       throw Error("an input was changed in place before backward(); pass a new tensor to each call");
     }
   }

@@ -30,6 +30,8 @@ class FlushDenormals {
   bool outermost_;
 };
 
+/// LibTorch's thread count, which `torch::set_num_threads` sets.
+int64_t thread_count();
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body);
 
 /// Calls `body(begin, end)` on parts of `[0, count)`, on LibTorch's threads and with denormals

@@ -139,6 +139,8 @@ class Module : public torch::nn::Module, public Stateful {
   virtual void absorb(const SignalPtr& /*input*/) {}
   /// Shows it the module that feeds it. Returns whether the two must advance in lockstep.
   virtual bool meet_source(Module& /*source*/) { return false; }
+  /// Shows it a module that it feeds.
+  virtual void meet_target(Module& /*target*/) {}
 
   /// Adds the modules that do its work to a graph, under `path`.
   virtual void expand(Graph& graph, const std::string& path);
@@ -153,6 +155,10 @@ class Module : public torch::nn::Module, public Stateful {
 
   /// The tape to record on, or null.
   Tape* tape() const { return tape_ && tape_->recording() ? tape_.get() : nullptr; }
+  bool observed() const { return !observers_.empty(); }
+  /// On the tape, makes `derivative` take the gradient of `output` to that of `input`.
+  void record(const SignalPtr& input, const SignalPtr& output,
+              std::function<Tensor(const Tensor&)> derivative);
   /// Throws a `ShapeError` that names this module, unless the shapes are equal.
   void expect_input(const Shape& expected, const Shape& given) const;
 

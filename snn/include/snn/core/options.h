@@ -66,6 +66,8 @@ class AnyOption {
   virtual Description describe() const = 0;
   virtual void parse(const Description& value) = 0;
   virtual void validate() const;
+  /// Its value, if it has one of that type.
+  virtual const Values* values() const = 0;
 
  protected:
   AnyOption(OptionSet* owner, const char* name, const char* help, Allowed allowed, bool missing);
@@ -176,6 +178,11 @@ class Options : public OptionSet {
       if constexpr (requires { value_->validate(); }) {
         if (value_) value_->validate();
       }
+    }
+    const Values* values() const override {
+      if constexpr (std::is_same_v<T, Values>) return &value_;
+      if constexpr (std::is_same_v<T, std::optional<Values>>) return value_ ? &*value_ : nullptr;
+      return nullptr;
     }
 
    private:

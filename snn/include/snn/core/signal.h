@@ -35,6 +35,8 @@ class Signal {
 
   /// `[T, B, ...]`. Like the other forms, it is for reading.
   const Tensor& tensor();
+  /// The same, but left in the dtype that it was given in.
+  const Tensor& stored_tensor() { return tensor_.defined() ? tensor_ : tensor(); }
   const float* data() { return has_data_ ? data_ : make_data(); }
   const Events& events() { return has_events_ ? events_ : make_events(); }
   bool has_events() const { return has_events_; }
@@ -49,6 +51,8 @@ class Signal {
   /// Event lists to be filled, with room for every entry.
   Events& write_events(bool valued);
   void write_silence();
+  /// Says that the tensor it was assigned has been changed in place.
+  void changed() { has_events_ = false; }
 
   /// Becomes step `t` of `whole`.
   void take_step(Signal& whole, int64_t t);
@@ -89,7 +93,16 @@ class Signal {
 Tensor to_rows(const Tensor& values, const Shape& shape);
 Tensor from_rows(const Tensor& rows, const Shape& shape);
 
+/// Whether the memory of `[..., shape...]` is such rows, one after another.
+bool is_rows(const Tensor& values, const Shape& shape);
+
 /// An uninitialised `[leading..., shape...]` whose memory is in the order of a signal's rows.
 Tensor empty_rows(const Shape& leading, const Shape& shape, const Placement& placement);
+
+/// Changes whenever a tensor is replaced or written to through ATen.
+inline std::pair<const void*, int64_t> version_of(const Tensor& tensor) {
+  if (!tensor.defined()) return {};
+  return {tensor.const_data_ptr(), tensor.is_inference() ? 0 : tensor._version()};
+}
 
 }  // namespace snn

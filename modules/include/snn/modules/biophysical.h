@@ -1,0 +1,74 @@
+#pragma once
+
+#include "snn/modules/neuron.h"
+
+// Neurons in physical units, integrated by forward Euler. They have no backward pass.
+namespace snn {
+
+/// Conductance-based LIF, in mV and ms, with conductances in units of the leak's. Inputs at the
+/// ports "excitatory" and "inhibitory" are added to g_e and g_i, so both are positive.
+///
+///     tau dv/dt = v_rest - v + g_e (e_excitatory - v) + g_i (e_inhibitory - v) + I
+struct CobaLIFOptions : NeuronOptions<CobaLIFOptions> {
+  using NeuronOptions::NeuronOptions;
+
+  Option<Values> tau{this, "tau", 20.0, "membrane time constant, ms", above(0)};
+  Option<Values> excitatory_tau{this, "excitatory_tau", 5.0, "of g_e, ms", above(0)};
+  Option<Values> inhibitory_tau{this, "inhibitory_tau", 10.0, "of g_i, ms", above(0)};
+  Option<Values> e_excitatory{this, "e_excitatory", 0.0, "reversal potential, mV"};
+  Option<Values> e_inhibitory{this, "e_inhibitory", -80.0, "reversal potential, mV"};
+  Option<Values> v_rest{this, "v_rest", -60.0, "resting potential, mV"};
+  Option<Values> v_reset{this, "v_reset", -60.0, "v after a spike, mV"};
+  Option<Values> threshold{this, "threshold", -50.0, "v above which it fires, mV"};
+  Option<Values> current{this, "current", 0.0, "constant added to the port 'current', mV"};
+
+  std::shared_ptr<Dynamics> dynamics(double dt) const;
+};
+using CobaLIFImpl = ModelNeuron<CobaLIFOptions>;
+TORCH_MODULE(CobaLIF);
+
+/// Izhikevich (2003), in mV and ms. At a spike, v <- c and u <- u + d.
+///
+///     dv/dt = 0.04 v^2 + 5 v + 140 - u + I        du/dt = a (b v - u)
+struct IzhikevichOptions : NeuronOptions<IzhikevichOptions> {
+  using NeuronOptions::NeuronOptions;
+
+  Option<Values> a{this, "a", 0.02, "rate of recovery, 1/ms"};
+  Option<Values> b{this, "b", 0.2, "sensitivity of u to v"};
+  Option<Values> c{this, "c", -65.0, "v at the start and after a spike, mV"};
+  Option<Values> d{this, "d", 8.0, "what a spike adds to u"};
+  Option<Values> threshold{this, "threshold", 30.0, "peak of a spike, mV"};
+  Option<Values> current{this, "current", 0.0, "constant added to the input"};
+  Optional<Values> u_init{this, "u_init", unset, "u at the start of a sample; else b * c"};
+
+  std::shared_ptr<Dynamics> dynamics(double dt) const;
+};
+using IzhikevichImpl = ModelNeuron<IzhikevichOptions>;
+TORCH_MODULE(Izhikevich);
+
+/// Adaptive exponential integrate-and-fire (Brette and Gerstner 2005), in mV, ms, pF, nS and pA. At
+/// a spike, v <- v_reset and w <- w + b.
+///
+///     C dv/dt = g_leak (v_rest - v + slope exp((v - v_t) / slope)) - w + I
+///     tau_w dw/dt = a (v - v_rest) - w
+struct AdExOptions : NeuronOptions<AdExOptions> {
+  using NeuronOptions::NeuronOptions;
+
+  Option<Values> capacitance{this, "capacitance", 281.0, "C, pF", above(0)};
+  Option<Values> g_leak{this, "g_leak", 30.0, "leak conductance, nS", at_least(0)};
+  Option<Values> v_rest{this, "v_rest", -70.6, "resting potential, mV"};
+  Option<Values> v_t{this, "v_t", -50.4, "where the exponential takes over, mV"};
+  Option<Values> slope{this, "slope", 2.0, "its sharpness, mV", above(0)};
+  Option<Values> tau_w{this, "tau_w", 144.0, "time constant of adaptation, ms", above(0)};
+  Option<Values> a{this, "a", 4.0, "subthreshold adaptation, nS"};
+  Option<Values> b{this, "b", 80.5, "what a spike adds to w, pA"};
+  Option<Values> threshold{this, "threshold", 20.0, "peak of a spike, mV"};
+  Optional<Values> v_reset{this, "v_reset", unset, "v after a spike, mV; else v_rest"};
+  Option<Values> current{this, "current", 0.0, "constant added to the input, pA"};
+
+  std::shared_ptr<Dynamics> dynamics(double dt) const;
+};
+using AdExImpl = ModelNeuron<AdExOptions>;
+TORCH_MODULE(AdEx);
+
+}  // namespace snn

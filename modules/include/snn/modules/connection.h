@@ -1,0 +1,216 @@
+#pragma once
+
+#include "snn/modules/neuron.h"
+
+namespace snn {
+
+class DelayLine;
+
+/// How weights start. With n inputs to a neuron and m outputs from a source:
+///
+///     default           U(-1, 1) / sqrt(n), as in torch
+///     uniform           U(low, high)
+///     scaled_uniform    U(low, high) / sqrt(n)
+///     normal            N(mean, std)
+///     xavier_*          uniform or normal, of variance 2 / (n + m)
+///     kaiming_*         uniform or normal, of variance 2 / n
+struct InitOptions : Options<InitOptions> {
+  InitOptions() = default;
+  InitOptions(const char* name) { type(name); }
+
+  Option<std::string> type{this, "type", "default", "the distribution",
+                           one_of({"default", "uniform", "scaled_uniform", "normal", "xavier_uniform",
+                                   "xavier_normal", "kaiming_uniform", "kaiming_normal"})};
+  Option<double> low{this, "low", 0, "of a uniform one"};
+  Option<double> high{this, "high", 1, "of a uniform one"};
+  Option<double> mean{this, "mean", 0, "of a normal one"};
+  Option<double> std{this, "std", 1, "of a normal one", at_least(0)};
+  Option<double> gain{this, "gain", 1, "factor on every weight"};
+};
+
+/// What all connections' options come to.
+struct ConnectionSettings {
+  InitOptions init;
+  std::optional<Values> weight, delay, delay_ms;
+  std::optional<int64_t> max_delay;
+  std::optional<double> max_delay_ms;
+  std::optional<TraceOptions> trace;
+  bool subtract_trace = false;
+};
+
+template <class Self>
+struct ConnectionOptions : Options<Self> {
+  template <class T>
+  using Option = typename Options<Self>::template Option<T>;
+  template <class T>
+  using Optional = Option<std::optional<T>>;
+
+  Option<InitOptions> init{this, "init", InitOptions(), "how the weights start"};
+  Optional<Values> weight{this, "weight", unset, "instead of init: one weight, or all of them"};
+  Optional<Values> delay{this, "delay", unset,
+                         "steps, for all or per synapse; else 0, or 1 on a backward edge"};
+  Optional<Values> delay_ms{this, "delay_ms", unset, "the same in ms: multiples of dt"};
+  Optional<int64_t> max_delay{this, "max_delay", unset,
+                              "draw each synapse's delay uniformly from delay to this", at_least(0)};
+  Optional<double> max_delay_ms{this, "max_delay_ms", unset, "the same in ms", at_least(0)};
+  Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of arrivals at each synapse"};
+  Option<bool> subtract_trace{this, "subtract_trace", false, "deliver w * s - trace, not w * s"};
+  Optional<double> dt{this, "dt", unset, "length of a step, ms; else the network's", above(0)};
+
+  ConnectionSettings settings() const {
+    return {init(),      weight(),       delay(), delay_ms(),
+            max_delay(), max_delay_ms(), trace(), subtract_trace()};
+  }
+};
+
+/// The synapses of one axon, or of one target.
+struct Fan {
+  int64_t count = 0;
+  int64_t first_slot = 0, slot_stride = 1;
+  int32_t first_partner = 0;
+  const int64_t* slots = nullptr;
+  const int32_t* partners = nullptr;
+
+  /// Where the weight of synapse k is in memory.
+  int64_t slot(int64_t k) const { return slots ? slots[k] : first_slot + k * slot_stride; }
+  /// The target, or axon, at its other end.
+  int32_t partner(int64_t k) const {
+    return partners ? partners[k] : first_partner + static_cast<int32_t>(k);
+  }
+};
+
+/// Weighted, delayed synapses from a source population to a target.
+///
+/// An axon is a source seen through one delay. With a single delay the axons are the sources; with
+/// delays per synapse, from d0 to d1, source j at delay d is axon `(d - d0) * sources + j`. All
+/// synapses of an axon see the same spikes and so share one trace, delayed exactly as they are.
+class ConnectionLayerImpl : public Module {
+ public:
+  ConnectionLayerImpl();
+  ~ConnectionLayerImpl() override;
+
+  /// `weight` has PyTorch's shape, but source-major strides. `bias` may be undefined.
+  Tensor weight, bias;
+  /// Shaped like `weight`, or undefined: which synapses exist, and each one's delay in steps.
+  Tensor mask, delay;
+
+  /// Draws the weights afresh, from the next stream of LibTorch's generator.
+  void reset_parameters();
+  int64_t min_delay() const { return min_delay_; }
+  int64_t max_delay() const { return max_delay_; }
+
+  /// The trace of each axon, or null.
+  Trace* trace() const { return trace_.get(); }
+  /// The trace that each synapse sees, shaped `[B, weight...]`.
+  Tensor synapse_trace();
+
+  /// What learning rules build on. They hold from the first step on.
+  /// @{
+  /// What reached the axons in the last call. It is kept only while a rule is attached.
+  const SignalPtr& arrivals() const { return arrivals_; }
+  /// The synapses that leave an axon or reach a target, valid until the next such call.
+  Fan outgoing(int64_t axon);
+  Fan incoming(int64_t target);
+  /// sum over rows of axons[r, a] * targets[r, i], for each synapse from a to i.
+  Tensor correlate(const Tensor& axons, const Tensor& targets) const;
+  /// For each row and target, the sum over its synapses of `weights` * axons.
+  Tensor transmit(const Tensor& axons, const Tensor& weights) const;
+  /// 1 for each synapse that exists, and otherwise 0, shaped like `weight`.
+  Tensor existing() const;
+  /// For each weight, the output neuron or channel that it belongs to; it broadcasts over `weight`.
+  virtual Tensor target_of_weights() const;
+  /// How many synapses share each weight: the positions of a convolution.
+  virtual int64_t sharing() const { return 1; }
+  /// @}
+
+ protected:
+  /// Called once, by the constructor. It calls `wire`.
+  void define(ConnectionSettings settings);
+  /// Makes the synapses, with the help of the next three functions.
+  virtual void wire() = 0;
+  /// Sets a tensor member, registering it the first time.
+  void put(Tensor& member, const std::string& name, const Tensor& value);
+  /// The weight and the delay that the options give to a synapse. `position` is its place in a
+  /// tensor that the options hold; `target` and `source` address its random numbers.
+  float initial_weight(int64_t position, int64_t target, int64_t source) const;
+  int16_t initial_delay(int64_t position, int64_t target, int64_t source) const;
+  /// Checks the options' tensors against `sizes`, and scales the initial weights.
+  void begin_wiring(const Shape& sizes, double fan_in, double fan_out);
+  /// `wire` for a weight `[targets, ...]` whose memory has the axes in the order `layout`.
+  void wire_dense(const Shape& sizes, const Shape& layout, bool with_bias, double fan_out);
+  bool has_synapse_delays() const { return max_delay_ > min_delay_; }
+  /// Throws unless that many bytes of memory are free.
+  void expect_memory(double bytes) const;
+
+  /// The shape of the targets for sources of this shape.
+  virtual Shape target_shape(const Shape& sources) = 0;
+  /// The map as tensor operations on rows `[R, ...]`, its transpose, and its derivative by `weight`.
+  virtual Tensor apply_weights(const Tensor& sources, const Tensor& weights) const = 0;
+  virtual Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const = 0;
+  virtual Tensor outer(const Tensor& sources, const Tensor& targets) const = 0;
+
+  /// The synapses of a source or a target, whatever their delays.
+  virtual Fan from_source(int64_t source) = 0;
+  virtual Fan to_target(int64_t target) = 0;
+  /// Of a source's synapses, those with one delay.
+  virtual Fan with_delay(const Fan& fan, int64_t steps);
+
+  /// Whether to work from the events of `input`, not with tensor operations.
+  virtual bool prefers_events(Signal& /*input*/) const { return true; }
+  /// The event-driven versions, for a single delay. They default to walking each event's fan.
+  virtual void propagate(Signal& input, Signal& output);
+  virtual void gather_gradient(Signal& input, Signal& output_gradient, float* gradient);
+  /// The gradient by the input, if there is a better way than `apply_transposed`.
+  virtual Tensor propagate_backward(Signal& /*output_gradient*/) { return {}; }
+
+  Shape prepare(const Shape& input) override;
+  void process(Ports inputs, SignalPtr& output) override;
+  bool memoryless() const override { return max_delay_ == 0 && !trace_; }
+  std::optional<int64_t> lag() const override;
+  void choose_lag(int64_t steps) override;
+  void absorb(const SignalPtr& input) override;
+  bool meet_source(Module& source) override;
+  void meet_target(Module& target) override;
+  void refresh() override;
+
+  const Random& wiring() const { return wiring_; }
+  const Shape& source_shape() const { return source_shape_; }
+  const Shape& prepared_target_shape() const { return target_shape_; }
+  /// The memory of `weight` and `bias` on a native placement, checked at each call.
+  const float* weights_ = nullptr;
+  const float* biases_ = nullptr;
+
+ private:
+  bool resolve_delays();
+  void bind();
+  Tensor tap(const Tensor& axons, int64_t steps) const;
+  void keep_trace(const TraceOptions& options);
+  void subtract_traces(Signal& axons, Signal& output);
+  void backward(Signal& axons, Signal& output, bool by_events);
+
+  ConnectionSettings settings_;
+  Random wiring_;
+  struct {
+    bool normal;
+    float base, spread;
+  } draw_{};
+  Shape weight_strides_;
+  std::array<std::pair<const void*, int64_t>, 2> masked_versions_;
+  std::pair<const void*, int64_t> delay_version_;
+
+  int64_t min_delay_ = 0, max_delay_ = 0;
+  Tensor delay_steps_;        // from the options, if they give one per synapse
+  std::string delay_problem_;  // it may go away when the network's dt arrives
+  std::unique_ptr<DelayLine> line_;
+  std::unique_ptr<Trace> trace_;
+
+  Shape source_shape_, target_shape_;
+  int64_t source_count_ = 0;
+  SignalPtr arrivals_;
+  std::vector<int64_t> fan_slots_;
+  std::vector<int32_t> fan_partners_;
+};
+
+using ConnectionLayer = AnyHolder<ConnectionLayerImpl>;
+
+}  // namespace snn

@@ -1,0 +1,112 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "snn/core/options.h"
+#include "snn/modules/model.h"
+
+namespace snn {
+
+/// The value type that turns a model's equations into tensor operations.
+struct TensorValue {
+  Tensor raw;
+
+  TensorValue() = default;
+  TensorValue(double value);
+  TensorValue(Tensor value) : raw(std::move(value)) {}
+};
+
+TensorValue operator+(const TensorValue& a, const TensorValue& b);
+TensorValue operator-(const TensorValue& a, const TensorValue& b);
+TensorValue operator*(const TensorValue& a, const TensorValue& b);
+TensorValue operator/(const TensorValue& a, const TensorValue& b);
+TensorValue operator-(const TensorValue& a);
+TensorValue operator>(const TensorValue& a, const TensorValue& b);
+TensorValue operator>=(const TensorValue& a, const TensorValue& b);
+TensorValue operator<(const TensorValue& a, const TensorValue& b);
+TensorValue operator<=(const TensorValue& a, const TensorValue& b);
+TensorValue min(const TensorValue& a, const TensorValue& b);
+TensorValue max(const TensorValue& a, const TensorValue& b);
+TensorValue abs(const TensorValue& a);
+TensorValue exp(const TensorValue& a);
+TensorValue where(const TensorValue& mask, const TensorValue& yes, const TensorValue& no);
+
+/// A neuron model with its numbers filled in, whatever its type. See `make_dynamics`.
+class Dynamics {
+ public:
+  using Midway = std::function<void()>;
+
+  virtual ~Dynamics() = default;
+
+  std::vector<std::string> states, ports;
+  int saved = -1;
+  /// In the model's order: one number, or one per neuron or channel.
+  std::vector<Values> parameters, initial;
+
+  virtual void forward(const NeuronPass& pass) const = 0;
+  virtual void backward(const NeuronPass& pass) const = 0;
+  virtual TensorValue step(const Firing& firing, Cell<TensorValue>& cell,
+                           const Midway& midway) const = 0;
+  virtual void step_backward(const Firing& firing, Cell<TensorValue>& cell, TensorValue* g,
+                             TensorValue* g_in, const Midway& midway) const = 0;
+};
+
+template <class Model>
+class DynamicsOf final : public Dynamics {
+ public:
+  explicit DynamicsOf(Model model) : model_(model) {
+    static_assert(Model::parameter_count <= NeuronPass::most_parameters &&
+                  Model::states.size() <= NeuronPass::most_states &&
+                  Model::ports.size() <= NeuronPass::most_ports);
+    states.assign(Model::states.begin(), Model::states.end());
+    ports.assign(Model::ports.begin(), Model::ports.end());
+    saved = Model::saved;
+  }
+
+  void forward(const NeuronPass& pass) const override { FusedKernel<Model>::forward(model_, pass); }
+  void backward(const NeuronPass& pass) const override { FusedKernel<Model>::backward(model_, pass); }
+
+  TensorValue step(const Firing& firing, Cell<TensorValue>& cell,
+                   const Midway& midway) const override {
+    return step_cell(model_, firing, cell, midway);
+  }
+
+  void step_backward(const Firing& firing, Cell<TensorValue>& cell, TensorValue* g,
+                     TensorValue* g_in, const Midway& midway) const override {
+    if constexpr (Model::saved >= 0) step_cell_backward(model_, firing, cell, g, g_in, midway);
+  }
+
+ private:
+  Model model_;
+};
+
+/// `initial` is the state at the start of a sample; what it leaves out is 0.
+template <class Model>
+std::shared_ptr<Dynamics> make_dynamics(Model model, std::vector<Values> parameters,
+                                        std::vector<Values> initial = {}) {
+  if (parameters.size() != Model::parameter_count) {
+    throw Error("the model takes ", int{Model::parameter_count}, " parameters, not ",
+                parameters.size());
+  }
+  auto dynamics = std::make_shared<DynamicsOf<Model>>(model);
+  dynamics->parameters = std::move(parameters);
+  dynamics->initial = std::move(initial);
+  dynamics->initial.resize(Model::states.size());
+  return dynamics;
+}
+
+/// A leak over one step: x <- decay * x + scale * input.
+struct Leak {
+  Tensor decay, scale;
+
+  /// From a decay per step or a time constant in ms, whichever is given; else `fallback` is the decay.
+  ///
+  ///     form         decay          scale
+  ///     linear       exp(-dt/tau)   1
+  ///     exponential  1 - dt/tau     dt/tau      (forward Euler; PySNN's names)
+  Leak(const std::string& name, const std::optional<Values>& given_decay,
+       const std::optional<Values>& tau, const std::string& form, double dt, double fallback);
+};
+
+}  // namespace snn

@@ -1,0 +1,188 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "snn/core/events.h"
+#include "snn/core/random.h"
+
+namespace snn {
+
+/// The base of a neuron model: its equations, written once over a value type `V` that is a SIMD
+/// vector, a CUDA thread's number or a tensor. `V` has arithmetic, comparisons, conversion from
+/// double, `where`, `exp`, `abs`, `min` and `max`.
+///
+/// In each function `p` are the parameters, `x` the state (`x[0]` is the membrane potential), `in`
+/// the input at each port, and `g` the gradient of the loss by the state. A model defines
+///
+///     states                     the names of `x`
+///     parameter_count
+///     integrate(p, x, in)        advances the state by one step
+///     threshold(p, x, in)        what `x[0]` must exceed
+///     reset(p, x, fired)
+///
+/// and may replace the defaults below. To be trained through time, it sets `saved` and defines
+///
+///     integrate_backward(p, x, g, g_in)
+///     reset_backward(p, x, fired, g, detach)     returns the gradient by the spike
+struct NeuronModel {
+  static constexpr std::array ports{"input"};
+  /// How many leading states the backward pass reads, as `integrate` left them; -1 without one.
+  static constexpr int saved = -1;
+
+  /// What happens after the reset.
+  template <class V>
+  SNN_INLINE void finish(const V* /*p*/, V* /*x*/) const {}
+  template <class V>
+  SNN_INLINE void finish_backward(const V* /*p*/, V* /*g*/) const {}
+  /// For a threshold that depends on the state.
+  template <class V>
+  SNN_INLINE void threshold_backward(V* /*g*/, const V& /*g_threshold*/) const {}
+};
+
+/// What all models share: when a neuron may fire, what it passes on, and the slope of a spike.
+struct Firing {
+  enum class Output : uint8_t { spikes, membrane, margin, after_reset, voltage };
+  enum class Surrogate : uint8_t { arctan, fast_sigmoid, box, gaussian };
+
+  bool fires = true;
+  bool inclusive = false;    ///< at the threshold too, not only above it
+  bool homeostatic = false;  ///< `Cell::offset` is added to the threshold
+  double refractory = 0;     ///< steps after a spike in which v is held
+  Output output = Output::spikes;
+
+  bool detach_reset = true;
+  Surrogate surrogate = Surrogate::arctan;
+  double width = 1, height = 1;
+
+  /// The margin of a refractory neuron.
+  static constexpr double never = -0x1p60;
+  /// Whether the backward pass needs the margin saved, because the state does not give it.
+  SNN_INLINE bool saves_margin() const { return refractory > 0 || homeostatic; }
+};
+
+/// One neuron, or a vector or tensor of them.
+template <class V>
+struct Cell {
+  const V* p;
+  V* x;
+  V* in;
+  V wait = 0.0;    ///< refractory steps left
+  V offset = 0.0;  ///< homeostatic part of the threshold
+  V margin = 0.0;  ///< v - threshold in this step
+  V output = 0.0;  ///< unless the output is spikes
+};
+
+/// ds/dv ~ height * f(z), z = margin / width.
+template <class V>
+SNN_INLINE V surrogate_slope(const Firing& firing, const V& margin) {
+  const V z = margin * (1 / firing.width);
+  switch (firing.surrogate) {
+    case Firing::Surrogate::arctan:
+      return firing.height / (1.0 + z * z);
+    case Firing::Surrogate::fast_sigmoid:
+      return firing.height / ((1.0 + abs(z)) * (1.0 + abs(z)));
+    case Firing::Surrogate::box:
+      return where(abs(z) < 1.0, V(firing.height), V(0.0));
+    default:
+      return firing.height * exp(max(-0.5 * z * z, V(-80.0)));
+  }
+}
+
+template <class V>
+SNN_INLINE auto crosses(const Firing& firing, const V& margin) {
+  return firing.inclusive ? margin >= 0.0 : margin > 0.0;
+}
+
+/// One step: integrate, fire, reset. Returns who fired. `midway()` runs before the comparison with
+/// the threshold; norms and noise act there.
+template <class Model, class V, class Midway>
+SNN_INLINE auto step_cell(const Model& model, const Firing& firing, Cell<V>& c, Midway&& midway) {
+  using Output = Firing::Output;
+  const V before = c.x[0];
+  model.integrate(c.p, c.x, c.in);
+  if (firing.refractory > 0) c.x[0] = where(c.wait > 0.0, before, c.x[0]);
+  midway();
+  c.margin = firing.fires ? c.x[0] - model.threshold(c.p, c.x, c.in) : V(Firing::never);
+  if (firing.homeostatic) c.margin = c.margin - c.offset;
+  if (firing.output == Output::membrane) c.output = c.x[0];
+  if (firing.output == Output::margin) c.output = c.margin;
+  if (firing.refractory > 0) c.margin = where(c.wait > 0.0, V(Firing::never), c.margin);
+  const auto fired = crosses(firing, c.margin);
+  model.reset(c.p, c.x, fired);
+  if (firing.refractory > 0) c.wait = where(fired, V(firing.refractory), max(c.wait - 1.0, V(0.0)));
+  if (firing.output == Output::after_reset) c.output = c.x[0];
+  model.finish(c.p, c.x);
+  if (firing.output == Output::voltage) c.output = c.x[0];
+  return fired;
+}
+
+/// The reverse of `step_cell`. `c.x` is the state that `midway` left and `c.output` the gradient by
+/// the output. It takes `g` from the end of the step to its start, and fills `g_in`.
+template <class Model, class V, class Midway>
+SNN_INLINE void step_cell_backward(const Model& model, const Firing& firing, Cell<V>& c, V* g,
+                                   V* g_in, Midway&& midway) {
+  using Output = Firing::Output;
+  if (firing.output == Output::voltage) g[0] = g[0] + c.output;
+  model.finish_backward(c.p, g);
+  if (firing.output == Output::after_reset) g[0] = g[0] + c.output;
+  if (firing.fires) {
+    if (!firing.saves_margin()) c.margin = c.x[0] - model.threshold(c.p, c.x, c.in);
+    V g_spike = model.reset_backward(c.p, c.x, crosses(firing, c.margin), g, firing.detach_reset);
+    if (firing.output == Output::spikes) g_spike = g_spike + c.output;
+    V g_margin = g_spike * surrogate_slope(firing, c.margin);
+    if (firing.output == Output::margin) g_margin = g_margin + c.output;
+    g[0] = g[0] + g_margin;
+    model.threshold_backward(g, 0.0 - g_margin);
+  }
+  if (firing.output == Output::membrane) g[0] = g[0] + c.output;
+  midway();
+  const V g_before = g[0];
+  if (firing.refractory > 0) g[0] = where(c.margin > Firing::never, g[0], V(0.0));
+  model.integrate_backward(c.p, c.x, g, g_in);
+  if (firing.refractory > 0) g[0] = where(c.margin > Firing::never, g[0], g_before);
+}
+
+/// The arrays of one call of a fused kernel, in the order of a signal's rows.
+struct NeuronPass {
+  static constexpr int most_parameters = 24, most_states = 8, most_ports = 4;
+  /// How far past its period a table repeats itself, so that any vector can be loaded from it.
+  static constexpr int padding = 16;
+
+  /// A value for each neuron: that of neuron n is `data[n % period]`.
+  struct Table {
+    const float* data = nullptr;
+    int64_t period = 1;
+  };
+  /// `[T, B, width]`; or `[B, width]` for all steps, with a `step_stride` of 0; or null for zeros.
+  struct Rows {
+    const float* data = nullptr;
+    int64_t step_stride = 0;
+  };
+
+  Firing firing;
+  int64_t steps = 0, batch = 0, width = 0;
+  Table parameters[most_parameters];
+  float* state[most_states] = {};  ///< `[B, width]`; going backward, its gradient
+  float* saved = nullptr;          ///< `[T, B, slots, width]`: the saved states, then the margin
+  int64_t slots = 0;
+
+  Rows inputs[most_ports];
+  float* wait = nullptr;          ///< `[B, width]`
+  const float* offset = nullptr;  ///< `[width]`
+  Table scale, shift;             ///< a norm on the membrane, if `scale.data` is set
+  Events spikes;
+  float* output = nullptr;  ///< `[T, B, width]`, where the output is not event lists
+
+  Rows output_gradient;
+  float* input_gradients[most_ports] = {};
+};
+
+/// A model's loops over time and neurons. `SNN_COMPILE_NEURON` in neuron_kernel.h defines them.
+template <class Model>
+struct FusedKernel {
+  static void forward(const Model& model, const NeuronPass& pass);
+  static void backward(const Model& model, const NeuronPass& pass);
+};
+
+}  // namespace snn

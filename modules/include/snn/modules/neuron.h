@@ -1,0 +1,195 @@
+#pragma once
+
+#include "snn/core/module.h"
+#include "snn/modules/dynamics.h"
+#include "snn/modules/norm.h"
+#include "snn/modules/trace.h"
+
+namespace snn {
+
+/// All that makes a neuron besides its model.
+struct NeuronSettings {
+  std::optional<Shape> shape;
+  Firing firing;
+  bool winner_take_all = false;
+  double noise = 0;
+  std::optional<Values> v_init, v_init_max;
+  std::optional<TraceOptions> trace;
+  std::optional<BatchNormOptions> norm;
+};
+
+/// The options of every population, firing or not.
+template <class Self>
+struct PopulationOptions : Options<Self> {
+  template <class T>
+  using Option = typename Options<Self>::template Option<T>;
+  template <class T>
+  using Optional = Option<std::optional<T>>;
+
+  PopulationOptions() = default;
+  PopulationOptions(int64_t size) { shape(Shape(size)); }
+  PopulationOptions(const Shape& sizes) { shape(sizes); }
+
+  Optional<Shape> shape{this, "shape", unset, "neurons; else taken from the input", at_least(1)};
+  Optional<double> dt{this, "dt", unset, "length of a step, ms; else the network's", above(0)};
+
+  NeuronSettings settings() const {
+    return {.shape = shape(), .firing = {.fires = false, .output = Firing::Output::voltage}};
+  }
+};
+
+Firing::Output parse_output(const std::string& name);
+void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width);
+
+/// The options of every neuron that fires. A model's own options derive from these, and add
+/// `std::shared_ptr<Dynamics> dynamics(double dt) const`.
+template <class Self>
+struct NeuronOptions : PopulationOptions<Self> {
+  using Base = PopulationOptions<Self>;
+  using Base::Base;
+  template <class T>
+  using Option = typename Base::template Option<T>;
+  template <class T>
+  using Optional = Option<std::optional<T>>;
+
+  Option<int64_t> refractory{this, "refractory", 0, "steps after a spike in which v is held",
+                             between(0, 1 << 24)};
+  Option<bool> inclusive{this, "inclusive", false, "fire at the threshold too, not only above"};
+  Option<bool> winner_take_all{this, "winner_take_all", false,
+                               "of those that cross together (at one place of an image) all reset, "
+                               "but only the highest v spikes"};
+  Option<bool> homeostatic{this, "homeostatic", false, "keep a learned threshold_offset"};
+  Optional<Values> v_init{this, "v_init", unset, "v at the start of a sample; else the rest"};
+  Optional<Values> v_init_max{this, "v_init_max", unset, "draw that v uniformly up to this"};
+  Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of the spikes"};
+  Optional<BatchNormOptions> norm{this, "norm", unset, "batch norm on the membrane"};
+  Option<double> noise{this, "noise", 0, "in training: noise on v, in units of its spread",
+                       at_least(0)};
+  Option<std::string> output{this, "output", "spikes", "what it passes on",
+                             one_of({"spikes", "membrane", "margin", "after_reset", "voltage"})};
+  Option<std::string> surrogate{this, "surrogate", "arctan", "slope of a spike in backpropagation",
+                                one_of({"arctan", "fast_sigmoid", "box", "gaussian"})};
+  Optional<double> surrogate_width{this, "surrogate_width", unset,
+                                   "its scale in v; else 1/pi, 0.04, 0.5 and 0.5", above(0)};
+  Option<double> surrogate_height{this, "surrogate_height", 1, "its peak", above(0)};
+  Option<bool> detach_reset{this, "detach_reset", true, "no gradient through a spike's reset"};
+
+  NeuronSettings settings() const {
+    Firing firing{.inclusive = inclusive(),
+                  .homeostatic = homeostatic(),
+                  .refractory = static_cast<double>(refractory()),
+                  .output = parse_output(output()),
+                  .detach_reset = detach_reset(),
+                  .height = surrogate_height()};
+    set_surrogate(firing, surrogate(), surrogate_width());
+    return {this->shape(), firing,       winner_take_all(), noise(),
+            v_init(),      v_init_max(), trace(),           norm()};
+  }
+};
+
+/// A population of neurons of any model. A step is: integrate, norm and noise, fire, reset, trace.
+class NeuronImpl : public Module {
+ public:
+  /// A state variable by name, `[B, ...]`: the tensor itself, undefined before the first step.
+  /// Besides the model's there are "refractory" (steps left) and "trace", where they are kept.
+  const Tensor& state(const std::string& name) const;
+  const Tensor& voltage() const { return state("v"); }
+  /// Null unless the option `trace` is set.
+  Trace* trace() const { return trace_.get(); }
+
+  /// Added to each neuron's threshold; undefined unless it is `homeostatic`.
+  Tensor threshold_offset;
+  /// Turns that option on, as a rule for homeostasis does.
+  void make_homeostatic();
+  BatchNorm norm = nullptr;
+
+  /// Whether its connections should subtract their presynaptic traces, as for Fede's neuron.
+  virtual bool subtracts_traces() const { return false; }
+
+  std::optional<Shape> input_shape() const override { return settings_.shape; }
+  std::optional<Shape> output_shape() const override { return settings_.shape; }
+  std::vector<std::string> ports() const override;
+  bool spiking() const override { return settings_.firing.output == Firing::Output::spikes; }
+
+ protected:
+  /// Called once, by the constructor. Without `dynamics` it passes its input on.
+  void define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics, OptionSet& options);
+  /// The same model with other numbers.
+  void redefine(std::shared_ptr<Dynamics> dynamics);
+  /// Makes a parameter a buffer, which is saved with the weights.
+  void persist_parameter(size_t index, const std::string& name, const Tensor& initial);
+
+  Shape prepare(const Shape& input) override;
+  void process(Ports inputs, SignalPtr& output) override;
+  bool autonomous() const override { return dynamics_ && settings_.shape; }
+
+  const Dynamics& dynamics() const { return *dynamics_; }
+  const Shape& shape() const { return shape_; }
+
+ private:
+  Tensor spread(const Tensor& values) const;
+  void bind_parameters();
+  float* bind_state(Tensor& state, const Tensor& initial);
+  void bind_fused();
+  bool records(Ports inputs) const;
+  void run_fused(Ports inputs, const SignalPtr& output, bool record);
+  void record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved);
+  void run_tensors(Ports inputs, const SignalPtr& output, bool record);
+  Tensor training_noise(const Tensor& v, int64_t t) const;
+
+  NeuronSettings settings_;
+  std::shared_ptr<Dynamics> dynamics_;
+  OptionSet* options_ = nullptr;
+  std::array<Tensor, NeuronPass::most_states> state_;
+  Tensor wait_;
+  std::unique_ptr<Trace> trace_;
+  std::map<size_t, Tensor> persisted_;  // by parameter
+
+  // Derived from the above, for the present shape and placement:
+  Shape shape_;
+  bool bound_ = false, fused_ = false;
+  std::vector<Tensor> constants_, initial_;  // parameters and initial state, ready to broadcast
+  std::vector<std::vector<float>> tables_;
+  std::vector<std::pair<const void*, int64_t>> persisted_versions_;
+  NeuronPass pass_;
+  Tensor saved_;
+};
+
+/// The base of a neuron whose options give its `settings()` and `dynamics(dt)`.
+template <class Derived, class OptionsType>
+class NeuronOf : public Configured<Derived, OptionsType, NeuronImpl> {
+ public:
+  explicit NeuronOf(const OptionsType& given)
+      : Configured<Derived, OptionsType, NeuronImpl>(given) {
+    this->define(given.settings(), given.dynamics(this->dt()), this->options);
+  }
+
+ protected:
+  void refresh() override { this->redefine(this->options.dynamics(this->dt())); }
+};
+
+/// A neuron that needs nothing more than that:
+///
+///     using MyNeuronImpl = snn::ModelNeuron<MyOptions>;
+///     TORCH_MODULE(MyNeuron);
+template <class OptionsType>
+class ModelNeuron final : public NeuronOf<ModelNeuron<OptionsType>, OptionsType> {
+ public:
+  explicit ModelNeuron(const OptionsType& given = OptionsType())
+      : NeuronOf<ModelNeuron<OptionsType>, OptionsType>(given) {}
+};
+
+/// A holder that takes the holder of any class derived from `Impl`.
+template <class Impl>
+class AnyHolder : public torch::nn::ModuleHolder<Impl> {
+ public:
+  AnyHolder(std::nullptr_t) : torch::nn::ModuleHolder<Impl>(nullptr) {}
+  AnyHolder(std::shared_ptr<Impl> module) : torch::nn::ModuleHolder<Impl>(std::move(module)) {}
+  template <std::derived_from<Impl> Derived>
+  AnyHolder(const torch::nn::ModuleHolder<Derived>& holder)
+      : AnyHolder(std::shared_ptr<Impl>(holder.ptr())) {}
+};
+
+using Neuron = AnyHolder<NeuronImpl>;
+
+}  // namespace snn

@@ -1,0 +1,105 @@
+#pragma once
+
+#include "snn/modules/connection.h"
+
+namespace snn {
+
+/// Stores only the synapses that exist, in 8 bytes each (10 with a delay of their own), ordered by
+/// source, delay and target. `weight` and `delay` are vectors in that order.
+class SparseConnection : public ConnectionLayerImpl {
+ public:
+  /// The synapses of source j are those from `offsets[j]` to `offsets[j + 1]`.
+  Tensor offsets;
+  /// The target of each synapse.
+  Tensor targets;
+  /// The source of each synapse, worked out from `offsets`.
+  Tensor sources() const;
+
+  std::optional<Shape> input_shape() const override { return in_; }
+  std::optional<Shape> output_shape() const override { return out_; }
+  Tensor target_of_weights() const override { return targets.to(torch::kInt64); }
+
+ protected:
+  /// One synapse of a target: its source, and its place in the options' tensors.
+  struct Afferent {
+    int64_t source, position;
+  };
+  using Afferents = std::function<void(int64_t target, std::vector<Afferent>&)>;
+  /// `wire`, given the synapses of each target and about how many there are in all.
+  void wire_sparse(int64_t in, int64_t out, double synapses, const Afferents& afferents);
+
+  Shape target_shape(const Shape& sources) override;
+  Tensor apply_weights(const Tensor& sources, const Tensor& weights) const override;
+  Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const override;
+  Tensor outer(const Tensor& sources, const Tensor& targets) const override;
+  Fan from_source(int64_t source) override;
+  Fan to_target(int64_t target) override;
+  Fan with_delay(const Fan& fan, int64_t steps) override;
+
+ private:
+  void keep(Tensor& member, const std::string& name, const Tensor& value);
+  void verify();
+  void index_by_target();
+
+  int64_t in_ = 0, out_ = 0;
+  const int64_t* offsets_ = nullptr;
+  const int32_t* targets_ = nullptr;
+  const int16_t* delays_ = nullptr;
+  std::array<std::pair<const void*, int64_t>, 3> verified_;
+  Tensor sources_;  // for tensor operations
+
+  // The synapses by target, made when a rule first asks.
+  std::vector<int64_t> afferent_offsets_, afferent_slots_;
+  std::vector<int32_t> afferent_sources_;
+};
+
+struct SparseOptions : ConnectionOptions<SparseOptions> {
+  SparseOptions() = default;
+  SparseOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
+
+  Option<int64_t> in_features{this, "in_features", required, "sources", between(1, 1 << 30)};
+  Option<int64_t> out_features{this, "out_features", required, "targets", between(1, 1 << 30)};
+  Optional<double> probability{this, "probability", unset, "of each synapse", between(0, 1)};
+  Optional<int64_t> in_degree{this, "in_degree", unset, "or: distinct sources per target",
+                              at_least(0)};
+  Optional<Values> synapses{this, "synapses", unset,
+                            "or: [source, target] pairs; a pair may repeat, for parallel synapses"};
+  Optional<Shape> source_range{this, "source_range", unset,
+                               "[begin, end): draw from these sources only", at_least(0)};
+  Option<bool> autapses{this, "autapses", true, "let source i reach target i"};
+};
+
+/// A sparse connection, drawn at random or listed. With a list, a tensor of weights or delays in the
+/// options follows the list's order.
+///
+///     Sparse link(SparseOptions(4000, 4000).probability(0.02).weight(1.62));
+class SparseImpl : public Configured<SparseImpl, SparseOptions, SparseConnection> {
+ public:
+  explicit SparseImpl(const SparseOptions& given);
+
+ protected:
+  void wire() override;
+
+ private:
+  void wire_listed();
+};
+TORCH_MODULE(Sparse);
+
+struct OneToOneOptions : ConnectionOptions<OneToOneOptions> {
+  OneToOneOptions() = default;
+  OneToOneOptions(int64_t size) { features(size); }
+
+  Option<int64_t> features{this, "features", required, "neurons at each end", between(1, 1 << 30)};
+};
+
+/// Source i to target i.
+class OneToOneImpl : public Configured<OneToOneImpl, OneToOneOptions, SparseConnection> {
+ public:
+  explicit OneToOneImpl(const OneToOneOptions& given);
+
+ protected:
+  void wire() override;
+};
+TORCH_MODULE(OneToOne);
+
+}  // namespace snn

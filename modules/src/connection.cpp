@@ -1,0 +1,257 @@
+// How a connection carries spikes forward and gradients back.
+#include "snn/modules/connection.h"
+
+#include "cpu/gather.h"
+#include "delay_line.h"
+
+namespace snn {
+
+bool ConnectionLayerImpl::meet_source(Module& source) {
+  const auto* neuron = dynamic_cast<const NeuronImpl*>(&source);
+  if (neuron && neuron->trace() && settings_.subtract_trace && !settings_.trace) {
+    keep_trace(neuron->trace()->options);
+  }
+  return false;
+}
+
+// Fede's neuron wants traces subtracted: the source's kind, if it keeps one.
+void ConnectionLayerImpl::meet_target(Module& target) {
+  const auto* neuron = dynamic_cast<const NeuronImpl*>(&target);
+  if (!neuron || !neuron->subtracts_traces() || settings_.subtract_trace) return;
+  settings_.subtract_trace = true;
+  if (!trace_) keep_trace({});
+}
+
+void ConnectionLayerImpl::keep_trace(const TraceOptions& options) {
+  if (trace_ && trace_->options.describe() == options.describe()) return;
+  const Tensor value = trace_ ? trace_->value : Tensor();
+  trace_ = std::make_unique<Trace>(*this, "trace", options, false);
+  trace_->value = value;
+}
+
+// `to()`, `torch::load` and users may replace or write to the tensors between calls.
+void ConnectionLayerImpl::bind() {
+  for (const Tensor* tensor : {&weight, &mask, &delay}) {
+    if (!tensor->defined() || weight_strides_.empty() ||
+        tensor->strides() == c10::IntArrayRef(weight_strides_)) {
+      continue;
+    }
+    tensor->set_data(at::empty_strided(weight.sizes(), weight_strides_, tensor->options()).copy_(*tensor));
+  }
+  if (mask.defined() && masked_versions_ != std::array{version_of(weight), version_of(mask)}) {
+    weight.mul_(mask);
+    masked_versions_ = {version_of(weight), version_of(mask)};
+  }
+  if (has_synapse_delays() && delay.numel() && version_of(delay) != delay_version_) {
+    if (delay.min().item<int64_t>() < min_delay_ || delay.max().item<int64_t>() > max_delay_) {
+      throw Error(label(), " was built for delays of ", min_delay_, " to ", max_delay_, " steps, but ",
+                  "now holds others; build it with delay options that span them");
+    }
+    delay_version_ = version_of(delay);
+  }
+  if (!placement().native()) return;
+  weights_ = weight.const_data_ptr<float>();
+  biases_ = bias.defined() ? bias.const_data_ptr<float>() : nullptr;
+}
+
+Shape ConnectionLayerImpl::prepare(const Shape& input) {
+  if (!delay_problem_.empty()) throw Error(label(), ": ", delay_problem_);
+  target_shape_ = target_shape(input);
+  source_shape_ = input;
+  source_count_ = input.numel();
+  bind();
+  if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock().batch, input, placement());
+  return target_shape_;
+}
+
+void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
+  Tape* const recorder = tape();
+  SignalPtr delayed;
+  if (max_delay_ > 0) delayed = inputs[0] ? line_->pass(inputs[0], recorder) : line_->receive(recorder);
+  const SignalPtr& axons = delayed ? delayed : inputs[0];
+  if (observed() ? arrivals_ != axons : arrivals_ != nullptr) arrivals_ = observed() ? axons : nullptr;
+
+  const bool by_events = axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
+  activity_.path = by_events ? "events" : axons->native() ? "dense" : "tensor";
+  if (!by_events) {
+    Tensor current = transmit(axons->tensor().flatten(0, 1), weight);
+    if (bias.defined()) current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1}) : bias);
+    output->assign(current.unflatten(0, {output->steps(), output->batch()}));
+    activity_.operations += axons->rows() * weight.numel() * sharing();
+  } else if (!biases_ && axons->activity() == 0) {
+    output->write_silence();
+  } else if (has_synapse_delays()) {
+    ConnectionLayerImpl::propagate(*axons, *output);
+  } else {
+    propagate(*axons, *output);
+  }
+
+  if (settings_.subtract_trace) {
+    subtract_traces(*axons, *output);
+  } else if (trace_) {
+    trace_->advance(*axons, dt(), clock().step);
+  }
+  if (!recorder || (frozen() && !axons->needs_gradient)) return;
+  if (settings_.subtract_trace && axons->needs_gradient) {
+    throw Error(label(), " passes no gradient through its traces; freeze what comes before it");
+  }
+  output->needs_gradient = true;
+  recorder->record([this, axons, output, by_events] { backward(*axons, *output, by_events); });
+}
+
+void ConnectionLayerImpl::absorb(const SignalPtr& input) {
+  expect_input(source_shape_, input->shape());
+  line_->send(input, tape());
+}
+
+void ConnectionLayerImpl::subtract_traces(Signal& axons, Signal& output) {
+  Signal step(1, axons.batch(), axons.shape(), placement());
+  std::vector<Tensor> sums;
+  const Tensor synapses = existing();
+  for (int64_t t = 0; t < axons.steps(); ++t) {
+    step.take_step(axons, t);
+    trace_->advance(step, dt(), clock().step + t);
+    sums.push_back(transmit(trace_->value, synapses));
+  }
+  output.assign(output.tensor() - at::stack(sums));
+}
+
+void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
+  const Events& events = input.events();
+  float* const rows = output.write_zeros();
+  const int64_t channels = biases_ ? bias.numel() : 0;
+  for (int64_t r = 0; r < input.rows(); ++r) {
+    float* const current = rows + r * output.width();
+    for (int64_t n = 0; biases_ && n < output.width(); n += channels) {
+      std::copy_n(biases_, channels, current + n);
+    }
+    const auto row = events[r];
+    for (int32_t e = 0; e < row.count; ++e) {
+      const Fan fan = outgoing(row.index[e]);
+      const float value = row.at(e);
+      for (int64_t k = 0; k < fan.count; ++k) current[fan.partner(k)] += value * weights_[fan.slot(k)];
+      activity_.operations += fan.count;
+    }
+  }
+}
+
+void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+  const Events& events = input.events();
+  for (int64_t r = 0; r < input.rows(); ++r) {
+    const float* const g = output_gradient.data() + r * output_gradient.width();
+    const auto row = events[r];
+    for (int32_t e = 0; e < row.count; ++e) {
+      const Fan fan = outgoing(row.index[e]);
+      for (int64_t k = 0; k < fan.count; ++k) gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
+    }
+  }
+}
+
+void ConnectionLayerImpl::backward(Signal& axons, Signal& output, bool by_events) {
+  if (!output.gradient.defined()) return;
+  Signal g(std::exchange(output.gradient, {}), placement());
+  if (!frozen()) {
+    const Tensor& gradient = gradient_of(weight);
+    if (!by_events) {
+      gradient.add_(correlate(axons.tensor().flatten(0, 1), g.tensor().flatten(0, 1)));
+    } else if (has_synapse_delays()) {
+      ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
+    } else {
+      gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
+    }
+    if (mask.defined()) gradient.mul_(mask);
+  }
+  if (!frozen() && bias.defined()) {
+    const int64_t channels = bias.numel();
+    if (g.native()) {
+      cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
+                           gradient_of(bias).mutable_data_ptr<float>());
+    } else {
+      gradient_of(bias).add_(to_rows(g.tensor(), g.shape()).reshape({-1, channels}).sum(0));
+    }
+  }
+  if (!axons.needs_gradient) return;
+  Tensor result = g.native() && !has_synapse_delays() ? propagate_backward(g) : Tensor();
+  if (!result.defined()) {
+    const Tensor rows = g.tensor().flatten(0, 1);
+    std::vector<Tensor> taps;
+    for (int64_t d = min_delay_; has_synapse_delays() && d <= max_delay_; ++d) {
+      taps.push_back(to_rows(apply_transposed(rows, weight * (delay == d)), source_shape_));
+    }
+    result = taps.empty() ? apply_transposed(rows, weight) : at::cat(taps, -1);
+    result = result.unflatten(0, {g.steps(), g.batch()});
+  }
+  axons.add_gradient(result);
+}
+
+// The sources as the synapses of one delay see them.
+Tensor ConnectionLayerImpl::tap(const Tensor& axons, int64_t steps) const {
+  return from_rows(axons.narrow(-1, (steps - min_delay_) * source_count_, source_count_), source_shape_);
+}
+
+Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights) const {
+  if (!has_synapse_delays()) return apply_weights(axons, weights);
+  Tensor sum = apply_weights(tap(axons, min_delay_), weights * (delay == min_delay_));
+  for (int64_t d = min_delay_ + 1; d <= max_delay_; ++d) {
+    sum.add_(apply_weights(tap(axons, d), weights * (delay == d)));
+  }
+  return sum;
+}
+
+Tensor ConnectionLayerImpl::correlate(const Tensor& axons, const Tensor& targets) const {
+  if (!has_synapse_delays()) return outer(axons, targets);
+  const Tensor sum = at::zeros_like(weight);
+  for (int64_t d = min_delay_; d <= max_delay_; ++d) sum.add_(outer(tap(axons, d), targets) * (delay == d));
+  return sum;
+}
+
+Tensor ConnectionLayerImpl::existing() const {
+  return mask.defined() ? mask.to(weight.scalar_type()) : at::ones_like(weight);
+}
+
+Tensor ConnectionLayerImpl::target_of_weights() const {
+  Shape sizes(std::vector<int64_t>(weight.dim(), 1));
+  sizes[0] = weight.size(0);
+  return at::arange(weight.size(0), weight.options().dtype(at::kLong)).view(sizes);
+}
+
+Tensor ConnectionLayerImpl::synapse_trace() {
+  if (!trace_ || !trace_->value.defined() || target_shape_.empty()) {
+    throw Error(label(), " has no trace; give it the option trace, and run a step");
+  }
+  const Tensor ones = at::ones(target_shape_.after({1}), placement().options());
+  std::vector<Tensor> samples;
+  for (const Tensor& sample : trace_->value.split(1)) samples.push_back(correlate(sample, ones));
+  return at::stack(samples) / sharing();
+}
+
+Fan ConnectionLayerImpl::outgoing(int64_t axon) {
+  if (!has_synapse_delays()) return from_source(axon);
+  return with_delay(from_source(axon % source_count_), min_delay_ + axon / source_count_);
+}
+
+Fan ConnectionLayerImpl::with_delay(const Fan& fan, int64_t steps) {
+  const auto* delays = delay.const_data_ptr<int16_t>();
+  fan_slots_.clear();
+  fan_partners_.clear();
+  for (int64_t k = 0; k < fan.count; ++k) {
+    if (delays[fan.slot(k)] != steps) continue;
+    fan_slots_.push_back(fan.slot(k));
+    fan_partners_.push_back(fan.partner(k));
+  }
+  return {.count = std::ssize(fan_slots_), .slots = fan_slots_.data(), .partners = fan_partners_.data()};
+}
+
+Fan ConnectionLayerImpl::incoming(int64_t target) {
+  Fan fan = to_target(target);
+  if (!has_synapse_delays()) return fan;
+  const auto* delays = delay.const_data_ptr<int16_t>();
+  fan_partners_.resize(fan.count);
+  for (int64_t k = 0; k < fan.count; ++k) {
+    fan_partners_[k] = static_cast<int32_t>((delays[fan.slot(k)] - min_delay_) * source_count_ + fan.partner(k));
+  }
+  fan.partners = fan_partners_.data();
+  return fan;
+}
+
+}  // namespace snn

@@ -1,0 +1,204 @@
+// How a connection's weights and delays start.
+#include <unistd.h>
+
+#include <fstream>
+#include <iomanip>
+
+#include "delay_line.h"
+#include "snn/core/cpu.h"
+#include "snn/modules/connection.h"
+
+namespace snn {
+namespace {
+
+constexpr int64_t kLongestDelay = std::numeric_limits<int16_t>::max();
+
+// A delay in whole steps, or why it is none.
+Tensor delay_in_steps(const Tensor& delay, double unit, const char* key, std::string& problem) {
+  const Tensor steps = delay / unit, whole = steps.round();
+  if ((steps < 0).any().item<bool>()) {
+    throw OptionError({key}, concat("cannot be negative, got ", delay.min().item<double>()));
+  }
+  const Tensor off = (steps - whole).abs() > 1e-4 * whole.clamp_min(1);
+  if (off.any().item<bool>()) {
+    const auto value = delay.masked_select(off)[0].item<double>();
+    problem = concat(key, ": ", value, " is no whole number of steps");
+    if (std::string_view(key).ends_with("_ms")) {
+      problem = concat(key, ": ", value, " ms is no multiple of dt = ", unit, " ms");
+    } else {
+      throw OptionError({key}, concat("must be whole steps, got ", value, "; delay_ms takes ms"));
+    }
+  }
+  if (whole.numel() && whole.max().item<double>() > kLongestDelay) {
+    throw OptionError({key}, concat("is longer than the limit of ", kLongestDelay, " steps"));
+  }
+  return whole.to(at::kShort).contiguous();
+}
+
+}  // namespace
+
+ConnectionLayerImpl::ConnectionLayerImpl()
+    : wiring_(random().fork(0)), line_(std::make_unique<DelayLine>(*this)) {}
+
+ConnectionLayerImpl::~ConnectionLayerImpl() = default;
+
+void ConnectionLayerImpl::define(ConnectionSettings settings) {
+  settings_ = std::move(settings);
+  if (settings_.delay && settings_.delay_ms) throw OptionError({"delay_ms"}, "give this or delay");
+  if (settings_.max_delay && settings_.max_delay_ms) {
+    throw OptionError({"max_delay_ms"}, "give this or max_delay");
+  }
+  if (settings_.subtract_trace && !settings_.trace) settings_.trace.emplace();
+  if (settings_.trace) trace_ = std::make_unique<Trace>(*this, "trace", *settings_.trace, false);
+  resolve_delays();
+  wire();
+}
+
+// Returns whether the delays have changed.
+bool ConnectionLayerImpl::resolve_delays() {
+  if (!lag()) return false;
+  delay_problem_.clear();
+  const Tensor steps =
+      settings_.delay_ms
+          ? delay_in_steps(settings_.delay_ms->tensor(), dt(), "delay_ms", delay_problem_)
+          : delay_in_steps(settings_.delay.value_or(0.0).tensor(), 1, "delay", delay_problem_);
+  const int64_t shortest = steps.numel() ? steps.min().item<int64_t>() : 0;
+  int64_t longest = steps.numel() ? steps.max().item<int64_t>() : 0;
+  if (settings_.max_delay || settings_.max_delay_ms) {
+    const bool in_ms = settings_.max_delay_ms.has_value();
+    const char* key = in_ms ? "max_delay_ms" : "max_delay";
+    const Values limit = in_ms ? *settings_.max_delay_ms : static_cast<double>(*settings_.max_delay);
+    longest = delay_in_steps(limit.tensor(), in_ms ? dt() : 1, key, delay_problem_).item<int64_t>();
+    if (steps.dim() > 0) throw OptionError({key}, "needs a single shortest delay, not one per synapse");
+    if (longest < shortest) delay_problem_ = concat(key, ": is shorter than the shortest delay");
+    longest = std::max(longest, shortest);
+  }
+  const bool changed = shortest != min_delay_ || longest != max_delay_;
+  min_delay_ = shortest;
+  max_delay_ = longest;
+  delay_steps_ = steps.dim() > 0 ? steps : Tensor();
+  return changed;
+}
+
+void ConnectionLayerImpl::refresh() {
+  const bool had_own = has_synapse_delays();
+  if (!resolve_delays() || !(had_own || has_synapse_delays())) return;
+  // The delays are in ms, and the network's dt has arrived. Weights that exist already are kept
+  // where the order of synapses does not depend on their delays.
+  const Tensor kept = weight.dim() > 1 ? weight.clone() : Tensor();
+  const Tensor kept_bias = bias.defined() ? bias.clone() : Tensor();
+  wire();
+  if (kept.defined()) weight.copy_(kept);
+  if (kept_bias.defined()) bias.copy_(kept_bias);
+}
+
+std::optional<int64_t> ConnectionLayerImpl::lag() const {
+  const bool given = settings_.delay || settings_.delay_ms || settings_.max_delay || settings_.max_delay_ms;
+  return given ? std::optional(min_delay_) : std::nullopt;
+}
+
+void ConnectionLayerImpl::choose_lag(int64_t steps) { min_delay_ = max_delay_ = steps; }
+
+void ConnectionLayerImpl::reset_parameters() {
+  wiring_ = new_random_stream();
+  wire();
+}
+
+void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Tensor& value) {
+  const Tensor placed = placement().convert(value);
+  if (member.defined()) {
+    member.set_data(placed);
+    member.mutable_grad().reset();
+  } else if (&member == &weight || &member == &bias) {
+    member = register_parameter(name, placed, false);
+  } else {
+    member = register_buffer(name, placed);
+  }
+}
+
+void ConnectionLayerImpl::expect_memory(double bytes) const {
+  const double total = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
+  std::ifstream info("/proc/meminfo");
+  double available = total;
+  for (std::string key; bytes > 1e8 && info >> key;) {
+    if (key == "MemAvailable:" && info >> available) available *= 1024;
+  }
+  if (bytes <= available) return;
+  throw OptionError({}, concat(std::setprecision(3), "its synapses need ", bytes / 1e9, " GB, but ",
+                               available / 1e9, " GB of memory are free; make it smaller or ",
+                               "sparser, or divide it among more machines"));
+}
+
+void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double fan_out) {
+  const auto expect_fit = [&](const Tensor& values, const char* key) {
+    if (!values.defined() || values.dim() == 0 || values.sizes() == c10::IntArrayRef(sizes)) return;
+    throw OptionError({key}, sizes.empty() ? "must be one number where synapses are drawn at random"
+                                           : expect_shape(sizes, values));
+  };
+  expect_fit(settings_.weight.value_or(0.0).tensor(), "weight");
+  expect_fit(delay_steps_, settings_.delay_ms ? "delay_ms" : "delay");
+
+  const InitOptions& init = settings_.init;
+  const std::string& type = init.type();
+  const double n = std::max(fan_in, 1.0);
+  const double variance = 2 / (type.starts_with("xavier") ? n + fan_out : n);
+  double base = init.low(), spread = init.high() - init.low(), scale = init.gain();
+  if (type == "normal") std::tie(base, spread) = std::pair(init.mean(), init.std());
+  if (type == "default") std::tie(base, spread) = std::pair(-1, 2);
+  if (type == "default" || type == "scaled_uniform") scale /= std::sqrt(n);
+  if (type.starts_with("xavier") || type.starts_with("kaiming")) {
+    std::tie(base, spread) = type.ends_with("normal") ? std::pair(0.0, 1.0) : std::pair(-1.0, 2.0);
+    scale *= std::sqrt(type.ends_with("normal") ? variance : 3 * variance);
+  }
+  draw_ = {type.ends_with("normal"), static_cast<float>(base * scale), static_cast<float>(spread * scale)};
+}
+
+float ConnectionLayerImpl::initial_weight(int64_t position, int64_t target, int64_t source) const {
+  if (const auto& given = settings_.weight) {
+    return static_cast<float>(given->tensor().const_data_ptr<double>()[given->is_scalar() ? 0 : position]);
+  }
+  const float z = draw_.normal ? wiring_.normal(0, target, source) : wiring_.uniform(0, target, source);
+  return draw_.base + draw_.spread * z;
+}
+
+int16_t ConnectionLayerImpl::initial_delay(int64_t position, int64_t target, int64_t source) const {
+  if (delay_steps_.defined()) return delay_steps_.const_data_ptr<int16_t>()[position];
+  const uint64_t bits = wiring_.bits(1, target, source).word[0];
+  return static_cast<int16_t>(min_delay_ + (bits * (max_delay_ - min_delay_ + 1) >> 32));
+}
+
+void ConnectionLayerImpl::wire_dense(const Shape& sizes, const Shape& layout, bool with_bias,
+                                     double fan_out) {
+  const int64_t targets = sizes[0], inputs = sizes.numel() / targets;
+  expect_memory(static_cast<double>(sizes.numel()) * (has_synapse_delays() ? 6 : 4));
+  begin_wiring(sizes, static_cast<double>(inputs), fan_out);
+  // The targets are the fastest axis. Input i of the options' tensors is row `rows[i]` in memory.
+  const Tensor weights = at::empty_permuted(sizes, layout, at::kFloat);
+  const Tensor delays = has_synapse_delays() ? at::empty_permuted(sizes, layout, at::kShort) : Tensor();
+  auto* const w = weights.mutable_data_ptr<float>();
+  auto* const d = delays.defined() ? delays.mutable_data_ptr<int16_t>() : nullptr;
+  cpu::parallel_for(inputs, 60 * targets, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      int64_t row = 0;
+      for (int64_t axis = std::ssize(sizes) - 1, rest = i; axis > 0; rest /= sizes[axis--]) {
+        row += rest % sizes[axis] * weights.stride(axis);
+      }
+      for (int64_t n = 0; n < targets; ++n) {
+        w[row + n] = initial_weight(n * inputs + i, n, i);
+        if (d) d[row + n] = initial_delay(n * inputs + i, n, i);
+      }
+    }
+  });
+  weight_strides_ = weights.strides();
+  put(weight, "weight", weights);
+  if (d) put(delay, "delay", delays);
+  if (!with_bias) return;
+  const Tensor biases = at::empty({targets}, at::kFloat);
+  for (int64_t n = 0; n < targets; ++n) {
+    biases.mutable_data_ptr<float>()[n] =
+        (2 * wiring_.uniform(2, n, 0) - 1) / std::sqrt(static_cast<float>(inputs));
+  }
+  put(bias, "bias", biases);
+}
+
+}  // namespace snn

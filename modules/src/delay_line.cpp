@@ -1,0 +1,160 @@
+#include "delay_line.h"
+
+#include "cpu/event_lists.h"
+
+namespace snn {
+
+DelayLine::DelayLine(Stateful& owner) {
+  owner.declare({"in_flight", Lifetime::transient, [this] { return in_flight(); },
+                 [this, &owner](const Tensor& value) {
+                   restored_ = value.numel() ? owner.placement().convert(value, true) : Tensor();
+                   cleared_ = true;
+                 }});
+}
+
+Tensor DelayLine::in_flight() const {
+  if (cleared_ || longest_ == 0) return restored_.defined() ? restored_ : at::empty({0});
+  std::vector<Tensor> steps;
+  for (int64_t k = longest_; k > 0; --k) steps.push_back(sent_at(now_ - k).tensor());
+  return at::cat(steps);
+}
+
+Signal& DelayLine::sent_at(int64_t step) const {
+  const int64_t size = longest_ + 1;
+  return *ring_[(step + size) % size];
+}
+
+void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Shape& sources,
+                     const Placement& placement) {
+  const bool fits = !ring_.empty() && shortest == shortest_ && longest == longest_ &&
+                    ring_[0]->batch() == batch && ring_[0]->shape() == sources &&
+                    ring_[0]->placement() == placement;
+  if (fits && !cleared_) return;
+  const Tensor flying = in_flight();
+  const Shape expected = sources.after({longest, batch});
+  if (flying.numel() && flying.sizes() != c10::IntArrayRef(expected)) {
+    throw ShapeError("spikes in flight of shape ", flying.sizes(), " do not fit a delay line of ",
+                     c10::IntArrayRef(expected), "; call reset_state()");
+  }
+  shortest_ = shortest;
+  longest_ = longest;
+  now_ = 0;
+  if (!fits) {
+    arrivals_ = nullptr;
+    ring_.resize(longest + 1);
+    for (SignalPtr& slot : ring_) slot = std::make_shared<Signal>(1, batch, sources, placement);
+  }
+  for (const SignalPtr& slot : ring_) slot->write_silence();
+  for (int64_t k = 0; flying.numel() && k < longest; ++k) {
+    sent_at(k - longest).assign(flying.narrow(0, k, 1));
+  }
+  restored_.reset();
+  cleared_ = false;
+}
+
+SignalPtr DelayLine::new_arrivals(int64_t steps, bool reuse) {
+  if (reuse && arrivals_) return arrivals_;
+  const Signal& slot = *ring_[0];
+  const int64_t taps = longest_ - shortest_ + 1;
+  auto arrivals = std::make_shared<Signal>(
+      steps, slot.batch(), taps == 1 ? slot.shape() : Shape(taps * slot.width()), slot.placement());
+  if (reuse) arrivals_ = arrivals;
+  return arrivals;
+}
+
+// Makes what arrives now step `t` of `arrivals`.
+void DelayLine::read(Signal& arrivals, int64_t t) {
+  if (shortest_ == longest_) return arrivals.put_step(t, sent_at(now_ - longest_));
+  const Signal& slot = *ring_[0];
+  if (!taps_ || taps_->rows() != slot.rows() || taps_->width() != arrivals.width() ||
+      taps_->placement() != slot.placement()) {
+    taps_ = std::make_shared<Signal>(1, slot.batch(), arrivals.shape(), slot.placement());
+  }
+  if (slot.native()) {
+    bool valued = false;
+    for (int64_t d = shortest_; d <= longest_; ++d) valued |= sent_at(now_ - d).events().value != nullptr;
+    Events& events = taps_->write_events(valued);
+    std::fill_n(events.count, slot.batch(), 0);
+    for (int64_t d = shortest_; d <= longest_; ++d) {
+      const Events& sent = sent_at(now_ - d).events();
+      const auto offset = static_cast<int32_t>((d - shortest_) * slot.width());
+      for (int64_t b = 0; b < slot.batch(); ++b) cpu::append_row(sent[b], offset, events, b);
+    }
+  } else {
+    std::vector<Tensor> parts;
+    for (int64_t d = shortest_; d <= longest_; ++d) {
+      parts.push_back(to_rows(sent_at(now_ - d).tensor(), slot.shape()));
+    }
+    taps_->assign(at::cat(parts, -1));
+  }
+  arrivals.put_step(t, *taps_);
+}
+
+// The slot outlives the call, so it may share no memory with the caller's tensors.
+void DelayLine::write(Signal& input, int64_t t) {
+  Signal& slot = sent_at(now_);
+  slot.take_step(input, t);
+  if (!slot.native()) slot.assign(slot.tensor().clone());
+}
+
+SignalPtr DelayLine::pass(const SignalPtr& input, Tape* tape) {
+  const SignalPtr arrivals = new_arrivals(input->steps(), !tape && input->steps() == 1);
+  if (tape) {
+    record_sending(*tape, input, now_);
+    record_receiving(*tape, arrivals, now_);
+  }
+  for (int64_t t = 0; t < input->steps(); ++t, ++now_) {
+    write(*input, t);
+    read(*arrivals, t);
+  }
+  return arrivals;
+}
+
+SignalPtr DelayLine::receive(Tape* tape) {
+  const SignalPtr arrivals = new_arrivals(1, !tape);
+  if (tape) record_receiving(*tape, arrivals, now_);
+  read(*arrivals, 0);
+  return arrivals;
+}
+
+void DelayLine::send(const SignalPtr& input, Tape* tape) {
+  if (tape) record_sending(*tape, input, now_);
+  write(*input, 0);
+  ++now_;
+}
+
+// The gradient by what was sent at each step gathers on the tape, under that step's number.
+void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t first) const {
+  arrivals->needs_gradient = tape.follows(this, false);
+  if (!arrivals->needs_gradient) return;
+  tape.record([this, &tape, arrivals, first] {
+    if (!arrivals->gradient.defined()) return;
+    const Signal& slot = *ring_[0];
+    for (int64_t t = 0; t < arrivals->steps(); ++t) {
+      for (int64_t d = shortest_; d <= longest_; ++d) {
+        Tensor part = arrivals->gradient[t];
+        if (longest_ > shortest_) {
+          part = from_rows(part.narrow(-1, (d - shortest_) * slot.width(), slot.width()), slot.shape());
+        }
+        Tensor& sum = tape.adjoint(this, first + t - d);
+        sum = sum.defined() ? sum + part : part;
+      }
+    }
+  });
+}
+
+void DelayLine::record_sending(Tape& tape, const SignalPtr& input, int64_t first) const {
+  if (!input->needs_gradient) return;
+  tape.follows(this, true);
+  tape.record([this, &tape, input, first] {
+    const Tensor gradient =
+        empty_rows({input->steps(), input->batch()}, input->shape(), input->placement()).zero_();
+    for (int64_t t = 0; t < input->steps(); ++t) {
+      const Tensor sum = std::exchange(tape.adjoint(this, first + t), {});
+      if (sum.defined()) gradient[t].copy_(sum);
+    }
+    input->add_gradient(gradient);
+  });
+}
+
+}  // namespace snn

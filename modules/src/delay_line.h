@@ -1,0 +1,39 @@
+#pragma once
+
+#include "snn/core/tape.h"
+
+namespace snn {
+
+/// The spikes in flight on a connection: what its sources sent in the last `longest` steps.
+class DelayLine {
+ public:
+  /// Declares the state "in_flight" in `owner`: `[longest, B, sources...]`, where entry k reaches
+  /// the synapses of the longest delay in the k-th step from now.
+  explicit DelayLine(Stateful& owner);
+
+  void bind(int64_t shortest, int64_t longest, int64_t batch, const Shape& sources,
+            const Placement& placement);
+
+  /// Takes in every step of `input`, and gives what reaches the axons in those steps.
+  SignalPtr pass(const SignalPtr& input, Tape* tape);
+  /// The two halves of one step on an edge that leads backward.
+  SignalPtr receive(Tape* tape);
+  void send(const SignalPtr& input, Tape* tape);
+
+ private:
+  Signal& sent_at(int64_t step) const;
+  SignalPtr new_arrivals(int64_t steps, bool reuse);
+  void read(Signal& arrivals, int64_t t);
+  void write(Signal& input, int64_t t);
+  void record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t first) const;
+  void record_sending(Tape& tape, const SignalPtr& input, int64_t first) const;
+  Tensor in_flight() const;
+
+  int64_t shortest_ = 0, longest_ = 0, now_ = 0;
+  std::vector<SignalPtr> ring_;
+  SignalPtr arrivals_, taps_;  // reused from step to step
+  bool cleared_ = true;
+  Tensor restored_;  // until the next `bind`
+};
+
+}  // namespace snn

@@ -1,0 +1,36 @@
+#pragma once
+
+#include "cpu/pointwise.h"
+#include "snn/core/module.h"
+
+namespace snn {
+
+/// The random numbers of a module for its next `steps` steps.
+inline cpu::Draws draws_of(const Module& module, int64_t steps) {
+  const Clock& clock = module.clock();
+  return {module.random(), clock.sample, clock.step, steps, clock.batch};
+}
+
+/// `[steps, batch, shape...]`, the same on every device.
+inline Tensor draw_tensor(const cpu::Draws& draws, cpu::Distribution distribution,
+                          const Shape& shape, const Placement& placement) {
+  const Tensor values = empty_rows({draws.steps, draws.batch}, shape, {});
+  cpu::draw(draws, distribution, shape.numel(), values.mutable_data_ptr<float>());
+  return placement.convert(values);
+}
+
+/// Fills `spikes` with the probabilities gain * `rates`, which are one step if they are `held`.
+inline void poisson_spikes(const Module& module, Signal& rates, bool held, double gain,
+                           Signal& spikes) {
+  const auto draws = draws_of(module, spikes.steps());
+  const auto fill = [&](Signal& from, Signal& to) {
+    cpu::bernoulli(draws, from.events(), held, static_cast<float>(gain), to.width(),
+                   to.write_events(false));
+  };
+  if (spikes.native()) return fill(rates, spikes);
+  Signal host_rates(rates.tensor().cpu(), {}), host(spikes.steps(), spikes.batch(), spikes.shape(), {});
+  fill(host_rates, host);
+  spikes.assign(spikes.placement().convert(host.tensor()));
+}
+
+}  // namespace snn

@@ -1,0 +1,64 @@
+#include "snn/modules/dynamics.h"
+
+#include <torch/types.h>
+
+namespace snn {
+
+using TV = TensorValue;
+
+TensorValue::TensorValue(double value) : raw(at::scalar_tensor(value, at::kDouble)) {}
+
+TV operator+(const TV& a, const TV& b) { return a.raw + b.raw; }
+TV operator-(const TV& a, const TV& b) { return a.raw - b.raw; }
+TV operator*(const TV& a, const TV& b) { return a.raw * b.raw; }
+TV operator/(const TV& a, const TV& b) { return a.raw / b.raw; }
+TV operator-(const TV& a) { return -a.raw; }
+TV operator>(const TV& a, const TV& b) { return a.raw > b.raw; }
+TV operator>=(const TV& a, const TV& b) { return a.raw >= b.raw; }
+TV operator<(const TV& a, const TV& b) { return a.raw < b.raw; }
+TV operator<=(const TV& a, const TV& b) { return a.raw <= b.raw; }
+TV abs(const TV& a) { return a.raw.abs(); }
+TV exp(const TV& a) { return a.raw.exp(); }
+
+namespace {
+
+// A literal: it goes into an operator as a scalar, so that it is never copied to a device.
+bool is_literal(const TV& value) { return value.raw.dim() == 0 && value.raw.is_cpu(); }
+
+}  // namespace
+
+TV min(const TV& a, const TV& b) {
+  return is_literal(b) ? a.raw.clamp_max(b.raw.item()) : at::minimum(a.raw, b.raw);
+}
+
+TV max(const TV& a, const TV& b) {
+  return is_literal(b) ? a.raw.clamp_min(b.raw.item()) : at::maximum(a.raw, b.raw);
+}
+
+TV where(const TV& mask, const TV& yes, const TV& no) {
+  if (is_literal(mask)) return mask.raw.item<bool>() ? yes : no;
+  if (is_literal(yes) && !is_literal(no) && no.raw.sizes() == mask.raw.sizes()) {
+    return no.raw.masked_fill(mask.raw, yes.raw.item());
+  }
+  const auto fill = [&](const TV& value) {
+    if (!is_literal(value)) return value.raw;
+    return at::full({}, value.raw.item(), value.raw.options().device(mask.raw.device()));
+  };
+  return at::where(mask.raw, fill(yes), fill(no));
+}
+
+Leak::Leak(const std::string& name, const std::optional<Values>& given_decay,
+           const std::optional<Values>& tau, const std::string& form, double dt, double fallback) {
+  if (given_decay && tau) {
+    throw OptionError({name + "tau"}, concat("give either this or ", name, "decay, not both"));
+  }
+  const bool euler = form == "exponential";
+  if (tau) {
+    decay = euler ? 1 - dt / tau->tensor() : (-dt / tau->tensor()).exp();
+  } else {
+    decay = given_decay.value_or(fallback).tensor();
+  }
+  scale = euler ? 1 - decay : at::ones({}, at::kDouble);
+}
+
+}  // namespace snn

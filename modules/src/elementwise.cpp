@@ -1,0 +1,133 @@
+#include "snn/modules/elementwise.h"
+
+#include <numeric>
+
+#include "draws.h"
+#include "snn/core/cpu.h"
+
+namespace snn {
+namespace {
+
+// Lists an image's events with their channels first, by a counting sort.
+void flatten_events(Signal& image, Signal& flat) {
+  const auto channels = static_cast<uint32_t>(image.shape()[0]);
+  const auto places = static_cast<uint32_t>(image.width()) / channels;
+  const Events& from = image.events();
+  Events& to = flat.write_events(from.value != nullptr);
+  cpu::parallel_for(image.rows(), image.width(), [&](int64_t begin, int64_t end) {
+    thread_local std::vector<int32_t> starts;
+    for (int64_t r = begin; r < end; ++r) {
+      const auto row = from[r], sorted = to[r];
+      // Events ascend, so the place is found by counting, without a division.
+      const auto for_each = [&](const auto& visit) {
+        for (uint32_t e = 0, place = 0, base = 0; e < static_cast<uint32_t>(row.count); ++e) {
+          for (; row.index[e] - base >= channels; base += channels) ++place;
+          visit(e, row.index[e] - base, place);
+        }
+      };
+      starts.assign(channels + 1, 0);
+      int32_t* const next = starts.data();
+      for_each([&](uint32_t, uint32_t channel, uint32_t) { ++next[channel + 1]; });
+      std::partial_sum(next, next + channels, next);
+      for_each([&](uint32_t e, uint32_t channel, uint32_t place) {
+        const int32_t at = next[channel]++;
+        sorted.index[at] = static_cast<int32_t>(channel * places + place);
+        if (row.value) sorted.value[at] = row.value[e];
+      });
+      to.count[r] = row.count;
+    }
+  });
+}
+
+auto reshaping_to(const Signal& signal) {
+  return [sizes = signal.shape().after({signal.steps(), signal.batch()})](const Tensor& x) {
+    return x.reshape(sizes);
+  };
+}
+
+}  // namespace
+
+Shape DropoutImpl::prepare(const Shape& input) {
+  const Clock& now = clock();
+  const bool current = mask_.defined() && drawn_at_.stream == now.stream &&
+                       drawn_at_.sample == now.sample && mask_.device() == placement().device &&
+                       mask_.scalar_type() == placement().dtype &&
+                       mask_.sizes() == c10::IntArrayRef(input.after({1, now.batch}));
+  if (current || !is_training()) return input;
+  auto draws = draws_of(*this, 1);
+  draws.first_step = 0;
+  mask_ = draw_tensor(draws, cpu::Distribution::uniform, input, placement()).ge_(options.p());
+  if (options.p() < 1) mask_.div_(1 - options.p());
+  drawn_at_ = now;
+  return input;
+}
+
+void DropoutImpl::process(Ports inputs, SignalPtr& output) {
+  if (!is_training() || options.p() == 0) return Module::process(inputs, output);
+  Signal& input = *inputs[0];
+  if (input.needs_gradient) record(inputs[0], output, [mask = mask_](const Tensor& g) { return g * mask; });
+  if (!input.has_events()) return output->assign(input.tensor() * mask_);
+  const Events& from = input.events();
+  Events& to = output->write_events(true);
+  for (int64_t r = 0; r < input.rows(); ++r) {
+    const float* mask = mask_.const_data_ptr<float>() + r % input.batch() * input.width();
+    const auto row = from[r], kept = to[r];
+    int32_t count = 0;
+    for (int32_t e = 0; e < row.count; ++e) {
+      kept.index[count] = row.index[e];
+      kept.value[count] = row.at(e) * mask[row.index[e]];
+      count += mask[row.index[e]] != 0;
+    }
+    to.count[r] = count;
+  }
+}
+
+template <ActivationKind kind>
+void ActivationImpl<kind>::process(Ports inputs, SignalPtr& output) {
+  const Tensor& x = inputs[0]->tensor();
+  const Tensor y = kind == ActivationKind::relu      ? x.relu()
+                   : kind == ActivationKind::sigmoid ? x.sigmoid()
+                                                     : x.tanh();
+  output->assign(y);
+  this->activity_.path = "tensor";
+  this->record(inputs[0], output, [y](const Tensor& g) {
+    return kind == ActivationKind::relu      ? at::threshold_backward(g, y, 0)
+           : kind == ActivationKind::sigmoid ? at::sigmoid_backward(g, y)
+                                             : at::tanh_backward(g, y);
+  });
+}
+
+template class ActivationImpl<ActivationKind::relu>;
+template class ActivationImpl<ActivationKind::sigmoid>;
+template class ActivationImpl<ActivationKind::tanh>;
+
+void FlattenImpl::process(Ports inputs, SignalPtr& output) {
+  Signal& input = *inputs[0];
+  if (input.shape().size() == 1) return Module::process(inputs, output);
+  if (input.has_events() && input.shape().is_image()) {
+    flatten_events(input, *output);
+  } else {
+    output->assign(input.stored_tensor().flatten(2));
+  }
+  if (input.needs_gradient) record(inputs[0], output, reshaping_to(input));
+}
+
+Shape UnflattenImpl::prepare(const Shape& input) {
+  if (input.numel() != options.shape().numel()) expect_input(options.shape().numel(), input);
+  return options.shape();
+}
+
+void UnflattenImpl::process(Ports inputs, SignalPtr& output) {
+  output->assign(reshaping_to(*output)(inputs[0]->stored_tensor()));
+  record(inputs[0], output, reshaping_to(*inputs[0]));
+}
+
+SNN_REGISTER(module_types(), DropoutImpl, "Dropout", "silences random neurons in training");
+SNN_REGISTER(module_types(), ReLUImpl, "ReLU", "max(x, 0)");
+SNN_REGISTER(module_types(), SigmoidImpl, "Sigmoid", "1 / (1 + exp(-x))");
+SNN_REGISTER(module_types(), TanhImpl, "Tanh", "tanh(x)");
+SNN_REGISTER(module_types(), FlattenImpl, "Flatten", "makes each sample a vector");
+SNN_REGISTER(module_types(), UnflattenImpl, "Unflatten", "gives each sample another shape",
+             R"({"shape": [1, 2, 3]})");
+
+}  // namespace snn

@@ -1,0 +1,42 @@
+#include "snn/modules/encoders.h"
+
+#include "draws.h"
+#include "snn/modules/functional.h"
+
+namespace snn {
+
+Shape PoissonEncoderImpl::prepare(const Shape& input) {
+  if (const auto& shape = options.shape()) expect_input(*shape, input);
+  return input;
+}
+
+// An encoder's spikes pass their gradient straight through to the probability.
+void PoissonEncoderImpl::process(Ports inputs, SignalPtr& output) {
+  const double gain = options.rate() ? *options.rate() * dt() / 1000 : options.gain();
+  const SignalPtr& held = inputs[0]->held();
+  poisson_spikes(*this, held ? *held : *inputs[0], held != nullptr, gain, *output);
+  activity_.path = output->native() ? "events" : "tensor";
+  if (inputs[0]->needs_gradient) record(inputs[0], output, [gain](const Tensor& g) { return g * gain; });
+}
+
+void LatencyEncoderImpl::process(Ports inputs, SignalPtr& output) {
+  if (inputs[0]->needs_gradient) throw Error(label(), " has no backward pass; freeze what feeds it");
+  activity_.path = "tensor";
+  output->assign(functional::latency(inputs[0]->tensor(), options.duration(), options.threshold(),
+                                     clock().step));
+}
+
+void DirectEncoderImpl::process(Ports inputs, SignalPtr& output) {
+  const double gain = options.gain();
+  if (gain == 1 && options.offset() == 0) return Module::process(inputs, output);
+  output->assign(inputs[0]->tensor() * gain + options.offset());
+  record(inputs[0], output, [gain](const Tensor& g) { return g * gain; });
+}
+
+SNN_REGISTER(module_types(), PoissonEncoderImpl, "PoissonEncoder",
+             "random spikes at a rate that follows the input", R"({"gain": 0.5})");
+SNN_REGISTER(module_types(), LatencyEncoderImpl, "LatencyEncoder",
+             "one spike, the sooner the larger the input", R"({"duration": 8})");
+SNN_REGISTER(module_types(), DirectEncoderImpl, "DirectEncoder", "the input as a current");
+
+}  // namespace snn

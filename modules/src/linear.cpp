@@ -1,0 +1,100 @@
+#include "snn/modules/linear.h"
+
+#include "cpu/gather.h"
+
+namespace snn {
+namespace {
+
+cpu::SparseRows sparse_rows(Signal& signal) {
+  return {signal.events(), signal.steps(), signal.batch(), signal.width(), signal.activity()};
+}
+
+}  // namespace
+
+Shape DenseConnection::target_shape(const Shape& sources) {
+  targets_ = weight.size(0);
+  sources_ = weight.size(1);
+  expect_input(sources_, sources);
+  return targets_;
+}
+
+Tensor DenseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
+  return sources.mm(weights.t());
+}
+
+Tensor DenseConnection::apply_transposed(const Tensor& targets, const Tensor& weights) const {
+  Tensor sources = empty_rows({targets.size(0)}, sources_, placement());
+  return at::mm_out(sources, targets, weights);
+}
+
+Tensor DenseConnection::outer(const Tensor& sources, const Tensor& targets) const {
+  return sources.t().mm(targets).t();
+}
+
+Fan DenseConnection::from_source(int64_t source) {
+  return {.count = targets_, .first_slot = source * targets_};
+}
+
+Fan DenseConnection::to_target(int64_t target) {
+  return {.count = sources_, .first_slot = target, .slot_stride = targets_};
+}
+
+// A matrix product reuses each weight that it loads across many rows, which the gather cannot.
+bool DenseConnection::prefers_events(Signal& input) const {
+  constexpr int64_t kFewRows = 4;
+  constexpr double kDense = 0.4;
+  if (input.rows() <= kFewRows) return true;
+  return static_cast<double>(input.activity()) < kDense * static_cast<double>(input.rows() * sources_);
+}
+
+void DenseConnection::propagate(Signal& input, Signal& output) {
+  const auto rows = sparse_rows(input);
+  cpu::gather(rows, weights_, biases_, targets_, output.write_data());
+  activity_.operations += rows.total * targets_;
+}
+
+void DenseConnection::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+  cpu::gather_transposed(sparse_rows(input), output_gradient.data(), targets_, gradient);
+}
+
+// The gradient is dense, so this is worth it only where the order of sums must be fixed.
+Tensor DenseConnection::propagate_backward(Signal& output_gradient) {
+  if (!exact()) return {};
+  const Tensor target_major = weight.contiguous();
+  const Tensor result = empty_rows({output_gradient.steps(), output_gradient.batch()}, sources_, placement());
+  cpu::gather(sparse_rows(output_gradient), target_major.const_data_ptr<float>(), nullptr, sources_,
+              result.mutable_data_ptr<float>());
+  return result;
+}
+
+LinearImpl::LinearImpl(const LinearOptions& given) : Configured(given) { define(options.settings()); }
+
+void LinearImpl::wire() {
+  const Shape sizes = {options.out_features(), options.in_features()};
+  const auto& given = options.mask();
+  if (const auto problem = given ? expect_shape(sizes, given->tensor()) : ""; !problem.empty()) {
+    throw OptionError({"mask"}, problem + "; a mask is [out_features, in_features]");
+  }
+  wire_dense(sizes, {1, 0}, options.bias(), static_cast<double>(sizes[0]));
+  if (!given) return;
+  put(mask, "mask", given->tensor() != 0);
+  weight.mul_(mask);
+}
+
+LateralImpl::LateralImpl(const LateralOptions& given) : Configured(given) {
+  define(options.settings());
+}
+
+void LateralImpl::wire() {
+  const int64_t size = options.features();
+  wire_dense({size, size}, {1, 0}, false, static_cast<double>(size));
+  put(mask, "mask", at::eye(size, at::kBool).logical_not_().t());
+  weight.mul_(mask);
+}
+
+SNN_REGISTER(module_types(), LinearImpl, "Linear", "a dense or masked connection",
+             R"({"in_features": 6, "out_features": 5, "delay": 1, "max_delay": 3})");
+SNN_REGISTER(module_types(), LateralImpl, "Lateral", "each neuron to all the others",
+             R"({"features": 6, "delay": 2})");
+
+}  // namespace snn

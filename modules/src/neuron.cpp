@@ -1,0 +1,196 @@
+// A population's state and parameters. neuron_fused.cpp and neuron_tensors.cpp advance it.
+#include "snn/modules/neuron.h"
+
+#include <numbers>
+
+#include "draws.h"
+
+namespace snn {
+
+Firing::Output parse_output(const std::string& name) {
+  const std::array names = {"spikes", "membrane", "margin", "after_reset", "voltage"};
+  return static_cast<Firing::Output>(std::ranges::find(names, name) - names.begin());
+}
+
+void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width) {
+  const std::array names = {"arctan", "fast_sigmoid", "box", "gaussian"};
+  const std::array widths = {std::numbers::inv_pi, 0.04, 0.5, 0.5};
+  const size_t index = std::ranges::find(names, name) - names.begin();
+  firing.surrogate = static_cast<Firing::Surrogate>(index);
+  firing.width = width.value_or(widths.at(index));
+}
+
+void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics,
+                        OptionSet& options) {
+  settings_ = std::move(settings);
+  dynamics_ = std::move(dynamics);
+  options_ = &options;
+  for (size_t k = 0; dynamics_ && k < dynamics_->states.size(); ++k) {
+    declare(dynamics_->states[k], state_[k], Lifetime::transient, 1);
+  }
+  if (settings_.firing.refractory > 0) declare("refractory", wait_, Lifetime::transient, 1);
+  if (settings_.trace) trace_ = std::make_unique<Trace>(*this, "trace", *settings_.trace, true);
+  if (settings_.norm) norm = register_module("norm", BatchNorm(*settings_.norm));
+  if (settings_.firing.homeostatic) make_homeostatic();
+  if (settings_.winner_take_all && !spiking()) {
+    throw OptionError({"winner_take_all"}, "needs the output 'spikes'");
+  }
+  if (!settings_.shape) return;
+  shape_ = *settings_.shape;
+  for (const AnyOption* option : options.list()) {
+    if (const Values* values = option->values()) {
+      within(option->name(), [&] { spread(values->tensor()); });
+    }
+  }
+}
+
+void NeuronImpl::redefine(std::shared_ptr<Dynamics> dynamics) {
+  dynamics_ = std::move(dynamics);
+  constants_.clear();
+  bound_ = false;
+}
+
+void NeuronImpl::make_homeostatic() {
+  if (threshold_offset.defined()) return;
+  if (!settings_.shape || !settings_.firing.fires) {
+    throw OptionError({"homeostatic"}, "needs neurons that fire and have a shape; give them one");
+  }
+  options_->parse({{"homeostatic", true}});
+  settings_.firing.homeostatic = true;
+  threshold_offset = register_buffer("threshold_offset", empty_rows({}, *settings_.shape, placement()));
+  threshold_offset.zero_();
+}
+
+void NeuronImpl::persist_parameter(size_t index, const std::string& name, const Tensor& initial) {
+  persisted_[index] = register_buffer(name, placement().convert(initial, true));
+}
+
+std::vector<std::string> NeuronImpl::ports() const {
+  return dynamics_ ? dynamics_->ports : Module::ports();
+}
+
+const Tensor& NeuronImpl::state(const std::string& name) const {
+  std::vector<std::string> names = dynamics_ ? dynamics_->states : std::vector<std::string>();
+  if (const auto at = std::ranges::find(names, name); at != names.end()) {
+    return state_[at - names.begin()];
+  }
+  if (settings_.firing.refractory > 0) names.emplace_back("refractory");
+  if (trace_) names.emplace_back("trace");
+  if (std::ranges::count(names, name)) return name == "trace" ? trace_->value : wait_;
+  throw Error(label(), " has no state '", name, "'", suggest(name, names));
+}
+
+// Shapes one value, one per channel or one per neuron so that it broadcasts over the population.
+Tensor NeuronImpl::spread(const Tensor& values) const {
+  if (values.numel() == 1) return values.reshape({});
+  if (values.numel() == shape_.numel()) return values.reshape(shape_);
+  if (shape_.is_image() && values.numel() == shape_[0]) return values.reshape({-1, 1, 1});
+  throw OptionError({}, concat("has ", values.numel(), " values, but ", label(), " has neurons ",
+                               c10::IntArrayRef(shape_), "; give one, or one per neuron or channel"));
+}
+
+void NeuronImpl::bind_parameters() {
+  std::vector<std::pair<const void*, int64_t>> versions;
+  versions.reserve(persisted_.size());
+  for (const auto& [index, buffer] : persisted_) versions.push_back(version_of(buffer));
+  if (bound_ && versions == persisted_versions_) return;
+
+  constants_.clear();
+  tables_.assign(dynamics_->parameters.size(), {});
+  for (size_t k = 0; k < tables_.size(); ++k) {
+    const auto buffer = persisted_.find(k);
+    const Tensor given = buffer == persisted_.end() ? dynamics_->parameters[k].tensor() : buffer->second;
+    const Tensor values = spread(given);
+    // A single number stays on the CPU, from where operators take it as a scalar.
+    constants_.push_back(values.dim() == 0 ? values.to(at::kCPU, placement().dtype)
+                                           : placement().convert(values));
+    if (!placement().native()) continue;
+    const Tensor period = (values.numel() == shape_.numel() && values.dim() > 0 ? to_rows(values, shape_) : values)
+                              .reshape(-1).to(at::kFloat).contiguous();
+    for (int64_t i = 0; i < period.numel() + NeuronPass::padding; ++i) {
+      tables_[k].push_back(period.const_data_ptr<float>()[i % period.numel()]);
+    }
+    pass_.parameters[k] = {tables_[k].data(), period.numel()};
+  }
+  initial_.clear();
+  for (size_t k = 0; k < dynamics_->initial.size(); ++k) {
+    const Values& values = k == 0 && settings_.v_init ? *settings_.v_init : dynamics_->initial[k];
+    initial_.push_back(spread(values.tensor()));
+    if (initial_.back().dim() > 0) initial_.back() = placement().convert(initial_.back());
+  }
+  persisted_versions_ = std::move(versions);
+  bound_ = true;
+}
+
+// Makes a state variable if there is none, and puts it in the order of rows.
+float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
+  const int64_t batch = clock().batch;
+  if (!state.defined()) {
+    state = empty_rows({batch}, shape_, placement());
+    if (initial.defined() && initial.dim() > 0) {
+      state.copy_(initial);
+    } else if (const double value = initial.defined() ? *initial.const_data_ptr<double>() : 0;
+               placement().native()) {
+      std::fill_n(state.mutable_data_ptr<float>(), state.numel(), static_cast<float>(value));
+    } else {
+      state.fill_(value);
+    }
+  } else if (state.sizes() != c10::IntArrayRef(shape_.after({batch}))) {
+    throw ShapeError(label(), " holds state of shape ", state.sizes(), ", but its input needs ",
+                     c10::IntArrayRef(shape_.after({batch})), "; call reset_state()");
+  } else if (!is_rows(state, shape_)) {
+    state = empty_rows({batch}, shape_, placement()).copy_(state);
+  }
+  return placement().native() ? state.mutable_data_ptr<float>() : nullptr;
+}
+
+Shape NeuronImpl::prepare(const Shape& input) {
+  if (settings_.shape && !input.empty()) expect_input(*settings_.shape, input);
+  const Shape& shape = settings_.shape ? *settings_.shape : input;
+  if (shape != shape_) bound_ = false;
+  shape_ = shape;
+  if (!dynamics_) return shape_;
+  if (norm) norm->prepare(shape_);
+  bind_parameters();
+
+  if (!state_[0].defined() && settings_.v_init_max) {
+    auto draws = draws_of(*this, 1);
+    draws.random = draws.random.fork(1);
+    const Tensor share = draw_tensor(draws, cpu::Distribution::uniform, shape_, placement())[0];
+    const Tensor high = placement().convert(spread(settings_.v_init_max->tensor()));
+    state_[0] = initial_[0] + share * (high - initial_[0]);
+  }
+  for (size_t k = 0; k < initial_.size(); ++k) pass_.state[k] = bind_state(state_[k], initial_[k]);
+  if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});
+
+  fused_ = placement().native() && !(settings_.noise > 0 && is_training()) &&
+           !(norm && !norm->is_affine());
+  if (fused_) bind_fused();
+  return shape_;
+}
+
+bool NeuronImpl::records(Ports inputs) const {
+  Tape* recorder = tape();
+  if (!recorder) return false;
+  bool learns = norm && !norm->frozen();
+  for (size_t k = 0; k < inputs.size(); ++k) learns |= inputs[k] && inputs[k]->needs_gradient;
+  if (!recorder->follows(this, learns)) return false;
+  if (dynamics_->saved < 0 || settings_.winner_take_all) {
+    throw Error(label(), settings_.winner_take_all ? " with winner-take-all" : "",
+                " has no backward pass; freeze what comes before it, or learn by a local rule");
+  }
+  return true;
+}
+
+void NeuronImpl::process(Ports inputs, SignalPtr& output) {
+  if (!dynamics_) {
+    output = inputs[0];
+  } else if (const bool record = records(inputs); fused_ && !(record && norm)) {
+    run_fused(inputs, output, record);
+  } else {
+    run_tensors(inputs, output, record);
+  }
+  if (trace_) trace_->advance(*output, dt(), clock().step);
+}
+
+}  // namespace snn

@@ -1,0 +1,95 @@
+#include "snn/modules/neurons.h"
+
+#include "draws.h"
+#include "models.h"
+
+namespace snn {
+namespace {
+
+// A model of the integrate-and-fire family, with any parameters and states beyond the shared ones.
+template <class Model, class NeuronType>
+std::shared_ptr<Dynamics> integrator(const NeuronType& options, const Leak& leak,
+                                     const std::vector<Values>& more = {},
+                                     const Values& second_state = {}) {
+  const Tensor rest = options.v_rest().tensor(), gain = leak.scale * options.gain().tensor();
+  std::vector<Values> parameters = {
+      leak.decay, (1 - leak.decay) * rest + gain * options.current().tensor(), gain,
+      options.threshold(), options.v_reset().value_or(options.v_rest())};
+  parameters.insert(parameters.end(), more.begin(), more.end());
+  Model model;
+  model.subtract = options.reset() == "subtract";
+  return make_dynamics(model, std::move(parameters), {options.v_rest(), second_state});
+}
+
+}  // namespace
+
+std::shared_ptr<Dynamics> IFOptions::dynamics(double dt) const {
+  return integrator<models::LIF>(*this, Leak("", unset, unset, "linear", dt, 1));
+}
+
+std::shared_ptr<Dynamics> LIFOptions::dynamics(double dt) const {
+  return integrator<models::LIF>(*this, leak(dt));
+}
+
+std::shared_ptr<Dynamics> FedeOptions::dynamics(double dt) const {
+  return integrator<models::LIF>(*this, leak(dt));
+}
+
+std::shared_ptr<Dynamics> LIOptions::dynamics(double dt) const {
+  return integrator<models::LIF>(LIFOptions().v_rest(v_rest()).gain(gain()), leak(dt));
+}
+
+std::shared_ptr<Dynamics> StochasticLIFOptions::dynamics(double dt) const {
+  return integrator<models::StochasticLIF>(*this, leak(dt), {v_rest()});
+}
+
+std::shared_ptr<Dynamics> CubaLIFOptions::dynamics(double dt) const {
+  const Leak first("synapse_", synapse_decay(), synapse_tau(), form(), dt, 0.8);
+  std::vector<Values> currents = {first.decay, first.scale * input_gain().tensor()};
+  if (!inhibitory_decay() && !inhibitory_tau()) {
+    return integrator<models::CubaLIF>(*this, leak(dt), currents);
+  }
+  const Leak second("inhibitory_", inhibitory_decay(), inhibitory_tau(), form(), dt, 0);
+  currents.insert(currents.end(), {second.decay, second.scale * input_gain().tensor()});
+  return integrator<models::DualCubaLIF>(*this, leak(dt), currents);
+}
+
+std::shared_ptr<Dynamics> AdaptiveLIFOptions::dynamics(double dt) const {
+  const Leak slow("threshold_", threshold_decay(), threshold_tau(), form(), dt, 0.95);
+  const Tensor rest = threshold_rest().value_or(threshold()).tensor();
+  return integrator<models::AdaptiveLIF>(
+      *this, leak(dt), {slow.decay, (1 - slow.decay) * rest, slow.scale * threshold_gain().tensor()},
+      threshold());
+}
+
+void StochasticLIFImpl::process(Ports inputs, SignalPtr& output) {
+  const auto draws = draws_of(*this, output->steps());
+  if (!draws_ || draws_->rows() != output->rows() || draws_->steps() != output->steps() ||
+      draws_->shape() != shape() || draws_->placement() != placement()) {
+    draws_ = std::make_shared<Signal>(output->steps(), output->batch(), shape(), placement());
+  }
+  if (output->native()) {
+    cpu::draw(draws, cpu::Distribution::exponential, output->width(), draws_->write_data());
+  } else {
+    draws_->assign(draw_tensor(draws, cpu::Distribution::exponential, shape(), placement()));
+  }
+  const std::array<const SignalPtr*, 2> ports = {&inputs[0], &draws_};
+  NeuronImpl::process(Ports(ports), output);
+}
+
+SNN_REGISTER(module_types(), InputImpl, "Input", "a population that passes its input on",
+             R"({"shape": 6, "trace": {"tau": 5, "history": 3, "times": true}})");
+SNN_REGISTER(module_types(), IFImpl, "IF", "integrate-and-fire neurons", R"({"shape": 6})");
+SNN_REGISTER(module_types(), LIFImpl, "LIF", "leaky integrate-and-fire neurons",
+             R"({"shape": 6, "refractory": 2, "trace": {"tau": 5}})");
+SNN_REGISTER(module_types(), CubaLIFImpl, "CubaLIF", "LIF neurons with synaptic currents",
+             R"({"shape": 6})");
+SNN_REGISTER(module_types(), AdaptiveLIFImpl, "AdaptiveLIF", "LIF neurons whose threshold adapts",
+             R"({"shape": 6})");
+SNN_REGISTER(module_types(), LIImpl, "LI", "a leaky readout that never fires", R"({"shape": 6})");
+SNN_REGISTER(module_types(), FedeImpl, "Fede", "LIF neurons that subtract presynaptic traces",
+             R"({"shape": 6, "tau": 3, "threshold": 0.3})");
+SNN_REGISTER(module_types(), StochasticLIFImpl, "StochasticLIF", "LIF neurons that fire at random",
+             R"({"shape": 6})");
+
+}  // namespace snn
