@@ -118,7 +118,7 @@ Recording read_recording(const std::filesystem::path& path, const EventHints& hi
   constexpr size_t kMaxEvents = 500'000'000;
   EventReader reader(path, hints);
   Recording recording{{}, reader.sensor()};
-  auto& [events, sensor] = recording;
+  auto& [events, sensor, start, end] = recording;
   for (auto more = reader.next(); !more.empty(); more = reader.next()) {
     if (events.size() + more.size() > kMaxEvents) {
       throw FileError(path.string(), ": more than ", kMaxEvents, " events; stream it instead");
@@ -126,6 +126,10 @@ Recording read_recording(const std::filesystem::path& path, const EventHints& hi
     events.insert(events.end(), more.begin(), more.end());
   }
   sort_by_time(events);
+  if (!events.empty()) {
+    start = reader.format() == "N-MNIST" ? 0 : events.front().t;
+    end = events.back().t + 1;
+  }
   if (sensor.width == 0) {
     for (const Event& event : events) {
       sensor.width = std::max<int64_t>(sensor.width, event.x + 1);

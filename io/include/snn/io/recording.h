@@ -30,6 +30,8 @@ struct Sensor {
 struct Recording {
   std::vector<Event> events;
   Sensor sensor;
+  /// The span `[start, end)` that was recorded, µs.
+  int64_t start = 0, end = 0;
 };
 
 /// What an event file may leave unsaid.
@@ -77,7 +79,7 @@ class EventReader {
 };
 
 /// A whole file, of at most 500 million events, sorted by time. A sensor of unknown size is taken
-/// to end at the largest coordinates.
+/// to end at the largest coordinates. The span is from the first event, in N-MNIST from 0.
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints = {});
 
 /// Whether the extension is one that event files have.

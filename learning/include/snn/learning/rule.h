@@ -4,6 +4,8 @@
 
 namespace snn {
 
+class Optimizer;
+
 /// One batch of training, as the `Trainer` offers it to each rule.
 class Lesson {
  public:
@@ -14,6 +16,8 @@ class Lesson {
   virtual const Tensor& gradient() = 0;
   /// Runs the batch again from the same state, with the same noise, and returns its loss.
   virtual double replay() = 0;
+  /// The optimiser that steps after the rules, or null.
+  virtual Optimizer* optimizer() = 0;
 };
 
 /// A learning rule. It lives outside the network, like an optimiser: it follows its modules through

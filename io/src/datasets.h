@@ -1,0 +1,70 @@
+#pragma once
+
+#include "snn/core/random.h"
+#include "snn/io/dataset.h"
+#include "snn/io/value.h"
+
+// What the data sets share.
+
+namespace snn {
+
+/// The numbers from 0 to `size - 1` in the order that `round` of a random stream gives.
+std::vector<int64_t> shuffled(int64_t size, Random random, int64_t round);
+
+/// For each of `size` samples, whether it is in the second part of `hold_out`.
+std::vector<bool> held_out(int64_t size, double fraction);
+
+/// The files or folders inside `folder` that are not hidden, sorted, with numbers in their order.
+std::vector<std::filesystem::path> list_folder(const std::filesystem::path& folder);
+
+/// The first entry of `folder` that has one of these lower-case names, in any case.
+std::optional<std::filesystem::path> find_named(const std::filesystem::path& folder,
+                                                const std::vector<std::string>& names);
+
+/// The same, but there must be one. `cure` says where to get it.
+std::filesystem::path require_named(const std::filesystem::path& folder,
+                                    const std::vector<std::string>& names, const char* cure);
+
+/// Whole numbers from 0 on, as labels.
+std::vector<int64_t> to_labels(const std::vector<double>& numbers);
+
+/// Rows of an array that stays in its file. Images of bytes are scaled to [0, 1].
+class ArrayDataset : public Dataset {
+ public:
+  /// `[N, H, W]`, `[N, C, H, W]` or `[N, T, C, H, W]`. Without labels, all are 0.
+  ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels);
+  Sample get(int64_t index) const override;
+
+ private:
+  Array values_;
+};
+
+/// The samples of a file of RGB-Gesture, or of SHD or BIDL's DVS-Gesture.
+DatasetPtr read_pickled_clips(const std::filesystem::path& file);
+DatasetPtr read_hdf5_recordings(const std::filesystem::path& file);
+
+/// The options of a data set that reads event files.
+template <class Self>
+struct EventFileOptions : Options<Self> {
+  template <class T>
+  using Option = typename Options<Self>::template Option<T>;
+
+  Option<std::optional<Shape>> sensor{this, "sensor", unset, "height and width; else the file's",
+                                      between(1, 65536)};
+  Option<std::string> columns{this, "columns", "", "order of a table's columns, such as xypt"};
+  Option<std::string> time_unit{this, "time_unit", "", "of a table's times",
+                                one_of({"", "s", "ms", "us", "ns"})};
+  Option<bool> allow_truncated{this, "allow_truncated", false, "use files that are cut off"};
+
+  EventHints hints() const {
+    if (sensor() && sensor()->size() != 2)
+      throw OptionError({"sensor"}, "expected [height, width]");
+    return {sensor() ? Sensor{(*sensor())[1], (*sensor())[0]} : Sensor{}, columns(), time_unit(),
+            allow_truncated()};
+  }
+};
+
+/// The hints among the options of a data set's description.
+EventHints event_hints(const Description& dataset);
+
+}  // namespace snn

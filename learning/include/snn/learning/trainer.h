@@ -1,0 +1,114 @@
+#pragma once
+
+#include "snn/learning/batches.h"
+#include "snn/learning/loss.h"
+#include "snn/learning/rule.h"
+#include "snn/learning/schedule.h"
+
+namespace snn {
+
+/// How a network learns. A rule that fills gradients needs a loss and an optimiser.
+struct Recipe {
+  std::vector<std::shared_ptr<Rule>> rules = {};
+  std::shared_ptr<Criterion> loss = nullptr;
+  std::shared_ptr<Optimizer> optimizer = nullptr;
+  std::shared_ptr<Schedule> schedule = nullptr;
+};
+
+struct TrainerOptions : Options<TrainerOptions> {
+  Option<int64_t> epochs{this, "epochs", 1, "passes over the training data", at_least(0)};
+  Optional<int64_t> truncate{this, "truncate", unset,
+                             "steps that a gradient reaches back; else the whole sample",
+                             at_least(1)};
+  Optional<double> clip_norm{this, "clip_norm", unset, "limit on the gradients' joint L2 norm",
+                             above(0)};
+  Optional<double> clip_value{this, "clip_value", unset, "limit on each gradient", above(0)};
+  Option<std::string> schedule_every{this, "schedule_every", "epoch", "when the schedule steps",
+                                     one_of({"epoch", "batch"})};
+  Option<std::string> readout{
+      this, "readout", "direct",
+      "a class is one output, a group of neighbouring outputs, or the outputs that responded most "
+      "to it in training",
+      one_of({"direct", "groups", "assigned"})};
+  Option<double> assign_memory{this, "assign_memory", 10000,
+                               "training samples after which a response counts 1/e", above(0)};
+  Optional<int64_t> classes{this, "classes", unset, "number of classes; else that of the outputs",
+                            between(1, 1 << 14)};
+};
+
+/// The results of a pass over some data.
+struct Metrics {
+  int64_t samples = 0;
+  /// Unset without a loss.
+  std::optional<double> loss;
+  /// Top-1 and top-5, from 0 to 1.
+  double accuracy = 0, top5 = 0;
+  double seconds = 0;
+  /// Counts `[true class, predicted class]`.
+  Tensor confusion;
+  /// Spikes per neuron and step, by the path of each spiking layer.
+  std::vector<std::pair<std::string, double>> firing;
+
+  /// All but the confusion matrix.
+  Description describe() const;
+};
+
+class Readout;
+class Tally;
+
+/// Trains and evaluates a classifier with any rules. With the network, the recipe and the training
+/// data's position, its own state resumes a run exactly, after any batch.
+class Trainer : public Stateful {
+ public:
+  using Callback = std::function<void(Trainer&)>;
+
+  Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOptions& options = {});
+  ~Trainer() override;
+
+  /// Calls back after each training batch, or after each epoch and its validation.
+  void on_batch(Callback callback) { batch_callbacks_.push_back(std::move(callback)); }
+  void on_epoch(Callback callback) { epoch_callbacks_.push_back(std::move(callback)); }
+  /// From a callback: makes `fit` return.
+  void stop() { stopping_ = true; }
+
+  /// Trains until `epochs` are done, and returns false if it was stopped before. A loss that is not
+  /// finite throws a `RunError` before the optimiser steps.
+  bool fit(BatchSource& training, BatchSource* validation = nullptr);
+
+  /// One pass in eval mode, with the same noise each time. `after_batch` gets the number of samples
+  /// so far, and may return false to end the pass.
+  Metrics evaluate(BatchSource& data, const std::function<bool(int64_t)>& after_batch = {});
+  /// The evidence `[B, classes]` for inputs `[T, B, ...]`, with the noise that `evaluate` gives the
+  /// samples from `first` on.
+  Tensor predict(const Tensor& input, int64_t first = 0);
+
+  /// The numbers of finished epochs and batches.
+  int64_t epoch() const { return std::ssize(history_); }
+  int64_t batches() const { return batches_; }
+  /// The present epoch so far.
+  Metrics running() const;
+  /// For each finished epoch: `epoch`, `batches`, `lr`, and the metrics `train` and `validation`.
+  const Description& history() const { return history_; }
+
+  Module& network() const { return *network_; }
+  const Recipe& recipe() const { return recipe_; }
+  const TrainerOptions options;
+
+ private:
+  void train_batch(const Batch& batch);
+  void finish_epoch(BatchSource* validation);
+  void notify(const std::vector<Callback>& callbacks);
+  Tensor infer(const Tensor& input, int64_t first);
+  Tensor evidence(const Tensor& output) const;
+
+  std::shared_ptr<Module> network_;
+  Recipe recipe_;
+  std::unique_ptr<Readout> readout_;
+  std::unique_ptr<Tally> tally_;
+  std::vector<Callback> batch_callbacks_, epoch_callbacks_;
+  Description history_ = Description::array();
+  int64_t batches_ = 0, samples_ = 0;
+  bool stopping_ = false;
+};
+
+}  // namespace snn
