@@ -135,7 +135,7 @@ TEST(Recording, ArraysAndEventsOutOfOrder) {
                                     {"p", table.select(1, 2).to(torch::kBool)},
                                     {"t", torch::tensor({2500, 1500})}});
   for (const char* name : {"table.npy", "columns.npz"}) {
-    const auto [events, sensor] = snn::read_recording(dir / name);
+    const auto [events, sensor, start, end] = snn::read_recording(dir / name);
     EXPECT_EQ(events, (EventList{{1500, 5, 6, 0}, {2500, 3, 4, 1}}));
     EXPECT_EQ(sensor.width, 6);
     EXPECT_EQ(sensor.height, 7);

@@ -1,0 +1,146 @@
+#include "data.h"
+
+#include "datasets.h"
+
+namespace snn::app {
+namespace {
+
+const char* where_to_get(const std::string& name) {
+  if (name == "fashion_mnist") {
+    return "install Debian's dataset-fashion-mnist, or put the four .gz files of "
+           "https://github.com/zalandoresearch/fashion-mnist there";
+  }
+  if (name == "mnist") {
+    return "put train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz and their t10k- twins from "
+           "https://ossci-datasets.s3.amazonaws.com/mnist/ there";
+  }
+  if (name == "nmnist") {
+    return "unpack Train.zip and Test.zip from https://www.garrickorchard.com/datasets/n-mnist "
+           "there";
+  }
+  if (name == "dvs_gesture") {
+    return "unpack DvsGesture.tar.gz from "
+           "https://ibm.ent.box.com/s/3hiq58ww1pbbjrinh367ykfdf60xsfm8/folder/50167556794 there";
+  }
+  if (name == "rgb_gesture") {
+    return "put the train.pkl and val.pkl of https://github.com/LynxiTech/BIDL there";
+  }
+  return "put the data there";
+}
+
+}  // namespace
+
+Data::Data(Config config, const Common& common)
+    : config_(std::move(config)), root_(common.data.empty() ? "data" : common.data) {
+  config_.read("data", [&](const Description& tree) {
+    if (!tree.is_null()) options_ = DataOptions::from(tree);
+    const Pipeline shared =
+        within("transforms", [&] { return make_pipeline(options_.transforms()); });
+    const auto own = [&](const auto& option) {
+      return within(option.name(), [&] { return option() ? make_pipeline(*option()) : shared; });
+    };
+    training_pipeline_ = own(options_.train_transforms);
+    validation_pipeline_ = own(options_.validation_transforms);
+    test_pipeline_ = own(options_.test_transforms);
+  });
+}
+
+std::filesystem::path Data::folder() const {
+  namespace fs = std::filesystem;
+  if (options_.path()) return config_.resolve(*options_.path());
+  if (!options_.name()) throw OptionError({}, "needs the 'name' or the 'path' of a data set");
+  const std::string& name = *options_.name();
+  fs::path place = fs::path(root_) / name;
+  if (fs::exists(place)) return place;
+  constexpr const char* kDebians = "/usr/share/datasets/fashion-mnist";
+  if (name == "fashion_mnist" && fs::exists(kDebians)) return kDebians;
+  throw FileError("the data set '", name, "' is not in ", place.string(), "; ", where_to_get(name),
+                  ", or name another root with --data or SNN_DATA");
+}
+
+DatasetPtr Data::open(Split split) const {
+  return config_.read("data", [&](const Description& /*tree*/) {
+    const auto place = folder();
+    DatasetPtr dataset = within("format", [&] {
+      return dataset_types().create(options_.format().value_or(Description()), place, split);
+    });
+    if (dataset->size() == 0) throw FileError(place.string(), ": a split has no samples");
+    return dataset;
+  });
+}
+
+LoaderOptions Data::loader_options(bool training) const {
+  const int64_t seed = config_.tree().value("seed", int64_t{0});
+  return LoaderOptions()
+      .batch_size(training ? options_.batch_size()
+                           : options_.eval_batch_size().value_or(options_.batch_size()))
+      .steps(options_.steps())
+      .shuffle(training)
+      .seed(training ? seed : ~seed)
+      .cache_mb(options_.cache_mb());
+}
+
+Loader& Data::training() {
+  if (training_) return *training_;
+  auto [kept, held] = hold_out(open(Split::train), options_.validation());
+  kept = at_most(kept, options_.train_samples().value_or(kept->size()));
+  if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
+  if (held->size() > 0) {
+    validation_ = std::make_unique<Loader>(held, validation_pipeline_, loader_options(false));
+  }
+  // Batch norm cannot train on a last batch of one.
+  const bool lone = kept->size() > 1 && kept->size() % options_.batch_size() == 1;
+  training_ =
+      std::make_unique<Loader>(kept, training_pipeline_, loader_options(true).drop_last(lone));
+  return *training_;
+}
+
+Loader* Data::validation() {
+  training();
+  return validation_.get();
+}
+
+Loader& Data::test() {
+  if (test_) return *test_;
+  const DatasetPtr all = open(Split::test);
+  test_set_ = at_most(all, options_.test_samples().value_or(all->size()));
+  test_ = std::make_unique<Loader>(test_set_, test_pipeline_, loader_options(false));
+  return *test_;
+}
+
+const DataOptions::List& Data::test_transforms() const {
+  return options_.test_transforms() ? *options_.test_transforms() : options_.transforms();
+}
+
+std::unique_ptr<Loader> Data::noisy_test(double level) {
+  auto transforms = test_transforms();
+  const auto first = [&](std::initializer_list<std::string> types) {
+    return std::ranges::find_if(transforms, [&](const Description& transform) {
+      return std::ranges::count(types, transform.value("type", "")) > 0;
+    });
+  };
+  auto noise = first({"RandomNoise"});
+  if (noise == transforms.end()) {
+    noise = transforms.insert(first({"Flatten"}), {{"type", "RandomNoise"}});
+  }
+  (*noise)["level"] = level;
+  test();
+  return std::make_unique<Loader>(test_set_, make_pipeline(transforms), loader_options(false));
+}
+
+std::unique_ptr<Loader> Data::file(const std::filesystem::path& path) const {
+  const EventHints hints = config_.read("data", [&](const Description& /*tree*/) {
+    return within("format", [&] { return event_hints(options_.format().value_or(Description())); });
+  });
+  return std::make_unique<Loader>(read_samples(path, hints), test_pipeline_, loader_options(false));
+}
+
+Shape Data::picture_shape() {
+  auto transforms = test_transforms();
+  std::erase_if(transforms, [](const auto& step) { return step.value("type", "") == "Flatten"; });
+  test();
+  Loader one(at_most(test_set_, 1), make_pipeline(transforms), loader_options(false));
+  return one.next()->input.sizes().slice(2);
+}
+
+}  // namespace snn::app

@@ -1,0 +1,190 @@
+#include "training_run.h"
+
+#include "console.h"
+
+namespace snn::app {
+namespace {
+
+// The last of the epochs with the best validation accuracy, or else the best in training.
+int64_t best_epoch(const Description& history) {
+  int64_t best = 0;
+  double highest = -1;
+  for (const Description& epoch : history) {
+    const double accuracy = epoch.value("validation", epoch.at("train")).at("accuracy");
+    if (accuracy < highest) continue;
+    highest = accuracy;
+    best = epoch.at("epoch");
+  }
+  return best;
+}
+
+std::string summary_of(const Description& metrics) {
+  return (metrics.contains("loss") ? "loss " + fixed(metrics["loss"], 4) + ", " : "") +
+         "accuracy " + percent(metrics["accuracy"]);
+}
+
+// The files of a run. Each is replaced atomically, and in an order that a kill cannot upset: what
+// is newer than last.pt is written again, the same, when the run gets there again.
+class RunFiles {
+ public:
+  RunFiles(const Experiment& experiment, Loader& training, const RunFolder& folder)
+      : experiment_(&experiment), checkpoint_(experiment.checkpoint(training)), folder_(&folder) {}
+
+  void save(const std::string& name) const {
+    for (const auto& weight : state_dict(*experiment_->network())) {
+      if (weight.value().isfinite().all().item<bool>()) continue;
+      throw RunError("'", weight.key(), "' became NaN or infinite by batch ",
+                     experiment_->trainer().batches(), "; lower the learning rate");
+    }
+    checkpoint_.save(*folder_ / name);
+  }
+
+  void write_metrics() const {
+    std::string lines;
+    for (const Description& epoch : experiment_->trainer().history()) lines += epoch.dump() + '\n';
+    write_file(*folder_ / "metrics.jsonl", lines);
+  }
+
+  void end_epoch() const {
+    const Trainer& trainer = experiment_->trainer();
+    if (best_epoch(trainer.history()) == trainer.epoch()) save("best.pt");
+    save("last.pt");
+    write_metrics();
+  }
+
+ private:
+  const Experiment* experiment_;
+  Checkpoint checkpoint_;
+  const RunFolder* folder_;
+};
+
+// Shows the progress of each epoch, and then a line that sums it up.
+void show_progress(Trainer& trainer, int64_t samples) {
+  const auto bar = std::make_shared<std::optional<Progress>>();
+  const auto label = [](const Trainer& t, int64_t epoch) {
+    return concat("epoch ", epoch, "/", t.options.epochs());
+  };
+  trainer.on_batch([=](Trainer& t) {
+    const Metrics metrics = t.running();
+    if (!*bar) bar->emplace(label(t, t.epoch() + 1), "samples", samples, metrics.samples);
+    (*bar)->update(metrics.samples, [&] { return summary_of(metrics.describe()); });
+  });
+  trainer.on_epoch([=](Trainer& t) {
+    bar->reset();
+    const Description &epoch = t.history().back(), &train = epoch["train"];
+    const bool validated = epoch.contains("validation");
+    say(concat(label(t, t.epoch()), ": ", summary_of(train),
+               validated ? "; validation " + summary_of(epoch["validation"]) : "", "; ",
+               fixed(train["samples"].get<double>() / train["seconds"].get<double>(), 0),
+               " samples/s"));
+    if (validated) check_firing(epoch["validation"]);
+  });
+}
+
+Description training_figures(const Trainer& trainer) {
+  const Metrics running = trainer.running();
+  double samples = running.samples, seconds = running.seconds;
+  for (const Description& epoch : trainer.history()) {
+    samples += epoch["train"]["samples"].get<double>();
+    seconds += epoch["train"]["seconds"].get<double>();
+  }
+  return {{"samples_per_s", seconds > 0 ? samples / seconds : 0},
+          {"train_seconds", seconds},
+          {"epochs", trainer.epoch()},
+          {"batches", trainer.batches()},
+          {"finished", trainer.epoch() >= trainer.options.epochs()}};
+}
+
+}  // namespace
+
+std::vector<Flag> TrainingCommand::flags() {
+  return {
+      {"CONFIG", &config_name_, "a YAML or JSON file, or the name of a shipped config"},
+      {"--resume", &resume_, "continue from last.pt, if there is one"},
+      {"--overwrite", &overwrite_, "replace the results of an earlier run"},
+      {"--stop-after", &stop_after_, "save and stop after so many more batches"},
+      {"--checkpoint-every", &checkpoint_every_, "save every so many batches, not only epochs"}};
+}
+
+Description TrainingCommand::train(const Experiment& experiment, Data& data, const Common& common,
+                                   const std::function<void()>& prepare,
+                                   const std::function<void(Description&)>& after_test) const {
+  if (checkpoint_every_ == 0) throw Error("--checkpoint-every must be at least 1");
+  Trainer& trainer = experiment.trainer();
+  Loader &training = data.training(), &test = data.test();  // missing data shows before any work
+  const RunFolder folder(common.out, experiment.config().source().stem(), resume_, overwrite_);
+  const RunFiles files(experiment, training, folder);
+  const auto last = folder / "last.pt";
+  catch_stop_signals();
+
+  if (resume_ && std::filesystem::exists(last)) {
+    experiment.resume(last, training);
+    files.write_metrics();
+    say(concat("resuming ", last.string(), " after ", trainer.batches(), " batches"));
+  } else {
+    if (resume_)
+      say(concat("nothing is saved in ", folder.path().string(), " yet; starting afresh"));
+    if (prepare) prepare();
+  }
+  say(concat("training on ", training.samples(), " samples; results go to ",
+             folder.path().string()));
+
+  const int64_t first = trainer.batches();
+  show_progress(trainer, training.samples());
+  trainer.on_batch([&](Trainer& t) {
+    if (stop_requested() || t.batches() - first == stop_after_) return t.stop();
+    if (checkpoint_every_ && t.batches() % *checkpoint_every_ == 0) files.save("last.pt");
+  });
+  trainer.on_epoch([&](Trainer& /*t*/) { files.end_epoch(); });
+  try {
+    const bool finished = stop_after_ != 0 && trainer.fit(training, data.validation());
+    if (!finished || trainer.epoch() == 0) files.save("last.pt");
+    if (!finished) {
+      files.write_metrics();
+      say(concat("saved after ", trainer.batches(), " batches; continue with --resume"));
+    }
+  } catch (const RunError& error) {
+    if (!std::filesystem::exists(last)) throw;
+    throw RunError(error.what(), ". ", last.string(), " is the last good checkpoint");
+  }
+
+  Description figures = training_figures(trainer);
+  figures["out"] = folder.path().string();
+  const Metrics metrics = experiment.evaluate(test, "test");
+  if (stop_requested()) return figures;
+  Description result = test_result(metrics);
+  result.update(figures);
+  if (after_test) after_test(result);
+  if (const int64_t best = best_epoch(trainer.history());
+      std::filesystem::exists(folder / "best.pt")) {
+    const bool same = best == trainer.epoch() && trainer.running().samples == 0;
+    if (!same) experiment.resume(folder / "best.pt", training);
+    result["best"] = {
+        {"epoch", best},
+        {"accuracy", same ? metrics.accuracy : experiment.evaluate(test, "test").accuracy}};
+  }
+  return stop_requested() ? figures : result;
+}
+
+void TrainingCommand::print(const Description& result, std::ostream& out) const {
+  const std::filesystem::path folder = result["out"].get<std::string>();
+  if (result.contains("accuracy_before")) {
+    out << "test accuracy before: " << percent(result["accuracy_before"]) << '\n';
+  }
+  if (result.contains("accuracy")) {
+    out << "test accuracy: " << percent(result["accuracy"]) << " of " << result["samples"]
+        << " samples, with " << (folder / "last.pt").string() << '\n';
+  }
+  if (result.contains("best") && result["best"]["epoch"] != result["epochs"]) {
+    out << "with best.pt, from epoch " << result["best"]["epoch"] << ": "
+        << percent(result["best"]["accuracy"]) << '\n';
+  }
+  for (const Description& row : result.value("sweep", Description::array())) {
+    out << "noise " << row["noise"] << ": " << percent(row["accuracy_before"]) << " before, "
+        << percent(row["accuracy"]) << " after\n";
+  }
+  out << "trained for " << fixed(result["train_seconds"], 1) << " s, at "
+      << fixed(result["samples_per_s"], 0) << " samples/s\n";
+}
+
+}  // namespace snn::app
