@@ -22,5 +22,5 @@ network:
 rules: [{type: BPTT}]
 loss: {type: CrossEntropy}
 optimizer: {type: Adam, lr: 0.002}
-schedule: {type: CosineAnnealingLR, t_max: 6}
-train: {epochs: 6}
+schedule: {type: CosineAnnealingLR, t_max: 4}
+train: {epochs: 4}

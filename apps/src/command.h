@@ -27,8 +27,8 @@ struct Common {
   Config load_config(const std::string& name) const;
 };
 
-/// An argument or option of a command. A name without dashes is a required positional argument.
-/// Whole numbers must not be negative.
+/// An argument or option of a command. A name without dashes is a positional argument, which is
+/// required unless the name is in brackets. Whole numbers must not be negative.
 struct Flag {
   std::string name;
   std::variant<bool*, std::string*, std::vector<std::string>*, std::optional<int64_t>*,

@@ -48,12 +48,14 @@ CLI::Validator whole_number(int64_t low, int64_t high) {
 }
 
 void add_flag(CLI::App& app, const Flag& flag) {
-  const bool positional = !flag.name.starts_with('-');
+  const bool positional = !flag.name.starts_with('-'), optional = flag.name.starts_with('[');
+  const std::string name = optional ? flag.name.substr(1, flag.name.size() - 2) : flag.name;
   const auto add = [&]<class T>(T* target) {
     if constexpr (std::is_same_v<T, bool>) {
       app.add_flag(flag.name, *target, flag.help);
     } else {
-      CLI::Option* option = app.add_option(flag.name, *target, flag.help)->required(positional);
+      CLI::Option* option =
+          app.add_option(name, *target, flag.help)->required(positional && !optional);
       if (std::is_same_v<T, std::optional<int64_t>>) option->check(whole_number(0, INT64_MAX));
       if (!positional) option->allow_extra_args(false);
       if (positional) option->type_name("");

@@ -5,13 +5,17 @@
 #include <unistd.h>
 
 #include <algorithm>
+#include <fstream>
 
 #include "snn/core/error.h"
+#include "snn/io/store.h"
 
 namespace snn::app {
 namespace {
 
 namespace fs = std::filesystem;
+
+constexpr const char* kScalarsFile = "events.out.tfevents.snn";
 
 // The files that runs write. Any others in the folder are the user's.
 std::vector<fs::path> results_in(const fs::path& folder) {
@@ -20,7 +24,7 @@ std::vector<fs::path> results_in(const fs::path& folder) {
   for (const auto& entry : fs::directory_iterator(folder, none)) {
     const std::string name = entry.path().filename();
     for (const char* result :
-         {"last.pt", "best.pt", "metrics.jsonl", "report.html", "events.out.tfevents.snn"}) {
+         {"last.pt", "best.pt", "metrics.jsonl", "report.html", kScalarsFile}) {
       if (name == result) results.push_back(entry.path());
     }
   }
@@ -55,6 +59,22 @@ RunFolder::RunFolder(const std::string& out, const std::string& name, bool resum
 }
 
 RunFolder::~RunFolder() { ::close(descriptor_); }
+
+void RunFolder::write_log(const std::string& name, const std::string& content) const {
+  const fs::path file = path_ / name;
+  if (fs::exists(file)) {
+    const Bytes known = FileStore().open(file);
+    if (content.starts_with(known.view()) && std::ofstream(file, std::ios::app | std::ios::binary)
+                                                 << content.substr(known.size()) << std::flush) {
+      return;
+    }
+  }
+  write_file(file, content);
+}
+
+void RunFolder::write_scalars(const std::vector<LoggedScalar>& scalars) const {
+  write_log(kScalarsFile, tensorboard_events(scalars));
+}
 
 bool RunFolder::lock() {
   std::error_code error;

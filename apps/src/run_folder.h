@@ -3,6 +3,8 @@
 #include <filesystem>
 #include <string>
 
+#include "formats/tensorboard.h"
+
 namespace snn::app {
 
 /// The folder that a run writes into, locked against other runs while this object lives.
@@ -18,6 +20,12 @@ class RunFolder {
 
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::string& name) const { return path_ / name; }
+
+  /// Makes `content` the content of a file that only ever grows. Where it can it appends, so that
+  /// a program that follows the file sees the news.
+  void write_log(const std::string& name, const std::string& content) const;
+  /// The same for TensorBoard's event file, given all the scalars so far.
+  void write_scalars(const std::vector<LoggedScalar>& scalars) const;
 
  private:
   bool lock();

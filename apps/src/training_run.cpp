@@ -1,6 +1,7 @@
 #include "training_run.h"
 
 #include "console.h"
+#include "training_report.h"
 
 namespace snn::app {
 namespace {
@@ -39,11 +40,7 @@ class RunFiles {
     checkpoint_.save(*folder_ / name);
   }
 
-  void write_metrics() const {
-    std::string lines;
-    for (const Description& epoch : experiment_->trainer().history()) lines += epoch.dump() + '\n';
-    write_file(*folder_ / "metrics.jsonl", lines);
-  }
+  void write_metrics() const { log_epochs(experiment_->trainer().history(), *folder_); }
 
   void end_epoch() const {
     const Trainer& trainer = experiment_->trainer();
@@ -155,6 +152,7 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
   Description result = test_result(metrics);
   result.update(figures);
   if (after_test) after_test(result);
+  write_report(experiment, data, metrics, result, folder);
   if (const int64_t best = best_epoch(trainer.history());
       std::filesystem::exists(folder / "best.pt")) {
     const bool same = best == trainer.epoch() && trainer.running().samples == 0;
@@ -185,6 +183,7 @@ void TrainingCommand::print(const Description& result, std::ostream& out) const 
   }
   out << "trained for " << fixed(result["train_seconds"], 1) << " s, at "
       << fixed(result["samples_per_s"], 0) << " samples/s\n";
+  if (result.contains("accuracy")) out << "pictures: " << (folder / "report.html").string() << '\n';
 }
 
 }  // namespace snn::app

@@ -193,6 +193,8 @@ void Trainer::train_batch(const Batch& batch) {
 
 void Trainer::finish_epoch(BatchSource* validation) {
   Description record = {{"epoch", epoch() + 1}, {"batches", batches_}};
+  record["time"] =
+      std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
   if (recipe_.optimizer) record["lr"] = recipe_.optimizer->lr();
   record["train"] = running().describe();
   if (validation) record["validation"] = evaluate(*validation).describe();

@@ -87,7 +87,7 @@ class Trainer : public Stateful {
   int64_t batches() const { return batches_; }
   /// The present epoch so far.
   Metrics running() const;
-  /// For each finished epoch: `epoch`, `batches`, `lr`, and the metrics `train` and `validation`.
+  /// For each finished epoch: `epoch`, `batches`, Unix `time`, `lr`, `train` and `validation`.
   const Description& history() const { return history_; }
 
   Module& network() const { return *network_; }

@@ -1,0 +1,138 @@
+#include "pictures.h"
+
+#include "snn/modules/connection.h"
+
+namespace snn::app {
+namespace {
+
+constexpr size_t kMaxShownLayers = 8;
+
+// What one population did, a step at a time.
+struct Watched {
+  std::string path;
+  Module* module;
+  std::vector<Tensor> spikes = {}, voltages = {};
+};
+
+// Up to `count` evenly spaced neurons of a state or output `[1, ...]`.
+Tensor some_neurons(const Tensor& values, int64_t count) {
+  const Tensor all = values[0].flatten();
+  return all.slice(0, 0, all.size(0), (all.size(0) + count - 1) / count)
+      .to(at::kCPU, at::kFloat, false, true);
+}
+
+Tensor voltage_of(const Module& module) {
+  const auto* neuron = dynamic_cast<const NeuronImpl*>(&module);
+  const auto& entries = module.declared_state();
+  const bool has_one = std::ranges::count(entries, "v", &StateEntry::name) > 0;
+  return neuron && has_one ? neuron->voltage() : Tensor();
+}
+
+void add_spikes(Report& report, const Watched& layer) {
+  const Tensor spikes = at::stack(layer.spikes), places = spikes.nonzero();
+  report.add_raster(concat("Spikes of ", spikes.size(1), " neurons of ", layer.path), "step",
+                    {"", numbers_of(places.select(1, 0) + 0.5), numbers_of(places.select(1, 1))},
+                    spikes.size(0), spikes.size(1));
+}
+
+// The neurons whose voltage is highest on average.
+void add_voltages(Report& report, const Watched& layer) {
+  const Tensor voltages = at::stack(layer.voltages);
+  const Tensor mean = voltages.mean(0);
+  std::vector<Report::Series> lines;
+  for (const Tensor& neuron : std::get<1>(mean.topk(std::min<int64_t>(4, mean.size(0)))).unbind()) {
+    lines.push_back({concat("row ", neuron.item<int64_t>()),
+                     numbers_of(at::arange(voltages.size(0))),
+                     numbers_of(voltages.select(1, neuron.item<int64_t>()))});
+  }
+  report.add_lines("Voltages in " + layer.path, "step", lines);
+}
+
+// Images `[N, H, W]` in a square grid, each scaled to its own largest magnitude.
+void add_tiles(Report& report, const std::string& title, const Tensor& images) {
+  const int64_t count = images.size(0), columns = std::ceil(std::sqrt(count));
+  const int64_t rows = (count + columns - 1) / columns;
+  const Tensor scaled = images / images.abs().amax({1, 2}, true).clamp_min(1e-30);
+  const Tensor tiles = at::constant_pad_nd(scaled, {0, 1, 0, 1, 0, rows * columns - count}, NAN);
+  report.add_image(title, numbers_of(tiles.unflatten(0, {rows, columns}).transpose(1, 2)),
+                   columns * tiles.size(2));
+}
+
+// Of filters `[N, C, H, W]`: ON less OFF for the two channels of a camera, or else the mean.
+Tensor merge_channels(const Tensor& filters) {
+  return filters.size(1) == 2 ? filters.select(1, 1) - filters.select(1, 0) : filters.mean(1);
+}
+
+void add_histogram(Report& report, const std::string& title, const Tensor& weights) {
+  const auto [counts, edges] = at::histogram(weights, 40);
+  report.add_lines(title, "weight",
+                   {{"synapses", numbers_of((edges.slice(0, 1) + edges.slice(0, 0, -1)) / 2),
+                     numbers_of(counts)}});
+}
+
+}  // namespace
+
+std::vector<double> numbers_of(const Tensor& tensor) {
+  const Tensor dense = tensor.to(at::kCPU, at::kDouble).contiguous();
+  const double* first = dense.const_data_ptr<double>();
+  return {first, first + dense.numel()};
+}
+
+void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps) {
+  constexpr int64_t kMaxNeurons = 200, kMaxSteps = 2000;
+  std::vector<Watched> layers;
+  std::vector<std::string> firing;
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (!module->spiking() && !dynamic_cast<NeuronImpl*>(module)) continue;
+    if (layers.size() == kMaxShownLayers) break;
+    layers.push_back({path, module});
+    if (module->spiking()) firing.push_back(path);
+  }
+  for (int64_t t = 0; t < std::min(steps, kMaxSteps); ++t) {
+    NamedInputs inputs;
+    if (input.defined()) inputs.emplace_back("", input[t].to(network.placement().device));
+    const NamedOutputs outputs = network.run(inputs, firing, 1);
+    for (Watched& layer : layers) {
+      if (const Tensor* spikes = outputs.find(layer.path)) {
+        layer.spikes.push_back(some_neurons((*spikes)[0], kMaxNeurons));
+      }
+      if (const Tensor voltage = voltage_of(*layer.module); voltage.defined()) {
+        layer.voltages.push_back(some_neurons(voltage, kMaxNeurons));
+      }
+    }
+  }
+  for (const Watched& layer : layers) {
+    if (!layer.spikes.empty()) add_spikes(report, layer);
+    if (!layer.voltages.empty()) add_voltages(report, layer);
+  }
+}
+
+void add_weights(Report& report, Module& network, const Shape& input) {
+  constexpr int64_t kMaxTiles = 64, kMaxSide = 64, kMaxCounted = 1 << 20;
+  size_t shown = 0;
+  for (const auto& [path, module] : spiking_modules(network)) {
+    const auto* connection = dynamic_cast<const ConnectionLayerImpl*>(module);
+    if (!connection || connection->weight.numel() == 0 || shown++ >= kMaxShownLayers) continue;
+    const Tensor& weight = connection->weight;
+    const auto first = [&](int64_t count) {
+      return weight.slice(0, 0, count).to(at::kCPU, at::kFloat).nan_to_num(0, 0, 0);
+    };
+    const std::string title = "Weights of " + path;
+    if (weight.dim() == 4 && weight.size(1) <= 3) {
+      add_tiles(report, title + ", by filter", merge_channels(first(kMaxTiles)));
+    } else if (weight.dim() == 2 && input.is_image() && input[1] > 1 &&
+               weight.size(1) == input.numel()) {
+      add_tiles(report, title + ", by target",
+                merge_channels(first(kMaxTiles).unflatten(1, input)));
+    } else if (weight.dim() >= 2) {
+      const Tensor corner = first(kMaxSide).flatten(1).slice(1, 0, kMaxSide);
+      report.add_image(
+          concat(title, ": ", corner.size(0), " targets by ", corner.size(1), " inputs"),
+          numbers_of(corner / corner.abs().max().clamp_min(1e-30)), corner.size(1));
+    } else {
+      add_histogram(report, title, first(kMaxCounted));
+    }
+  }
+}
+
+}  // namespace snn::app

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "formats/report.h"
+#include "snn/core/module.h"
+
+// The figures of a report that show a network.
+
+namespace snn::app {
+
+/// The values of a tensor, in row-major order.
+std::vector<double> numbers_of(const Tensor& tensor);
+
+/// Runs `steps` steps, of one sample `[T, 1, ...]` or of no input if that is undefined, and adds a
+/// raster and some voltage traces for each population. The network continues from its state.
+void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps);
+
+/// Adds the weights of each connection. One that reads the `[C, H, W]` pixels of the input shows an
+/// image for each target.
+void add_weights(Report& report, Module& network, const Shape& input);
+
+}  // namespace snn::app

@@ -1,0 +1,86 @@
+#include "training_report.h"
+
+#include "console.h"
+#include "pictures.h"
+
+namespace snn::app {
+namespace {
+
+void add_curves(Report& report, const Description& history, const std::string& title,
+                const char* key, double scale) {
+  std::vector<Report::Series> lines = {{"train"}, {"validation"}};
+  for (auto& line : lines) {
+    for (const Description& epoch : history) {
+      if (!epoch.contains(line.name) || !epoch[line.name].value(key, Description()).is_number())
+        continue;
+      line.x.push_back(epoch["epoch"]);
+      line.y.push_back(scale * epoch[line.name][key].get<double>());
+    }
+  }
+  report.add_lines(title, "epoch", lines);
+}
+
+void add_sweep(Report& report, const Description& sweep) {
+  std::vector<Report::Series> lines = {{"accuracy_before"}, {"accuracy"}};
+  for (auto& line : lines) {
+    for (const Description& row : sweep) {
+      line.x.push_back(row["noise"]);
+      line.y.push_back(100 * row[line.name].get<double>());
+    }
+  }
+  report.add_lines("Test accuracy under noise, %", "noise level", lines);
+}
+
+}  // namespace
+
+void log_epochs(const Description& history, const RunFolder& folder) {
+  std::string lines;
+  std::vector<LoggedScalar> scalars;
+  for (const Description& epoch : history) {
+    lines += epoch.dump() + '\n';
+    const Description figures = epoch.flatten();  // "/train/loss": 0.3
+    for (const auto& figure : figures.items()) {
+      const std::string tag = figure.key().substr(1);
+      if (!figure.value().is_number_float() || tag == "time") continue;
+      scalars.push_back({tag, epoch["epoch"], epoch["time"], figure.value()});
+    }
+  }
+  folder.write_log("metrics.jsonl", lines);
+  folder.write_scalars(scalars);
+}
+
+void write_report(const Experiment& experiment, Data& data, const Metrics& test,
+                  const Description& result, const RunFolder& folder) {
+  Report report(experiment.config().source().stem());
+  if (result.contains("accuracy_before"))
+    report.add_fact("before", percent(result["accuracy_before"]));
+  report.add_fact("test accuracy", percent(test.accuracy));
+  report.add_fact("top-5", percent(test.top5));
+  report.add_fact("epochs", result["epochs"].dump());
+  report.add_fact("training time", fixed(result["train_seconds"], 1) + " s");
+  report.add_fact("samples/s", fixed(result["samples_per_s"], 0));
+
+  const Description& history = experiment.trainer().history();
+  add_curves(report, history, "Accuracy, %", "accuracy", 100);
+  add_curves(report, history, "Loss", "loss", 1);
+  add_sweep(report, result.value("sweep", Description::array()));
+  std::vector<std::string> classes;
+  while (std::ssize(classes) < test.confusion.size(0)) {
+    classes.push_back(experiment.class_name(std::ssize(classes)));
+  }
+  report.add_confusion(classes, numbers_of(test.confusion));
+  auto firing = test.firing;
+  for (auto& layer : firing) layer.second *= 100;
+  report.add_bars("Neurons firing in a step", firing, "%");
+
+  Module& network = *experiment.network();
+  add_weights(report, network, data.picture_shape());
+  data.test().rewind();
+  const Tensor sample = data.test().next()->input.narrow(1, 0, 1);
+  network.eval();
+  add_activity(report, network, sample, sample.size(0));
+  network.reset_state();
+  write_file(folder / "report.html", report.html());
+}
+
+}  // namespace snn::app

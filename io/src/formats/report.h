@@ -1,0 +1,43 @@
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace snn {
+
+/// One HTML page of figures, with no script and no link to anything outside it. All text that it is
+/// given stays text.
+class Report {
+ public:
+  struct Series {
+    std::string name;
+    std::vector<double> x = {}, y = {};
+  };
+
+  explicit Report(std::string title) : title_(std::move(title)) {}
+
+  /// A figure for the head of the page.
+  void add_fact(const std::string& name, const std::string& value);
+  void add_lines(const std::string& title, const std::string& x_label,
+                 const std::vector<Series>& lines);
+  /// A mark for each spike, at its time `x` in [0, duration) and its neuron `y`.
+  void add_raster(const std::string& title, const std::string& x_label, const Series& spikes,
+                  double duration, int64_t neurons);
+  /// `unit` follows each number.
+  void add_bars(const std::string& title, const std::vector<std::pair<std::string, double>>& bars,
+                const std::string& unit);
+  /// `counts` has a row for each true class, and in it a column for each predicted one.
+  void add_confusion(const std::vector<std::string>& classes, const std::vector<double>& counts);
+  /// Rows of values from -1 (blue) to 1 (red). NaN is a gap.
+  void add_image(const std::string& title, const std::vector<double>& values, int64_t width);
+
+  std::string html() const;
+
+ private:
+  void add_figure(const std::string& title, const std::string& content);
+
+  std::string title_, facts_, figures_;
+};
+
+}  // namespace snn

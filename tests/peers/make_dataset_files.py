@@ -1,0 +1,58 @@
+"""Writes tests/data/datasets: tiny data sets in each layout, made by h5py, NumPy and pickle.
+
+Gesture k of a session lasts from 1000 k to 1000 k + 500 µs, and has the events
+t = 1000 k + 100 i, x = 10 k + i, y = 127 - i, polarity = i % 2 for i < 5.
+"""
+
+import pathlib
+import pickle
+import struct
+
+import h5py
+import numpy as np
+
+ROOT = pathlib.Path(__file__).parents[1] / "data/datasets"
+SESSIONS = {"train": ("user03_led", [3, 11]), "test": ("user24_lab", [1])}
+
+
+def events(k, count=5):
+    i = np.arange(count)
+    return np.stack([10 * k + i, 127 - i, i % 2, 1000 * k + 100 * i], 1)
+
+
+def folder(name):
+    (ROOT / name).mkdir(parents=True, exist_ok=True)
+    return ROOT / name
+
+
+with h5py.File(folder("gesture_hdf5") / "dvs_gestures_events.hdf5", "w") as file:
+    for split, (user, classes) in SESSIONS.items():
+        spans = [(c, 1000 * k, 1000 * k + 500) for k, c in enumerate(classes, 1)]
+        session = np.concatenate([events(k, 8) for k in range(len(classes) + 1)])
+        group = file.create_group(f"{split}/0")
+        group["time"] = session[:, 3].astype(np.uint32)
+        group["data"] = session[:, :3].astype(np.uint8)
+        group["labels"] = np.array(spans, np.uint32)
+
+        packet = struct.pack("<HH6I", 1, 1, 8, 4, 0, *[len(session)] * 3)
+        for x, y, p, t in session:
+            packet += struct.pack("<II", x << 17 | y << 2 | p << 1 | 1, t)
+        header = b"#!AER-DAT3.1\r\n#Format: RAW\r\n#Source 1: DVS128\r\n#!END-HEADER\r\n"
+        (folder("gesture_aedat") / f"{user}.aedat").write_bytes(header + packet)
+        rows = ["class,startTime_usec,endTime_usec"] + [",".join(map(str, s)) for s in spans]
+        (folder("gesture_aedat") / f"{user}_labels.csv").write_text("\r\n".join(rows))
+
+        for k, c in enumerate(classes, 1):
+            np.save(folder(f"gesture_npy/{user}") / f"{c - 1}.npy", events(k) / [1, 1, 1, 1000])
+
+for name in ["shd_train.h5", "shd_test.h5"]:
+    with h5py.File(folder("shd") / name, "w") as file:
+        times = file.create_dataset("spikes/times", (2,), h5py.vlen_dtype(np.float16))
+        units = file.create_dataset("spikes/units", (2,), h5py.vlen_dtype(np.uint16))
+        times[0], units[0] = [0.25, 0.5, 0.75], [0, 699, 5]
+        times[1], units[1] = [0.125], [42]
+        file["labels"] = np.array([19, 2], np.uint16)
+
+clips = np.arange(2 * 3 * 2 * 4 * 4, dtype=np.uint8).reshape(2, 3, 2, 4, 4)
+for name in ["train.pkl", "val.pkl"]:
+    (folder("rgb_gesture") / name).write_bytes(pickle.dumps((clips, np.array([10, 4], np.uint8))))
