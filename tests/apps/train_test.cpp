@@ -1,0 +1,115 @@
+#include "apps/workspace.h"
+
+namespace {
+
+using snn::test::contents;
+using snn::test::Workspace;
+using testing::HasSubstr;
+
+TEST(Train, LearnsAndEvalAndPredictAgree) {
+  const Workspace dir;
+  const auto trained = dir.json("train tiny.yaml");
+  EXPECT_GT(trained["accuracy"], 0.9);
+  EXPECT_GT(trained["samples_per_s"], 0);
+
+  // From another folder, so that the config's relative path must have been kept in full.
+  const auto last = (dir / "runs/tiny/last.pt").string();
+  const auto again =
+      nlohmann::json::parse(snn::test::run_snn("eval --json --threads 1 " + last).out);
+  EXPECT_EQ(again["accuracy"], trained["accuracy"]);
+  EXPECT_EQ(again["loss"], trained["loss"]);
+  EXPECT_EQ(dir.json("eval runs/tiny/best.pt")["accuracy"], trained["best"]["accuracy"]);
+  EXPECT_EQ(dir.snn("predict runs/tiny/last.pt bars/low/2.csv bars/middle/1.csv").out,
+            "bars/low/2.csv: low\nbars/middle/1.csv: middle\n");
+
+  const std::string report = contents(dir / "runs/tiny/report.html");
+  for (const char* part : {"Accuracy", "true class", "Spikes of 20 neurons of hidden.neuron",
+                           "Voltages in", "data:image/png", "&#60;b&#62;top"}) {
+    EXPECT_THAT(report, HasSubstr(part));
+  }
+  EXPECT_THAT(report, testing::Not(HasSubstr("<b>")));
+  EXPECT_THAT(contents(dir / "runs/tiny/events.out.tfevents.snn"),
+              HasSubstr("validation/accuracy"));
+}
+
+TEST(Train, NeverOverwritesUnasked) {
+  const Workspace dir;
+  dir.write("runs/tiny/last.pt", "precious");
+  EXPECT_EQ(dir.json("train tiny.yaml --stop-after 1")["out"], "runs/tiny-2");
+  EXPECT_EQ(dir.json("train tiny.yaml --stop-after 1 --resume")["batches"], 2);
+  dir.expect_refusal("train tiny.yaml --out runs/tiny", "--resume");
+  dir.expect_refusal("train tiny.yaml --out runs/tiny --resume", "last.pt");
+  EXPECT_EQ(contents(dir / "runs/tiny/last.pt"), "precious");
+  EXPECT_EQ(dir.json("train tiny.yaml --out runs/tiny --overwrite --stop-after 0")["batches"], 0);
+}
+
+TEST(Train, NamesMistakesInTheConfigAndTheData) {
+  const Workspace dir;
+  const auto edited = [&](const std::string& from, const std::string& to) {
+    std::string text = contents(dir / "tiny.yaml");
+    dir.write("edited.yaml", text.replace(text.find(from), from.size(), to));
+    return "train edited.yaml";
+  };
+  dir.expect_refusal(edited("decay", "decya"),
+                     "edited.yaml: line 13: network.layers.1.neuron.decya: "
+                     "unknown option; did you mean 'decay'?");
+  dir.expect_refusal(edited("batch_size: 8", "batch_size: 0"), "line 5: data.batch_size: must be");
+  dir.expect_refusal(edited("in_features: 20", "in_features: 21"), "[21]");
+  dir.expect_refusal(edited("path: bars", "name: nmnist") + std::string(" --data none"),
+                     "not in none/nmnist; unpack Train.zip");
+  dir.expect_refusal("train tiny.yaml --set optimiser.lr=1", "--set: optimiser: unknown option");
+  dir.expect_refusal("train fashion_mpl", "did you mean 'fashion_mlp'?");
+  EXPECT_FALSE(exists(dir / "runs"));
+  dir.write("bars/low/2.csv", "t,x,y,p\n1,2,3,1\n2,3");
+  dir.expect_refusal("train tiny.yaml", "2.csv: line 3");
+}
+
+TEST(Train, ADivergingRunKeepsItsLastGoodCheckpoint) {
+  const Workspace dir;
+  const auto outcome = dir.snn("train tiny.yaml --set schedule.gamma=1e40");
+  EXPECT_EQ(outcome.status, 1);
+  EXPECT_THAT(outcome.err, HasSubstr("last.pt is the last good checkpoint"));
+  EXPECT_GT(dir.json("eval runs/tiny/last.pt")["accuracy"], 0.5);
+}
+
+TEST(Train, WarnsOfSilentAndSaturatedLayers) {
+  const Workspace dir;
+  const std::string train =
+      "train tiny.yaml --stop-after 1 --set network.layers.1.neuron.threshold=";
+  EXPECT_THAT(dir.snn(train + "1e6").err, HasSubstr("layer 'hidden.neuron' is silent"));
+  EXPECT_THAT(dir.snn(train + "-1e6").err, HasSubstr("layer 'hidden.neuron' is always firing"));
+}
+
+TEST(CommandLine, HelpVersionListAndUsage) {
+  using snn::test::run_snn;
+  EXPECT_THAT(run_snn("--version").out,
+              testing::ContainsRegex("LibTorch: 2.*SIMD: .*CUDA: .*MPI: "));
+  EXPECT_THAT(run_snn("train --help").out, HasSubstr("Examples:"));
+  const auto lif = nlohmann::json::parse(run_snn("list lif --json").out);
+  EXPECT_EQ(lif["modules"]["LIF"]["options"]["threshold"]["default"], 1);
+  const Workspace dir;
+  dir.expect_refusal("trian", "did you mean 'train'?");
+  dir.expect_refusal("train tiny.yaml --stop-after -3", "whole number");
+  dir.expect_refusal("train tiny.yaml --device tpu", "--device tpu");
+}
+
+TEST(CommandLine, ARunOutlivesItsReader) {
+  const Workspace dir;
+  const auto outcome = snn::test::shell(
+      snn::concat("{ (", dir.command("train tiny.yaml"), ") 2>&1; echo $? >&2; } | true"));
+  EXPECT_EQ(outcome.err, "0\n");
+  EXPECT_TRUE(exists(dir / "runs/tiny/report.html"));
+}
+
+TEST(Examples, TrainLearnsFashionMnist) {
+  if (!std::filesystem::exists("/usr/share/datasets/fashion-mnist")) {
+    SNN_REQUIRE_DATA("fashion_mnist");
+  }
+  const auto folder = snn::test::data("fashion_mnist");
+  const auto outcome = snn::test::shell(
+      snn::concat(snn::test::program("example_train"), " ", exists(folder) ? folder.string() : ""));
+  ASSERT_THAT(outcome.out, testing::StartsWith("accuracy ")) << outcome.err;
+  EXPECT_GT(std::stod(outcome.out.substr(9)), 0.8);
+}
+
+}  // namespace

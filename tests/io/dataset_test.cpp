@@ -1,0 +1,153 @@
+#include "snn/io/dataset.h"
+
+#include <torch/types.h>
+
+#include <set>
+
+#include "support.h"
+
+namespace {
+
+using snn::Split;
+
+snn::DatasetPtr open_dataset(const char* type, const std::filesystem::path& folder,
+                             Split split = Split::train) {
+  return snn::dataset_types().create({{"type", type}}, folder, split);
+}
+
+const std::string kTwoImages("\0\0\x08\x03\0\0\0\x02\0\0\0\x01\0\0\0\x02\x00\xFF\x33\x66", 20);
+const std::string kTwoLabels("\0\0\x08\x01\0\0\0\x02\x07\x01", 10);
+
+TEST(Dataset, IdxPlainOrGzipped) {
+  const snn::test::TempDir dir;
+  const auto images = dir.write("train-images-idx3-ubyte", kTwoImages);
+  dir.write("train-labels-idx1-ubyte", kTwoLabels);
+  for (int round = 0; round < 2; ++round) {
+    const auto dataset = open_dataset("IDX", dir.path());
+    EXPECT_EQ(dataset->label(0), 7);
+    EXPECT_TRUE(dataset->get(1).values.equal(torch::tensor({0.2F, 0.4F}).view({1, 1, 2})));
+    snn::test::shell("gzip " + images.string());
+  }
+  EXPECT_FALSE(exists(images));
+}
+
+TEST(Dataset, IdxThatIsMissingOrCutOff) {
+  const snn::test::TempDir dir;
+  EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "no train-images-idx3-ubyte");
+  dir.write("train-labels-idx1-ubyte", kTwoLabels);
+  const auto images = dir.write("train-images-idx3-ubyte", kTwoImages.substr(0, 19));
+  EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "ubyte: truncated");
+  snn::test::shell("gzip " + images.string() + " && truncate -s -9 " + images.string() + ".gz");
+  EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "ubyte.gz: gzip data is cut off");
+}
+
+TEST(Dataset, MnistHasThePublishedClassSizes) {
+  SNN_REQUIRE_DATA("mnist");
+  const auto test = open_dataset("IDX", snn::test::data("mnist"), Split::test);
+  std::vector<int> sizes(10);
+  for (int64_t i = 0; i < test->size(); ++i) ++sizes[test->label(i)];
+  EXPECT_EQ(sizes, (std::vector{980, 1135, 1032, 1010, 982, 892, 958, 1028, 974, 1009}));
+}
+
+TEST(Dataset, NmnistHasEveryEvent) {
+  SNN_REQUIRE_DATA("nmnist");
+  size_t events = 0;
+  for (const auto& [split, size] : {std::pair(Split::train, 1000), {Split::test, 100}}) {
+    const auto dataset = open_dataset("EventFolder", snn::test::data("nmnist"), split);
+    ASSERT_EQ(dataset->size(), size);
+    for (int i = 0; i < size; ++i) events += dataset->get(i).recording->events.size();
+  }
+  EXPECT_EQ(events, 4'518'827U);
+}
+
+TEST(Dataset, AFolderPerClassWithoutSplits) {
+  const snn::test::TempDir dir;
+  for (int i = 0; i < 15; ++i) {
+    dir.write(snn::concat(std::array{"10", "9", "Ärger"}[i % 3], "/", i, ".CSV"),
+              snn::concat("t,x,y,p\n1,", i, ",0,1\n"));
+  }
+  dir.write("9/.DS_Store", "junk");
+  dir.write("9/._0.CSV", "junk");
+  const auto train = open_dataset("EventFolder", dir.path());
+  const auto test = open_dataset("EventFolder", dir.path(), Split::test);
+  EXPECT_EQ(train->classes(), (std::vector<std::string>{"9", "10", "Ärger"}));
+  EXPECT_EQ(test->size(), 3);
+  std::multiset<int> seen;
+  for (const auto& part : {train, test}) {
+    for (int64_t i = 0; i < part->size(); ++i) {
+      const int number = part->get(i).recording->events.at(0).x;
+      EXPECT_EQ(part->label(i), (std::array{1, 0, 2}[number % 3]));
+      seen.insert(number);
+    }
+  }
+  EXPECT_EQ(seen.size(), 15U);
+  EXPECT_EQ(std::set(seen.begin(), seen.end()).size(), 15U);
+}
+
+class GestureLayout : public testing::TestWithParam<std::string> {};
+
+// tests/peers/make_dataset_files.py wrote the same gestures in each layout.
+TEST_P(GestureLayout, GivesTheSameRecordings) {
+#ifndef SNN_WITH_HDF5
+  if (GetParam() == "hdf5") GTEST_SKIP() << "built without HDF5";
+#endif
+  const auto folder = snn::test::fixture("datasets/gesture_" + GetParam());
+  const auto train = open_dataset("DVSGesture", folder);
+  ASSERT_EQ(train->size(), 2);
+  EXPECT_EQ(train->classes().at(train->label(0)), "left wave");
+  EXPECT_EQ(train->label(1), 10);
+  std::vector<snn::Event> expected;
+  for (int i = 0; i < 5; ++i) {
+    expected.push_back({2000 + 100 * i, static_cast<uint16_t>(20 + i),
+                        static_cast<uint16_t>(127 - i), static_cast<uint8_t>(i % 2)});
+  }
+  const auto recording = train->get(1).recording;
+  EXPECT_EQ(recording->events, expected);
+  EXPECT_EQ(recording->start, 2000);
+  EXPECT_EQ(recording->sensor.width, 128);
+  const auto test = open_dataset("DVSGesture", folder, Split::test);
+  ASSERT_EQ(test->size(), 1);
+  EXPECT_EQ(test->label(0), 0);
+}
+INSTANTIATE_TEST_SUITE_P(Dataset, GestureLayout, testing::Values("aedat", "npy", "hdf5"));
+
+TEST(Dataset, RealGesturesFollowTheOfficialSplit) {
+  SNN_REQUIRE_DATA("dvs_gesture");
+  EXPECT_EQ(open_dataset("DVSGesture", snn::test::data("dvs_gesture"))->size(), 28);
+  EXPECT_EQ(open_dataset("DVSGesture", snn::test::data("dvs_gesture"), Split::test)->size(), 3);
+}
+
+TEST(Dataset, ARealSessionIsCutAtItsLabels) {
+  SNN_REQUIRE_DATA("event_formats");
+  const auto session = open_dataset("DVSGesture", snn::test::data("event_formats"));
+  std::vector<std::pair<int64_t, size_t>> found;
+  found.reserve(session->size());
+  for (int64_t i = 0; i < session->size(); ++i) {
+    found.emplace_back(session->label(i), session->get(i).recording->events.size());
+  }
+  EXPECT_EQ(found, (decltype(found){{6, 108'456}, {9, 79'697}, {10, 75'269}}));
+}
+
+#ifdef SNN_WITH_HDF5
+TEST(Dataset, Shd) {
+  const auto shd = open_dataset("SHD", snn::test::fixture("datasets/shd"));
+  EXPECT_EQ(shd->classes().size(), 20U);
+  EXPECT_EQ(
+      shd->get(0).recording->events,
+      (std::vector<snn::Event>{{250'000, 0, 0, 0}, {500'000, 699, 0, 0}, {750'000, 5, 0, 0}}));
+  const auto file = snn::test::fixture("datasets/shd/shd_test.h5");
+  EXPECT_EQ(snn::read_samples(file)->get(1).recording->events.at(0).x, 42);
+  const snn::test::TempDir dir;
+  const auto cut = dir.write("cut.h5", snn::test::contents(file).substr(0, 3000));
+  EXPECT_ERROR(snn::read_samples(cut), snn::FileError, "cut.h5: cannot read HDF5: truncated");
+}
+#endif
+
+TEST(Dataset, RgbGesture) {
+  const auto clips = open_dataset("RGBGesture", snn::test::fixture("datasets/rgb_gesture"));
+  EXPECT_EQ(clips->label(0), 10);
+  EXPECT_TRUE(clips->get(1).timed);
+  EXPECT_TRUE(clips->get(1).values.equal(torch::arange(96, 192, torch::kUInt8).view({3, 2, 4, 4})));
+}
+
+}  // namespace
