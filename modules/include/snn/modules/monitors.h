@@ -1,0 +1,100 @@
+#pragma once
+
+#include "snn/modules/neuron.h"
+
+// Monitors pass their input on, and record it until `reset_state` or `clear`. What they have
+// recorded is part of a checkpoint. Attach one with `Network::tap`.
+namespace snn {
+
+/// The base of all monitors.
+class Monitor : public Module {
+ public:
+  /// Forgets what it has recorded, and carries on.
+  virtual void clear() = 0;
+};
+
+struct SpikeMonitorOptions : Options<SpikeMonitorOptions> {
+  Optional<int64_t> neurons{this, "neurons", unset, "record only the first so many", at_least(1)};
+};
+
+class SpikeMonitorImpl : public Configured<SpikeMonitorImpl, SpikeMonitorOptions, Monitor> {
+ public:
+  explicit SpikeMonitorImpl(const SpikeMonitorOptions& given = {});
+
+  /// `[spikes, 3]`: step, sample of the batch, and neuron (in channel, row, column order), sorted.
+  Tensor spikes() const;
+  void clear() override { spikes_.clear(); }
+
+ protected:
+  void process(Ports inputs, SignalPtr& output) override;
+
+ private:
+  std::vector<std::array<int64_t, 3>> spikes_;
+};
+TORCH_MODULE(SpikeMonitor);
+
+/// A monitor that records one row of numbers per sample every so many steps.
+class SeriesMonitor : public Monitor {
+ public:
+  SeriesMonitor();
+  void clear() override { rows_.clear(); }
+
+ protected:
+  /// `[records, B, ...]`, or empty.
+  Tensor series() const;
+  std::vector<Tensor> rows_;  // each [some records, B, ...]
+};
+
+struct StateMonitorOptions : Options<StateMonitorOptions> {
+  StateMonitorOptions() = default;
+  StateMonitorOptions(const char* name) { variable(name); }
+
+  Option<std::string> variable{this, "variable", "v", "a state variable of the population"};
+  Optional<Shape> neurons{this, "neurons", unset, "which neurons; else all", at_least(0)};
+  Option<int64_t> every{this, "every", 1, "steps between records", at_least(1)};
+};
+
+/// Records a state variable of the population that feeds it, at the end of a step.
+class StateMonitorImpl : public Configured<StateMonitorImpl, StateMonitorOptions, SeriesMonitor> {
+ public:
+  explicit StateMonitorImpl(const StateMonitorOptions& given = {}) : Configured(given) {}
+
+  /// `[records, B, neurons]`
+  Tensor values() const { return series(); }
+
+ protected:
+  bool meet_source(Module& source) override;
+  Shape prepare(const Shape& input) override;
+  void process(Ports inputs, SignalPtr& output) override;
+
+ private:
+  std::weak_ptr<torch::nn::Module> source_;
+  Tensor chosen_;
+};
+TORCH_MODULE(StateMonitor);
+
+struct RateMonitorOptions : Options<RateMonitorOptions> {
+  RateMonitorOptions() = default;
+  RateMonitorOptions(int64_t steps) { window(steps); }
+
+  Option<int64_t> window{this, "window", 1, "steps in each bin", at_least(1)};
+};
+
+/// Records the mean rate of the population that feeds it.
+class RateMonitorImpl : public Configured<RateMonitorImpl, RateMonitorOptions, SeriesMonitor> {
+ public:
+  explicit RateMonitorImpl(const RateMonitorOptions& given = {});
+
+  /// `[finished bins, B]`, in Hz per neuron.
+  Tensor rates() const;
+
+ protected:
+  void process(Ports inputs, SignalPtr& output) override;
+
+ private:
+  Tensor open_;  // [B]: the spikes of the unfinished bin
+  int64_t neurons_ = 0;
+};
+TORCH_MODULE(RateMonitor);
+
+}  // namespace snn

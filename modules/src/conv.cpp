@@ -1,0 +1,162 @@
+#include "snn/modules/conv.h"
+
+#include "cpu/convolution.h"
+
+namespace snn {
+
+Shape both_axes(const char* option, const Shape& sizes) {
+  if (sizes.empty() || sizes.size() > 2) throw OptionError({option}, "expected one size, or two");
+  return {sizes.front(), sizes.back()};
+}
+
+Conv2dImpl::Conv2dImpl(const Conv2dOptions& given)
+    : Configured(given),
+      kernel_(both_axes("kernel_size", given.kernel_size())),
+      stride_(both_axes("stride", given.stride())),
+      padding_(both_axes("padding", given.padding())),
+      dilation_(both_axes("dilation", given.dilation())) {
+  if (given.in_channels() % given.groups() || given.out_channels() % given.groups()) {
+    throw OptionError({"groups"}, "must divide in_channels and out_channels");
+  }
+  define(options.settings());
+}
+
+void Conv2dImpl::wire() {
+  const Shape sizes = kernel_.after({options.out_channels(), options.in_channels() / options.groups()});
+  wire_dense(sizes, {2, 3, 1, 0}, options.bias(), static_cast<double>(sizes[0] * kernel_.numel()));
+}
+
+cpu::Convolution Conv2dImpl::geometry(const Shape& sources) const {
+  const auto sweep = [&](size_t axis) {
+    const int64_t in = sources[1 + axis];
+    const int64_t room = in + 2 * padding_[axis] - dilation_[axis] * (kernel_[axis] - 1) - 1;
+    return cpu::Sweep{in, room < 0 ? 0 : room / stride_[axis] + 1, kernel_[axis], stride_[axis],
+                      padding_[axis], dilation_[axis]};
+  };
+  return {sweep(0), sweep(1), options.in_channels(), options.out_channels(), options.groups()};
+}
+
+Shape Conv2dImpl::target_shape(const Shape& sources) {
+  if (!sources.is_image() || sources[0] != options.in_channels()) {
+    throw ShapeError(label(), " takes images [", options.in_channels(), ", height, width], but gets ",
+                     c10::IntArrayRef(sources), "; make the channels agree, or put an Unflatten before it");
+  }
+  const auto shape = geometry(sources);
+  if (shape.y.out == 0 || shape.x.out == 0) {
+    throw ShapeError(label(), " has a kernel larger than its input ", c10::IntArrayRef(sources),
+                     "; pad it, or use a smaller kernel");
+  }
+  return {shape.filters, shape.y.out, shape.x.out};
+}
+
+int64_t Conv2dImpl::sharing() const {
+  return prepared_target_shape().numel() / options.out_channels();
+}
+
+Tensor Conv2dImpl::apply_weights(const Tensor& sources, const Tensor& weights) const {
+  return at::conv2d(sources, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
+                    dilation_, options.groups());
+}
+
+Tensor Conv2dImpl::apply_transposed(const Tensor& targets, const Tensor& weights) const {
+  const Tensor like = empty_rows({targets.size(0)}, source_shape(), placement());
+  return std::get<0>(at::convolution_backward(
+      targets, like, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
+      dilation_, false, {0, 0}, options.groups(), {true, false, false}));
+}
+
+Tensor Conv2dImpl::outer(const Tensor& sources, const Tensor& targets) const {
+  return std::get<1>(at::convolution_backward(
+      targets, sources, weight.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
+      dilation_, false, {0, 0}, options.groups(), {false, true, false}));
+}
+
+Fan Conv2dImpl::listed() const {
+  return {.count = std::ssize(slots_), .slots = slots_.data(), .partners = partners_.data()};
+}
+
+Fan Conv2dImpl::from_source(int64_t source) {
+  const auto shape = geometry(source_shape());
+  const int64_t depth = shape.channels / shape.groups, filters = shape.filters / shape.groups;
+  const int64_t channel = source % shape.channels, place = source / shape.channels;
+  // The output that has an input position under tap k, or -1.
+  const auto output = [](const cpu::Sweep& sweep, int64_t position, int64_t k) {
+    const int64_t shifted = position + sweep.padding - k * sweep.dilation;
+    const bool hit = shifted >= 0 && shifted % sweep.stride == 0 && shifted / sweep.stride < sweep.out;
+    return hit ? shifted / sweep.stride : -1;
+  };
+  slots_.clear();
+  partners_.clear();
+  for (int64_t tap = 0; tap < kernel_.numel(); ++tap) {
+    const int64_t y = output(shape.y, place / shape.x.in, tap / kernel_[1]);
+    const int64_t x = output(shape.x, place % shape.x.in, tap % kernel_[1]);
+    for (int64_t k = 0; y >= 0 && x >= 0 && k < filters; ++k) {
+      const int64_t filter = channel / depth * filters + k;
+      slots_.push_back((tap * depth + channel % depth) * shape.filters + filter);
+      partners_.push_back(static_cast<int32_t>((y * shape.x.out + x) * shape.filters + filter));
+    }
+  }
+  return listed();
+}
+
+Fan Conv2dImpl::to_target(int64_t target) {
+  const auto shape = geometry(source_shape());
+  const int64_t depth = shape.channels / shape.groups;
+  const int64_t filter = target % shape.filters, place = target / shape.filters;
+  const int64_t first_channel = filter / (shape.filters / shape.groups) * depth;
+  slots_.clear();
+  partners_.clear();
+  for (int64_t tap = 0; tap < kernel_.numel(); ++tap) {
+    const int64_t y = shape.y.source(place / shape.x.out, tap / kernel_[1]);
+    const int64_t x = shape.x.source(place % shape.x.out, tap % kernel_[1]);
+    for (int64_t c = 0; y >= 0 && x >= 0 && c < depth; ++c) {
+      slots_.push_back((tap * depth + c) * shape.filters + filter);
+      partners_.push_back(static_cast<int32_t>((y * shape.x.in + x) * shape.channels + first_channel + c));
+    }
+  }
+  return listed();
+}
+
+// oneDNN wins on dense input, once there is enough of it to pay for reordering the weights.
+bool Conv2dImpl::prefers_events(Signal& input) const {
+  constexpr double kDense = 0.4;
+  if (input.rows() * weight.numel() * sharing() < 4'000'000 || input.rows() == 1) return true;
+  return static_cast<double>(input.activity()) < kDense * static_cast<double>(input.rows() * input.width());
+}
+
+void Conv2dImpl::propagate(Signal& input, Signal& output) {
+  activity_.operations += cpu::convolve(geometry(source_shape()), input.events(), input.rows(),
+                                        input.activity(), weights_, biases_, output.write_data());
+}
+
+void Conv2dImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+  cpu::convolve_gradient(geometry(source_shape()), input.events(), input.rows(), input.activity(),
+                         output_gradient.data(), gradient);
+}
+
+// Max pooling leaves the gradient sparse. Its transpose is a convolution with the kernel flipped.
+Tensor Conv2dImpl::propagate_backward(Signal& g) {
+  constexpr double kSparse = 0.3;
+  if (!exact()) {
+    Signal first(g.tensor().narrow(0, 0, 1), placement());
+    if (static_cast<double>(first.activity()) > kSparse * static_cast<double>(first.rows() * g.width())) return {};
+  }
+  const auto forward = geometry(source_shape());
+  const auto reverse = [](const cpu::Sweep& s) {
+    return cpu::Sweep{s.out, s.in, s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding, s.dilation, s.stride};
+  };
+  const cpu::Convolution shape{reverse(forward.y), reverse(forward.x), forward.filters,
+                               forward.channels, forward.groups};
+  // [group, filter, channel, y, x] becomes [y, x, filter, group, channel].
+  const Tensor flipped =
+      weight.flip({2, 3}).unflatten(0, {forward.groups, -1}).permute({3, 4, 1, 0, 2}).contiguous();
+  const Tensor result = empty_rows({g.steps(), g.batch()}, source_shape(), placement());
+  cpu::convolve(shape, g.events(), g.rows(), g.activity(), flipped.const_data_ptr<float>(), nullptr,
+                result.mutable_data_ptr<float>());
+  return result;
+}
+
+SNN_REGISTER(module_types(), Conv2dImpl, "Conv2d", "a two-dimensional convolution",
+             R"({"in_channels": 2, "out_channels": 3, "kernel_size": 3, "padding": 1, "delay": 1})");
+
+}  // namespace snn

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <vector>
+
+#include "snn/core/events.h"
+
+namespace snn::cpu {
+
+/// Pooling of images whose channels are last.
+struct Pooling {
+  /// The input positions `[begin, end)` that one output covers along an axis, and how many count
+  /// towards its average.
+  struct Window {
+    int64_t begin, end, divisor;
+  };
+
+  bool maximum;
+  int64_t channels, height, width;
+  std::vector<Window> rows, columns;
+
+  int64_t inputs() const { return height * width * channels; }
+  int64_t outputs() const { return std::ssize(rows) * std::ssize(columns) * channels; }
+};
+
+/// `winners`, if given, gets the place of each maximum: the first, as in torch.
+void pool(const Pooling& shape, const float* images, int64_t count, float* out, float* winners);
+
+/// The same from events, which for a maximum must all be 1. `out` must be zeros.
+void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out);
+
+void pool_backward(const Pooling& shape, const float* output_gradient, const float* winners,
+                   int64_t count, float* gradient);
+
+}  // namespace snn::cpu

@@ -1,0 +1,113 @@
+#include "snn/modules/monitors.h"
+
+#include <cstring>
+
+namespace snn {
+
+SpikeMonitorImpl::SpikeMonitorImpl(const SpikeMonitorOptions& given) : Configured(given) {
+  declare({"spikes", Lifetime::transient, [this] { return spikes(); },
+           [this](const Tensor& value) {
+             const Tensor rows = value.to(at::kCPU, at::kLong).contiguous();
+             spikes_.resize(rows.numel() / 3);
+             if (rows.numel()) std::memcpy(spikes_.data(), rows.const_data_ptr(), rows.nbytes());
+           },
+           [](const Tensor& value) {
+             return value.numel() ? expect_shape({value.numel() / 3, 3}, value) : "";
+           }});
+}
+
+Tensor SpikeMonitorImpl::spikes() const {
+  const Tensor rows = at::empty({std::ssize(spikes_), 3}, at::kLong);
+  if (rows.numel()) std::memcpy(rows.mutable_data_ptr(), spikes_.data(), rows.nbytes());
+  return rows;
+}
+
+void SpikeMonitorImpl::process(Ports inputs, SignalPtr& output) {
+  output = inputs[0];
+  std::optional<Signal> copy;
+  if (!output->native()) copy.emplace(output->tensor().cpu(), Placement());
+  Signal& input = copy ? *copy : *output;
+  const int64_t channels = input.shape().is_image() ? input.shape()[0] : 1;
+  const int64_t places = input.width() / channels, limit = options.neurons().value_or(input.width());
+  for (int64_t r = 0; r < input.rows(); ++r) {
+    const auto row = input.events()[r];
+    const auto first = std::ssize(spikes_);
+    for (int32_t e = 0; e < row.count; ++e) {
+      const int64_t neuron = row.index[e] % channels * places + row.index[e] / channels;
+      if (neuron < limit) spikes_.push_back({clock().step + r / input.batch(), r % input.batch(), neuron});
+    }
+    if (channels > 1) std::sort(spikes_.begin() + first, spikes_.end());
+  }
+}
+
+SeriesMonitor::SeriesMonitor() {
+  declare({"series", Lifetime::transient, [this] { return series(); },
+           [this](const Tensor& value) {
+             rows_.clear();
+             if (value.numel()) rows_.push_back(placement().convert(value, true));
+           }});
+}
+
+Tensor SeriesMonitor::series() const { return rows_.empty() ? at::empty({0}) : at::cat(rows_); }
+
+bool StateMonitorImpl::meet_source(Module& source) {
+  source_.reset();
+  if (dynamic_cast<NeuronImpl*>(&source)) source_ = source.weak_from_this();
+  return true;
+}
+
+Shape StateMonitorImpl::prepare(const Shape& input) {
+  const auto source = source_.lock();
+  if (!source) throw Error(label(), " must be fed by a population of neurons, in a network");
+  static_cast<NeuronImpl&>(*source).state(options.variable());
+  if (const auto& neurons = options.neurons()) {
+    if (!neurons->empty() && std::ranges::max(*neurons) >= input.numel()) {
+      throw Error(label(), " asks for neuron ", std::ranges::max(*neurons), " of ", input.numel());
+    }
+    if (!chosen_.defined() || chosen_.device() != placement().device) {
+      chosen_ = at::tensor(*neurons, at::kLong).to(placement().device);
+    }
+  }
+  return input;
+}
+
+void StateMonitorImpl::process(Ports inputs, SignalPtr& output) {
+  output = inputs[0];
+  if (clock().step % options.every() != 0) return;
+  const Tensor state = static_cast<NeuronImpl&>(*source_.lock()).state(options.variable()).flatten(1);
+  rows_.push_back((chosen_.defined() ? state.index_select(1, chosen_) : state.clone()).unsqueeze(0));
+}
+
+RateMonitorImpl::RateMonitorImpl(const RateMonitorOptions& given) : Configured(given) {
+  declare("open", open_, Lifetime::transient);
+  declare("neurons", neurons_);
+}
+
+Tensor RateMonitorImpl::rates() const {
+  const double seconds = static_cast<double>(options.window()) * dt() / 1000;
+  return series().to(placement().dtype) / (seconds * static_cast<double>(neurons_));
+}
+
+void RateMonitorImpl::process(Ports inputs, SignalPtr& output) {
+  output = inputs[0];
+  neurons_ = output->width();
+  const int64_t steps = output->steps(), batch = output->batch(), window = options.window();
+  const Tensor counts = output->native()
+                            ? at::from_blob(output->events().count, {steps, batch}, at::kInt).to(at::kLong)
+                            : output->tensor().ne(0).flatten(2).sum(2);
+  // Running totals at the ends of the bins, from the start of the unfinished one.
+  Tensor totals = counts.cumsum(0);
+  if (open_.defined()) totals += open_;
+  const Tensor ends = totals.slice(0, window - 1 - clock().step % window, steps, window);
+  open_ = totals[-1].clone();
+  if (ends.size(0) == 0) return;
+  rows_.push_back(ends.diff(1, 0, at::zeros({1, batch}, totals.options())));
+  open_ -= ends[-1];
+}
+
+SNN_REGISTER(module_types(), SpikeMonitorImpl, "SpikeMonitor", "records who fired when");
+SNN_REGISTER(module_types(), StateMonitorImpl, "StateMonitor", "records a state variable");
+SNN_REGISTER(module_types(), RateMonitorImpl, "RateMonitor", "records a population's rate",
+             R"({"window": 3})");
+
+}  // namespace snn

@@ -1,0 +1,113 @@
+#include "snn/modules/pooling.h"
+
+#include "cpu/pooling.h"
+#include "snn/modules/conv.h"
+
+namespace snn {
+
+void Pool::define(PoolKind kind, const PoolOptions& options) {
+  kind_ = kind;
+  kernel_ = both_axes("kernel_size", options.kernel_size());
+  stride_ = both_axes("stride", options.stride().value_or(kernel_));
+  padding_ = both_axes("padding", options.padding());
+  if (2 * padding_[0] > kernel_[0] || 2 * padding_[1] > kernel_[1]) {
+    throw OptionError({"padding"}, "must be at most half of kernel_size");
+  }
+}
+
+void Pool::define(PoolKind kind, const AdaptivePoolOptions& options) {
+  kind_ = kind;
+  output_size_ = both_axes("output_size", options.output_size());
+}
+
+Shape Pool::prepare(const Shape& input) {
+  if (!input.is_image()) {
+    throw ShapeError(label(), " takes images [channels, height, width], but gets ", c10::IntArrayRef(input));
+  }
+  const auto windows = [&](size_t axis) {
+    const int64_t size = input[1 + axis];
+    std::vector<cpu::Pooling::Window> along;
+    const auto add = [&](int64_t begin, int64_t end) {
+      along.push_back({std::max<int64_t>(begin, 0), std::min(end, size),
+                       kind_ == PoolKind::average ? end - begin : 1});
+    };
+    if (kernel_.empty()) {
+      const int64_t count = output_size_[axis];
+      for (int64_t k = 0; k < count; ++k) add(k * size / count, ((k + 1) * size + count - 1) / count);
+      return along;
+    }
+    for (int64_t at = -padding_[axis]; at + kernel_[axis] <= size + padding_[axis]; at += stride_[axis]) {
+      add(at, at + kernel_[axis]);
+    }
+    if (along.empty()) throw ShapeError(label(), " has a window larger than its input ", c10::IntArrayRef(input));
+    return along;
+  };
+  if (input != input_) {
+    windows_ = std::make_shared<cpu::Pooling>(
+        cpu::Pooling{kind_ == PoolKind::max, input[0], input[1], input[2], windows(0), windows(1)});
+    input_ = input;
+  }
+  return {input[0], std::ssize(windows_->rows), std::ssize(windows_->columns)};
+}
+
+void Pool::process(Ports inputs, SignalPtr& output) {
+  const SignalPtr& input = inputs[0];
+  if (!input->native()) return pool_tensors(input, output);
+  const bool needs_winners = input->needs_gradient && kind_ == PoolKind::max;
+  const bool by_events = input->has_events() && !needs_winners &&
+                         (kind_ != PoolKind::max || !input->events().value) &&
+                         input->activity() * 16 < input->rows() * input->width();
+  activity_.path = by_events ? "events" : "dense";
+  const Tensor winners = needs_winners ? empty_rows({output->rows()}, output->width(), placement()) : Tensor();
+  if (by_events) {
+    cpu::pool_events(*windows_, input->events(), input->rows(), output->write_zeros());
+  } else {
+    cpu::pool(*windows_, input->data(), input->rows(), output->write_data(),
+              needs_winners ? winners.mutable_data_ptr<float>() : nullptr);
+  }
+  if (!input->needs_gradient) return;
+  record(input, output, [windows = windows_, winners, shape = input_](const Tensor& gradient) {
+    Signal g(gradient, {});
+    const Tensor result = empty_rows({g.steps(), g.batch()}, shape, {});
+    cpu::pool_backward(*windows, g.data(), winners.defined() ? winners.const_data_ptr<float>() : nullptr,
+                       g.rows(), result.mutable_data_ptr<float>());
+    return result;
+  });
+}
+
+void Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output) {
+  activity_.path = "tensor";
+  const Tensor x = input->tensor().flatten(0, 1);
+  const bool adaptive = kernel_.empty(), maximum = kind_ == PoolKind::max;
+  const auto divisor = kind_ == PoolKind::sum ? std::optional<int64_t>(1) : std::nullopt;
+  Tensor y, winners;
+  if (maximum) {
+    std::tie(y, winners) = adaptive ? at::adaptive_max_pool2d(x, output_size_)
+                                    : at::max_pool2d_with_indices(x, kernel_, stride_, padding_);
+  } else {
+    y = adaptive ? at::_adaptive_avg_pool2d(x, output_size_)
+                 : at::avg_pool2d(x, kernel_, stride_, padding_, false, true, divisor);
+  }
+  output->assign(y.unflatten(0, {input->steps(), input->batch()}));
+  record(input, output, [=, this](const Tensor& gradient) {
+    const Tensor g = gradient.flatten(0, 1);
+    const Tensor result =
+        maximum    ? at::zeros(x.sizes(), x.options()).flatten(2).scatter_add_(2, winners.flatten(2), g.flatten(2))
+        : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
+                   : at::avg_pool2d_backward(g, x, kernel_, stride_, padding_, false, true, divisor);
+    return result.reshape(input->shape().after({input->steps(), input->batch()}));
+  });
+}
+
+SNN_REGISTER(module_types(), MaxPool2dImpl, "MaxPool2d", "the maximum of each window",
+             R"({"kernel_size": 2})");
+SNN_REGISTER(module_types(), AvgPool2dImpl, "AvgPool2d", "the mean of each window",
+             R"({"kernel_size": 2})");
+SNN_REGISTER(module_types(), SumPool2dImpl, "SumPool2d", "the sum of each window",
+             R"({"kernel_size": 2})");
+SNN_REGISTER(module_types(), AdaptiveMaxPool2dImpl, "AdaptiveMaxPool2d",
+             "maxima over windows that give a chosen size", R"({"output_size": 2})");
+SNN_REGISTER(module_types(), AdaptiveAvgPool2dImpl, "AdaptiveAvgPool2d",
+             "means over windows that give a chosen size", R"({"output_size": 2})");
+
+}  // namespace snn

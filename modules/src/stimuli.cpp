@@ -1,0 +1,124 @@
+#include "snn/modules/stimuli.h"
+
+#include "draws.h"
+
+namespace snn {
+
+Tensor Stimulus::per_neuron(const char* name, const Values& values) const {
+  if (values.is_scalar()) return values.tensor().expand(neurons_);
+  const auto problem = expect_shape(neurons_, values.tensor());
+  if (!problem.empty()) throw OptionError({name}, problem + "; give one value, or one per neuron");
+  return values.tensor();
+}
+
+std::pair<int64_t, int64_t> Stimulus::active(int64_t steps) const {
+  const auto position = [&](double ms) {
+    const double step = std::round(ms / dt()) - static_cast<double>(clock().step);
+    return static_cast<int64_t>(std::clamp(step, 0.0, static_cast<double>(steps)));
+  };
+  return {position(start_), std::max(position(start_), stop_ ? position(*stop_) : steps)};
+}
+
+PoissonSourceImpl::PoissonSourceImpl(const PoissonSourceOptions& given) : Configured(given) {
+  define(options);
+  per_neuron("rate", options.rate());
+}
+
+Shape PoissonSourceImpl::prepare(const Shape& input) {
+  if (!rates_ || rates_->batch() != clock().batch || rates_->placement() != placement()) {
+    const Tensor rates = placement().convert(per_neuron("rate", options.rate()));
+    rates_ = std::make_shared<Signal>(rates.repeat({1, clock().batch, 1}), placement());
+  }
+  return Stimulus::prepare(input);
+}
+
+void PoissonSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
+  const int64_t steps = output->steps(), batch = output->batch();
+  const auto [begin, end] = active(steps);
+  if (begin == end) return output->write_silence();
+  poisson_spikes(*this, *rates_, true, dt() / 1000, *output);
+  if (end - begin == steps) return;
+  if (output->native()) {
+    int32_t* counts = output->events().count;
+    std::fill(counts, counts + begin * batch, 0);
+    std::fill(counts + end * batch, counts + steps * batch, 0);
+  } else {
+    output->tensor().slice(0, 0, begin).zero_();
+    output->tensor().slice(0, end).zero_();
+  }
+}
+
+CurrentSourceImpl::CurrentSourceImpl(const CurrentSourceOptions& given) : Configured(given) {
+  define(options);
+  per_neuron("amplitude", options.amplitude());
+}
+
+Shape CurrentSourceImpl::prepare(const Shape& input) {
+  if (!amplitudes_.defined() || Placement{amplitudes_.device(), amplitudes_.scalar_type()} != placement()) {
+    amplitudes_ = placement().convert(per_neuron("amplitude", options.amplitude())).contiguous();
+  }
+  return Stimulus::prepare(input);
+}
+
+void CurrentSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
+  const auto [begin, end] = active(output->steps());
+  if (begin == end) return output->write_silence();
+  const Tensor current = empty_rows({output->steps(), output->batch()}, output->shape(), placement()).zero_();
+  const Tensor on = current.slice(0, begin, end).add_(amplitudes_);
+  if (options.noise() > 0) {
+    auto draws = draws_of(*this, end - begin);
+    draws.first_step += begin;
+    on.add_(options.noise() * draw_tensor(draws, cpu::Distribution::normal, output->shape(), placement()));
+  }
+  output->assign(current);
+}
+
+SpikeSourceImpl::SpikeSourceImpl(const SpikeSourceOptions& given) : Configured(given) {
+  define(options);
+  SpikeSourceImpl::refresh();
+}
+
+void SpikeSourceImpl::refresh() {
+  const Tensor& given = options.spikes().tensor();
+  if (given.numel() && (given.dim() != 2 || given.size(1) != 2)) {
+    throw OptionError({"spikes"}, concat("expected [time, neuron] pairs, got ", given.sizes()));
+  }
+  schedule_.clear();
+  for (int64_t s = 0; s < given.numel() / 2; ++s) {
+    const double time = given.const_data_ptr<double>()[2 * s];
+    const double neuron = given.const_data_ptr<double>()[2 * s + 1];
+    if (neuron >= static_cast<double>(options.neurons()) || neuron != std::floor(neuron)) {
+      throw OptionError({"spikes", std::to_string(s)},
+                        concat(neuron, " is not one of its ", options.neurons(), " neurons"));
+    }
+    schedule_.emplace_back(std::llround(time / dt()), static_cast<int32_t>(neuron));
+  }
+  std::ranges::sort(schedule_);
+  schedule_.erase(std::unique(schedule_.begin(), schedule_.end()), schedule_.end());
+}
+
+void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
+  std::optional<Signal> copy;
+  if (!output->native()) copy.emplace(output->steps(), output->batch(), output->shape(), Placement());
+  Signal& spikes = copy ? *copy : *output;
+  const auto [begin, end] = active(spikes.steps());
+  spikes.write_silence();
+  const Events& events = spikes.events();
+  auto next = std::ranges::lower_bound(schedule_, std::pair(clock().step + begin, int32_t{0}));
+  for (; next != schedule_.end() && next->first < clock().step + end; ++next) {
+    for (int64_t b = 0; b < spikes.batch(); ++b) {
+      const int64_t row = (next->first - clock().step) * spikes.batch() + b;
+      events[row].index[events.count[row]++] = next->second;
+    }
+  }
+  if (copy) output->assign(placement().convert(copy->tensor()));
+}
+
+SNN_REGISTER(module_types(), PoissonSourceImpl, "PoissonSource", "Poisson spike trains",
+             R"({"neurons": 6, "rate": 300, "start": 2})");
+SNN_REGISTER(module_types(), CurrentSourceImpl, "CurrentSource", "a current step, with noise",
+             R"({"neurons": 6, "amplitude": 0.5, "noise": 0.1})");
+SNN_REGISTER(module_types(), SpikeSourceImpl, "SpikeSource", "spikes at given times",
+             R"({"neurons": 6, "spikes": [[1, 0], [4, 2], [7, 5], [9, 1]]})");
+
+}  // namespace snn
