@@ -17,13 +17,16 @@ inline Tensor random_spikes(at::IntArrayRef sizes, double rate = 0.3) {
   return (torch::rand(sizes) < rate).to(torch::kFloat32);
 }
 
-inline testing::AssertionResult close(const Tensor& given, const Tensor& expected, double tolerance) {
+inline testing::AssertionResult close(const Tensor& given, const Tensor& expected,
+                                      double tolerance) {
   if (!given.defined() || given.sizes() != expected.sizes()) {
-    return testing::AssertionFailure() << "shape " << (given.defined() ? concat(given.sizes()) : "undefined")
-                                       << ", expected " << expected.sizes();
+    return testing::AssertionFailure()
+           << "shape " << (given.defined() ? concat(given.sizes()) : "undefined") << ", expected "
+           << expected.sizes();
   }
   if (given.numel() == 0) return testing::AssertionSuccess();
-  const auto error = (given.cpu().to(at::kDouble) - expected.cpu().to(at::kDouble)).abs().max().item<double>();
+  const auto error =
+      (given.cpu().to(at::kDouble) - expected.cpu().to(at::kDouble)).abs().max().item<double>();
   if (error <= tolerance) return testing::AssertionSuccess();
   return testing::AssertionFailure() << "differs by " << error << ", allowed " << tolerance;
 }
@@ -71,23 +74,30 @@ inline void load_golden(torch::nn::Module& module, const Description& weights) {
 /// PySNN's trace parameters as our options.
 inline Description pysnn_trace(const Description& params) {
   const std::string form = params.value("update_type", "exponential");
-  return {{form == "linear" ? "decay" : "tau", params["tau_t"]}, {"gain", params["alpha_t"]}, {"form", form}};
+  return {{form == "linear" ? "decay" : "tau", params["tau_t"]},
+          {"gain", params["alpha_t"]},
+          {"form", form}};
 }
 
 /// A PySNN neuron as our description.
 inline Description pysnn_neuron(const std::string& model, const Description& params) {
-  Description neuron = {{"type", model.substr(0, model.find("Neuron"))}, {"dt", params["dt"]},
+  Description neuron = {{"type", model.substr(0, model.find("Neuron"))},
+                        {"dt", params["dt"]},
                         {"trace", pysnn_trace(params)}};
   if (model == "Input") return neuron;
   const std::string form = params.value("update_type", "exponential");
-  neuron.update({{"threshold", params["thresh"]}, {"v_rest", params["v_rest"]},
-                 {"gain", params["alpha_v"]}, {"inclusive", true},
-                 {"refractory", params["duration_refrac"].get<double>() / params["dt"].get<double>()}});
+  neuron.update(
+      {{"threshold", params["thresh"]},
+       {"v_rest", params["v_rest"]},
+       {"gain", params["alpha_v"]},
+       {"inclusive", true},
+       {"refractory", params["duration_refrac"].get<double>() / params["dt"].get<double>()}});
   const std::string leak = form == "linear" ? "decay" : "tau";
   if (params.contains("tau_v")) neuron.update({{leak, params["tau_v"]}, {"form", form}});
   if (params.contains("tau_thresh")) {
     neuron.update({{"threshold_" + leak, params["tau_thresh"]},
-                   {"threshold_gain", params["alpha_thresh"]}, {"threshold_rest", 0}});
+                   {"threshold_gain", params["alpha_thresh"]},
+                   {"threshold_rest", 0}});
   }
   return neuron;
 }

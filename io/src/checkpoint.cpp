@@ -16,8 +16,10 @@ constexpr const char* kCheckpointFormat = "snn checkpoint";
 constexpr int64_t kCheckpointVersion = 1;
 
 /// Null for what was composed by hand, or has a member of an unregistered type.
-Description description_or_null(const Stateful* object) {
+Description description_or_null(const Stateful* object, torch::nn::Module* network = nullptr) {
   try {
+    if (const auto* rule = dynamic_cast<const Rule*>(object))
+      return rule->describe_within(*network);
     return object != nullptr ? object->describe() : Description();
   } catch (const Error&) {
     return nullptr;
@@ -146,7 +148,7 @@ Value Checkpoint::contents() const {
   Value::Dict parts;
   for (const auto& [name, part] : parts_) {
     Value::Dict saved = {{"role", role_of(*part)},
-                         {"description", to_value(description_or_null(part))},
+                         {"description", to_value(description_or_null(part, network_))},
                          {"state", entry_values(kept(part->declared_state(), name))}};
     if (const auto* optimizer = dynamic_cast<const Optimizer*>(part)) {
       saved.emplace_back("parameters", to_value(parameter_names(*network_, *optimizer)));

@@ -72,7 +72,8 @@ AdaptiveFcLifImpl::AdaptiveFcLifImpl(const AdaptiveFcLifOptions& given) : Compos
 
 SeqClif3Flif2DgItoutImpl::SeqClif3Flif2DgItoutImpl(const SeqClif3Flif2DgItoutOptions& given)
     : Composition(given) {
-  if (!options.input().is_image()) throw OptionError({"input"}, "expected [channels, height, width]");
+  if (!options.input().is_image())
+    throw OptionError({"input"}, "expected [channels, height, width]");
   if (options.channels().size() != 3) throw OptionError({"channels"}, "expected three numbers");
   const auto shared = [&](auto layer) {
     return layer.norm_state(options.norm_state())
@@ -100,7 +101,8 @@ SNN_REGISTER(module_types(), FcLifImpl, "FcLif", "BIDL's dense layer",
              R"({"in_features": 6, "out_features": 5})");
 SNN_REGISTER(module_types(), AdaptiveFcLifImpl, "AdaptiveFcLif", "BIDL's head for local rules",
              R"({"in_features": 6, "out_features": 4})");
-SNN_REGISTER(module_types(), SeqClif3Flif2DgItoutImpl, "SeqClif3Flif2DgItout", "BIDL's gesture network",
+SNN_REGISTER(module_types(), SeqClif3Flif2DgItoutImpl, "SeqClif3Flif2DgItout",
+             "BIDL's gesture network",
              R"({"input": [2, 8, 8], "channels": [3, 4, 5], "hidden": 6, "classes": 3})");
 
 }  // namespace snn

@@ -20,8 +20,8 @@ std::shared_ptr<Dynamics> IzhikevichOptions::dynamics(double dt) const {
 
 std::shared_ptr<Dynamics> AdExOptions::dynamics(double dt) const {
   return make_dynamics(models::AdEx(),
-                       {threshold(), v_reset().value_or(v_rest()), b(), dt, current(), capacitance(),
-                        g_leak(), v_rest(), v_t(), slope(), tau_w(), a()},
+                       {threshold(), v_reset().value_or(v_rest()), b(), dt, current(),
+                        capacitance(), g_leak(), v_rest(), v_t(), slope(), tau_w(), a()},
                        {v_rest()});
 }
 

@@ -36,7 +36,8 @@ void ConnectionLayerImpl::bind() {
         tensor->strides() == c10::IntArrayRef(weight_strides_)) {
       continue;
     }
-    tensor->set_data(at::empty_strided(weight.sizes(), weight_strides_, tensor->options()).copy_(*tensor));
+    tensor->set_data(
+        at::empty_strided(weight.sizes(), weight_strides_, tensor->options()).copy_(*tensor));
   }
   if (mask.defined() && masked_versions_ != std::array{version_of(weight), version_of(mask)}) {
     weight.mul_(mask);
@@ -44,10 +45,12 @@ void ConnectionLayerImpl::bind() {
   }
   if (has_synapse_delays() && delay.numel() && version_of(delay) != delay_version_) {
     if (delay.min().item<int64_t>() < min_delay_ || delay.max().item<int64_t>() > max_delay_) {
-      throw Error(label(), " was built for delays of ", min_delay_, " to ", max_delay_, " steps, but ",
-                  "now holds others; build it with delay options that span them");
+      throw Error(label(), " was built for delays of ", min_delay_, " to ", max_delay_,
+                  " steps, but ", "now holds others; build it with delay options that span them");
     }
     delay_version_ = version_of(delay);
+    host_delay_ = delay.cpu();
+    delays_ = host_delay_.const_data_ptr<int16_t>();
   }
   if (!placement().native()) return;
   weights_ = weight.const_data_ptr<float>();
@@ -67,13 +70,18 @@ Shape ConnectionLayerImpl::prepare(const Shape& input) {
 void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   Tape* const recorder = tape();
   SignalPtr delayed;
-  if (max_delay_ > 0) delayed = inputs[0] ? line_->pass(inputs[0], recorder) : line_->receive(recorder);
+  if (max_delay_ > 0)
+    delayed = inputs[0] ? line_->pass(inputs[0], recorder) : line_->receive(recorder);
   const SignalPtr& axons = delayed ? delayed : inputs[0];
-  if (observed() ? arrivals_ != axons : arrivals_ != nullptr) arrivals_ = observed() ? axons : nullptr;
+  if (observed() ? arrivals_ != axons : arrivals_ != nullptr)
+    arrivals_ = observed() ? axons : nullptr;
 
-  const bool by_events = axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
+  const bool by_events =
+      axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
   activity_.path = by_events ? "events" : axons->native() ? "dense" : "tensor";
-  if (!by_events) {
+  if (output->width() == 0) {
+    output->write_silence();
+  } else if (!by_events) {
     Tensor current = transmit(axons->tensor().flatten(0, 1), weight);
     if (bias.defined()) current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1}) : bias);
     output->assign(current.unflatten(0, {output->steps(), output->batch()}));
@@ -95,7 +103,7 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   if (settings_.subtract_trace && axons->needs_gradient) {
     throw Error(label(), " passes no gradient through its traces; freeze what comes before it");
   }
-  output->needs_gradient = true;
+  output->needs_gradient = axons->needs_values = true;
   recorder->record([this, axons, output, by_events] { backward(*axons, *output, by_events); });
 }
 
@@ -129,7 +137,8 @@ void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
     for (int32_t e = 0; e < row.count; ++e) {
       const Fan fan = outgoing(row.index[e]);
       const float value = row.at(e);
-      for (int64_t k = 0; k < fan.count; ++k) current[fan.partner(k)] += value * weights_[fan.slot(k)];
+      for (int64_t k = 0; k < fan.count; ++k)
+        current[fan.partner(k)] += value * weights_[fan.slot(k)];
       activity_.operations += fan.count;
     }
   }
@@ -142,7 +151,8 @@ void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient
     const auto row = events[r];
     for (int32_t e = 0; e < row.count; ++e) {
       const Fan fan = outgoing(row.index[e]);
-      for (int64_t k = 0; k < fan.count; ++k) gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
+      for (int64_t k = 0; k < fan.count; ++k)
+        gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
     }
   }
 }
@@ -186,7 +196,8 @@ void ConnectionLayerImpl::backward(Signal& axons, Signal& output, bool by_events
 
 // The sources as the synapses of one delay see them.
 Tensor ConnectionLayerImpl::tap(const Tensor& axons, int64_t steps) const {
-  return from_rows(axons.narrow(-1, (steps - min_delay_) * source_count_, source_count_), source_shape_);
+  return from_rows(axons.narrow(-1, (steps - min_delay_) * source_count_, source_count_),
+                   source_shape_);
 }
 
 Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights) const {
@@ -201,7 +212,8 @@ Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights)
 Tensor ConnectionLayerImpl::correlate(const Tensor& axons, const Tensor& targets) const {
   if (!has_synapse_delays()) return outer(axons, targets);
   const Tensor sum = at::zeros_like(weight);
-  for (int64_t d = min_delay_; d <= max_delay_; ++d) sum.add_(outer(tap(axons, d), targets) * (delay == d));
+  for (int64_t d = min_delay_; d <= max_delay_; ++d)
+    sum.add_(outer(tap(axons, d), targets) * (delay == d));
   return sum;
 }
 
@@ -231,24 +243,25 @@ Fan ConnectionLayerImpl::outgoing(int64_t axon) {
 }
 
 Fan ConnectionLayerImpl::with_delay(const Fan& fan, int64_t steps) {
-  const auto* delays = delay.const_data_ptr<int16_t>();
   fan_slots_.clear();
   fan_partners_.clear();
   for (int64_t k = 0; k < fan.count; ++k) {
-    if (delays[fan.slot(k)] != steps) continue;
+    if (delays_[fan.slot(k)] != steps) continue;
     fan_slots_.push_back(fan.slot(k));
     fan_partners_.push_back(fan.partner(k));
   }
-  return {.count = std::ssize(fan_slots_), .slots = fan_slots_.data(), .partners = fan_partners_.data()};
+  return {.count = std::ssize(fan_slots_),
+          .slots = fan_slots_.data(),
+          .partners = fan_partners_.data()};
 }
 
 Fan ConnectionLayerImpl::incoming(int64_t target) {
   Fan fan = to_target(target);
   if (!has_synapse_delays()) return fan;
-  const auto* delays = delay.const_data_ptr<int16_t>();
   fan_partners_.resize(fan.count);
   for (int64_t k = 0; k < fan.count; ++k) {
-    fan_partners_[k] = static_cast<int32_t>((delays[fan.slot(k)] - min_delay_) * source_count_ + fan.partner(k));
+    fan_partners_[k] =
+        static_cast<int32_t>((delays_[fan.slot(k)] - min_delay_) * source_count_ + fan.partner(k));
   }
   fan.partners = fan_partners_.data();
   return fan;

@@ -6,6 +6,7 @@
 
 #include "delay_line.h"
 #include "snn/core/cpu.h"
+#include "snn/core/distributed.h"
 #include "snn/modules/connection.h"
 
 namespace snn {
@@ -51,7 +52,31 @@ void ConnectionLayerImpl::define(ConnectionSettings settings) {
   if (settings_.subtract_trace && !settings_.trace) settings_.trace.emplace();
   if (settings_.trace) trace_ = std::make_unique<Trace>(*this, "trace", *settings_.trace, false);
   resolve_delays();
+  await_part();
+  rewire();
+}
+
+void ConnectionLayerImpl::rewire() {
   wire();
+  wired_version_ = version_of(weight);
+}
+
+Module::Role ConnectionLayerImpl::role() const {
+  // Its part is built afresh, from the same random numbers as the whole was.
+  if (!part() && version_of(weight).second != wired_version_.second) {
+    refuse_division(
+        "its weights have been changed; distribute the network first, and then load them");
+  }
+  return Role::connection;
+}
+
+int64_t ConnectionLayerImpl::own_count(int64_t whole) const {
+  return part() ? part()->size() : whole;
+}
+int64_t ConnectionLayerImpl::own_id(int64_t n) const { return part() ? part()->ids[n] : n; }
+
+Tensor ConnectionLayerImpl::own_rows(const Tensor& values) const {
+  return part() ? part()->select(values) : values;
 }
 
 // Returns whether the delays have changed.
@@ -67,9 +92,11 @@ bool ConnectionLayerImpl::resolve_delays() {
   if (settings_.max_delay || settings_.max_delay_ms) {
     const bool in_ms = settings_.max_delay_ms.has_value();
     const char* key = in_ms ? "max_delay_ms" : "max_delay";
-    const Values limit = in_ms ? *settings_.max_delay_ms : static_cast<double>(*settings_.max_delay);
+    const Values limit =
+        in_ms ? *settings_.max_delay_ms : static_cast<double>(*settings_.max_delay);
     longest = delay_in_steps(limit.tensor(), in_ms ? dt() : 1, key, delay_problem_).item<int64_t>();
-    if (steps.dim() > 0) throw OptionError({key}, "needs a single shortest delay, not one per synapse");
+    if (steps.dim() > 0)
+      throw OptionError({key}, "needs a single shortest delay, not one per synapse");
     if (longest < shortest) delay_problem_ = concat(key, ": is shorter than the shortest delay");
     longest = std::max(longest, shortest);
   }
@@ -87,13 +114,15 @@ void ConnectionLayerImpl::refresh() {
   // where the order of synapses does not depend on their delays.
   const Tensor kept = weight.dim() > 1 ? weight.clone() : Tensor();
   const Tensor kept_bias = bias.defined() ? bias.clone() : Tensor();
-  wire();
-  if (kept.defined()) weight.copy_(kept);
+  const bool untouched = version_of(weight).second == wired_version_.second;
+  rewire();
+  if (kept.defined() && !untouched) weight.copy_(kept);
   if (kept_bias.defined()) bias.copy_(kept_bias);
 }
 
 std::optional<int64_t> ConnectionLayerImpl::lag() const {
-  const bool given = settings_.delay || settings_.delay_ms || settings_.max_delay || settings_.max_delay_ms;
+  const bool given =
+      settings_.delay || settings_.delay_ms || settings_.max_delay || settings_.max_delay_ms;
   return given ? std::optional(min_delay_) : std::nullopt;
 }
 
@@ -101,7 +130,7 @@ void ConnectionLayerImpl::choose_lag(int64_t steps) { min_delay_ = max_delay_ = 
 
 void ConnectionLayerImpl::reset_parameters() {
   wiring_ = new_random_stream();
-  wire();
+  rewire();
 }
 
 void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Tensor& value) {
@@ -117,7 +146,8 @@ void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Ten
 }
 
 void ConnectionLayerImpl::expect_memory(double bytes) const {
-  const double total = static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
+  const double total =
+      static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
   std::ifstream info("/proc/meminfo");
   double available = total;
   for (std::string key; bytes > 1e8 && info >> key;) {
@@ -150,14 +180,17 @@ void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double
     std::tie(base, spread) = type.ends_with("normal") ? std::pair(0.0, 1.0) : std::pair(-1.0, 2.0);
     scale *= std::sqrt(type.ends_with("normal") ? variance : 3 * variance);
   }
-  draw_ = {type.ends_with("normal"), static_cast<float>(base * scale), static_cast<float>(spread * scale)};
+  draw_ = {type.ends_with("normal"), static_cast<float>(base * scale),
+           static_cast<float>(spread * scale)};
 }
 
 float ConnectionLayerImpl::initial_weight(int64_t position, int64_t target, int64_t source) const {
   if (const auto& given = settings_.weight) {
-    return static_cast<float>(given->tensor().const_data_ptr<double>()[given->is_scalar() ? 0 : position]);
+    return static_cast<float>(
+        given->tensor().const_data_ptr<double>()[given->is_scalar() ? 0 : position]);
   }
-  const float z = draw_.normal ? wiring_.normal(0, target, source) : wiring_.uniform(0, target, source);
+  const float z =
+      draw_.normal ? wiring_.normal(0, target, source) : wiring_.uniform(0, target, source);
   return draw_.base + draw_.spread * z;
 }
 
@@ -167,14 +200,17 @@ int16_t ConnectionLayerImpl::initial_delay(int64_t position, int64_t target, int
   return static_cast<int16_t>(min_delay_ + (bits * (max_delay_ - min_delay_ + 1) >> 32));
 }
 
-void ConnectionLayerImpl::wire_dense(const Shape& sizes, const Shape& layout, bool with_bias,
+void ConnectionLayerImpl::wire_dense(const Shape& whole, const Shape& layout, bool with_bias,
                                      double fan_out) {
-  const int64_t targets = sizes[0], inputs = sizes.numel() / targets;
+  const int64_t targets = own_count(whole[0]), inputs = whole.numel() / whole[0];
+  Shape sizes = whole;
+  sizes[0] = targets;
   expect_memory(static_cast<double>(sizes.numel()) * (has_synapse_delays() ? 6 : 4));
-  begin_wiring(sizes, static_cast<double>(inputs), fan_out);
+  begin_wiring(whole, static_cast<double>(inputs), fan_out);
   // The targets are the fastest axis. Input i of the options' tensors is row `rows[i]` in memory.
   const Tensor weights = at::empty_permuted(sizes, layout, at::kFloat);
-  const Tensor delays = has_synapse_delays() ? at::empty_permuted(sizes, layout, at::kShort) : Tensor();
+  const Tensor delays =
+      has_synapse_delays() ? at::empty_permuted(sizes, layout, at::kShort) : Tensor();
   auto* const w = weights.mutable_data_ptr<float>();
   auto* const d = delays.defined() ? delays.mutable_data_ptr<int16_t>() : nullptr;
   cpu::parallel_for(inputs, 60 * targets, [&](int64_t begin, int64_t end) {
@@ -184,19 +220,20 @@ void ConnectionLayerImpl::wire_dense(const Shape& sizes, const Shape& layout, bo
         row += rest % sizes[axis] * weights.stride(axis);
       }
       for (int64_t n = 0; n < targets; ++n) {
-        w[row + n] = initial_weight(n * inputs + i, n, i);
-        if (d) d[row + n] = initial_delay(n * inputs + i, n, i);
+        const int64_t id = own_id(n);
+        w[row + n] = initial_weight(id * inputs + i, id, i);
+        if (d) d[row + n] = initial_delay(id * inputs + i, id, i);
       }
     }
   });
   weight_strides_ = weights.strides();
   put(weight, "weight", weights);
-  if (d) put(delay, "delay", delays);
+  if (delays.defined()) put(delay, "delay", delays);
   if (!with_bias) return;
   const Tensor biases = at::empty({targets}, at::kFloat);
   for (int64_t n = 0; n < targets; ++n) {
     biases.mutable_data_ptr<float>()[n] =
-        (2 * wiring_.uniform(2, n, 0) - 1) / std::sqrt(static_cast<float>(inputs));
+        (2 * wiring_.uniform(2, own_id(n), 0) - 1) / std::sqrt(static_cast<float>(inputs));
   }
   put(bias, "bias", biases);
 }

@@ -22,7 +22,8 @@ Conv2dImpl::Conv2dImpl(const Conv2dOptions& given)
 }
 
 void Conv2dImpl::wire() {
-  const Shape sizes = kernel_.after({options.out_channels(), options.in_channels() / options.groups()});
+  const Shape sizes =
+      kernel_.after({options.out_channels(), options.in_channels() / options.groups()});
   wire_dense(sizes, {2, 3, 1, 0}, options.bias(), static_cast<double>(sizes[0] * kernel_.numel()));
 }
 
@@ -30,16 +31,21 @@ cpu::Convolution Conv2dImpl::geometry(const Shape& sources) const {
   const auto sweep = [&](size_t axis) {
     const int64_t in = sources[1 + axis];
     const int64_t room = in + 2 * padding_[axis] - dilation_[axis] * (kernel_[axis] - 1) - 1;
-    return cpu::Sweep{in, room < 0 ? 0 : room / stride_[axis] + 1, kernel_[axis], stride_[axis],
-                      padding_[axis], dilation_[axis]};
+    return cpu::Sweep{in,
+                      room < 0 ? 0 : room / stride_[axis] + 1,
+                      kernel_[axis],
+                      stride_[axis],
+                      padding_[axis],
+                      dilation_[axis]};
   };
   return {sweep(0), sweep(1), options.in_channels(), options.out_channels(), options.groups()};
 }
 
 Shape Conv2dImpl::target_shape(const Shape& sources) {
   if (!sources.is_image() || sources[0] != options.in_channels()) {
-    throw ShapeError(label(), " takes images [", options.in_channels(), ", height, width], but gets ",
-                     c10::IntArrayRef(sources), "; make the channels agree, or put an Unflatten before it");
+    throw ShapeError(label(), " takes images [", options.in_channels(),
+                     ", height, width], but gets ", c10::IntArrayRef(sources),
+                     "; make the channels agree, or put an Unflatten before it");
   }
   const auto shape = geometry(sources);
   if (shape.y.out == 0 || shape.x.out == 0) {
@@ -49,13 +55,11 @@ Shape Conv2dImpl::target_shape(const Shape& sources) {
   return {shape.filters, shape.y.out, shape.x.out};
 }
 
-int64_t Conv2dImpl::sharing() const {
-  return prepared_target_shape().numel() / options.out_channels();
-}
+int64_t Conv2dImpl::sharing() const { return targets_shape().numel() / options.out_channels(); }
 
 Tensor Conv2dImpl::apply_weights(const Tensor& sources, const Tensor& weights) const {
-  return at::conv2d(sources, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
-                    dilation_, options.groups());
+  return at::conv2d(sources, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_,
+                    padding_, dilation_, options.groups());
 }
 
 Tensor Conv2dImpl::apply_transposed(const Tensor& targets, const Tensor& weights) const {
@@ -82,7 +86,8 @@ Fan Conv2dImpl::from_source(int64_t source) {
   // The output that has an input position under tap k, or -1.
   const auto output = [](const cpu::Sweep& sweep, int64_t position, int64_t k) {
     const int64_t shifted = position + sweep.padding - k * sweep.dilation;
-    const bool hit = shifted >= 0 && shifted % sweep.stride == 0 && shifted / sweep.stride < sweep.out;
+    const bool hit =
+        shifted >= 0 && shifted % sweep.stride == 0 && shifted / sweep.stride < sweep.out;
     return hit ? shifted / sweep.stride : -1;
   };
   slots_.clear();
@@ -111,7 +116,8 @@ Fan Conv2dImpl::to_target(int64_t target) {
     const int64_t x = shape.x.source(place % shape.x.out, tap % kernel_[1]);
     for (int64_t c = 0; y >= 0 && x >= 0 && c < depth; ++c) {
       slots_.push_back((tap * depth + c) * shape.filters + filter);
-      partners_.push_back(static_cast<int32_t>((y * shape.x.in + x) * shape.channels + first_channel + c));
+      partners_.push_back(
+          static_cast<int32_t>((y * shape.x.in + x) * shape.channels + first_channel + c));
     }
   }
   return listed();
@@ -121,7 +127,8 @@ Fan Conv2dImpl::to_target(int64_t target) {
 bool Conv2dImpl::prefers_events(Signal& input) const {
   constexpr double kDense = 0.4;
   if (input.rows() * weight.numel() * sharing() < 4'000'000 || input.rows() == 1) return true;
-  return static_cast<double>(input.activity()) < kDense * static_cast<double>(input.rows() * input.width());
+  return static_cast<double>(input.activity()) <
+         kDense * static_cast<double>(input.rows() * input.width());
 }
 
 void Conv2dImpl::propagate(Signal& input, Signal& output) {
@@ -139,11 +146,14 @@ Tensor Conv2dImpl::propagate_backward(Signal& g) {
   constexpr double kSparse = 0.3;
   if (!exact()) {
     Signal first(g.tensor().narrow(0, 0, 1), placement());
-    if (static_cast<double>(first.activity()) > kSparse * static_cast<double>(first.rows() * g.width())) return {};
+    if (static_cast<double>(first.activity()) >
+        kSparse * static_cast<double>(first.rows() * g.width()))
+      return {};
   }
   const auto forward = geometry(source_shape());
   const auto reverse = [](const cpu::Sweep& s) {
-    return cpu::Sweep{s.out, s.in, s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding, s.dilation, s.stride};
+    return cpu::Sweep{s.out,      s.in,    s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding,
+                      s.dilation, s.stride};
   };
   const cpu::Convolution shape{reverse(forward.y), reverse(forward.x), forward.filters,
                                forward.channels, forward.groups};
@@ -156,7 +166,8 @@ Tensor Conv2dImpl::propagate_backward(Signal& g) {
   return result;
 }
 
-SNN_REGISTER(module_types(), Conv2dImpl, "Conv2d", "a two-dimensional convolution",
-             R"({"in_channels": 2, "out_channels": 3, "kernel_size": 3, "padding": 1, "delay": 1})");
+SNN_REGISTER(
+    module_types(), Conv2dImpl, "Conv2d", "a two-dimensional convolution",
+    R"({"in_channels": 2, "out_channels": 3, "kernel_size": 3, "padding": 1, "delay": 1})");
 
 }  // namespace snn

@@ -19,7 +19,8 @@ std::shared_ptr<Dynamics> FirstSpikeDecoderOptions::dynamics(double /*dt*/) {
 
 bool LastVoltageDecoderImpl::meet_source(Module& source) {
   spiking_source_.reset();
-  if (source.spiking() && dynamic_cast<NeuronImpl*>(&source)) spiking_source_ = source.weak_from_this();
+  if (source.spiking() && dynamic_cast<NeuronImpl*>(&source))
+    spiking_source_ = source.weak_from_this();
   return !spiking_source_.expired();
 }
 
@@ -30,7 +31,7 @@ void LastVoltageDecoderImpl::process(Ports inputs, SignalPtr& output) {
     throw Error(label(), " passes no gradient into a spiking population; end with an LI, or give ",
                 "that population the option output: voltage");
   }
-  output->assign(static_cast<NeuronImpl&>(*source).voltage().unsqueeze(0).clone());
+  output->assign(static_cast<NeuronImpl&>(*source).whole_state("v").unsqueeze(0));
 }
 
 SNN_REGISTER(module_types(), CountDecoderImpl, "CountDecoder", "the number of spikes so far");

@@ -38,7 +38,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   }
   shortest_ = shortest;
   longest_ = longest;
-  now_ = 0;
+  now_ = sent_ = 0;
   if (!fits) {
     arrivals_ = nullptr;
     ring_.resize(longest + 1);
@@ -72,7 +72,8 @@ void DelayLine::read(Signal& arrivals, int64_t t) {
   }
   if (slot.native()) {
     bool valued = false;
-    for (int64_t d = shortest_; d <= longest_; ++d) valued |= sent_at(now_ - d).events().value != nullptr;
+    for (int64_t d = shortest_; d <= longest_; ++d)
+      valued |= sent_at(now_ - d).events().value != nullptr;
     Events& events = taps_->write_events(valued);
     std::fill_n(events.count, slot.batch(), 0);
     for (int64_t d = shortest_; d <= longest_; ++d) {
@@ -92,7 +93,7 @@ void DelayLine::read(Signal& arrivals, int64_t t) {
 
 // The slot outlives the call, so it may share no memory with the caller's tensors.
 void DelayLine::write(Signal& input, int64_t t) {
-  Signal& slot = sent_at(now_);
+  Signal& slot = sent_at(sent_++);
   slot.take_step(input, t);
   if (!slot.native()) slot.assign(slot.tensor().clone());
 }
@@ -114,13 +115,13 @@ SignalPtr DelayLine::receive(Tape* tape) {
   const SignalPtr arrivals = new_arrivals(1, !tape);
   if (tape) record_receiving(*tape, arrivals, now_);
   read(*arrivals, 0);
+  ++now_;
   return arrivals;
 }
 
 void DelayLine::send(const SignalPtr& input, Tape* tape) {
-  if (tape) record_sending(*tape, input, now_);
+  if (tape) record_sending(*tape, input, sent_);
   write(*input, 0);
-  ++now_;
 }
 
 // The gradient by what was sent at each step gathers on the tape, under that step's number.
@@ -134,7 +135,8 @@ void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t 
       for (int64_t d = shortest_; d <= longest_; ++d) {
         Tensor part = arrivals->gradient[t];
         if (longest_ > shortest_) {
-          part = from_rows(part.narrow(-1, (d - shortest_) * slot.width(), slot.width()), slot.shape());
+          part = from_rows(part.narrow(-1, (d - shortest_) * slot.width(), slot.width()),
+                           slot.shape());
         }
         Tensor& sum = tape.adjoint(this, first + t - d);
         sum = sum.defined() ? sum + part : part;

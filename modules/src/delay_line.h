@@ -16,7 +16,7 @@ class DelayLine {
 
   /// Takes in every step of `input`, and gives what reaches the axons in those steps.
   SignalPtr pass(const SignalPtr& input, Tape* tape);
-  /// The two halves of one step on an edge that leads backward.
+  /// The two halves of one step, on an edge that leads backward or comes from other processes.
   SignalPtr receive(Tape* tape);
   void send(const SignalPtr& input, Tape* tape);
 
@@ -29,7 +29,8 @@ class DelayLine {
   void record_sending(Tape& tape, const SignalPtr& input, int64_t first) const;
   Tensor in_flight() const;
 
-  int64_t shortest_ = 0, longest_ = 0, now_ = 0;
+  int64_t shortest_ = 0, longest_ = 0;
+  int64_t now_ = 0, sent_ = 0;  // steps received and steps sent, which may trail by `shortest_`
   std::vector<SignalPtr> ring_;
   SignalPtr arrivals_, taps_;  // reused from step to step
   bool cleared_ = true;

@@ -1,14 +1,15 @@
 #pragma once
 
 #include "cpu/pointwise.h"
-#include "snn/core/module.h"
+#include "snn/core/distributed.h"
 
 namespace snn {
 
 /// The random numbers of a module for its next `steps` steps.
 inline cpu::Draws draws_of(const Module& module, int64_t steps) {
   const Clock& clock = module.clock();
-  return {module.random(), clock.sample, clock.step, steps, clock.batch};
+  return {module.random(), clock.sample, clock.step,
+          steps,           clock.batch,  module.part() ? module.part()->ids.data() : nullptr};
 }
 
 /// `[steps, batch, shape...]`, the same on every device.
@@ -28,7 +29,8 @@ inline void poisson_spikes(const Module& module, Signal& rates, bool held, doubl
                    to.write_events(false));
   };
   if (spikes.native()) return fill(rates, spikes);
-  Signal host_rates(rates.tensor().cpu(), {}), host(spikes.steps(), spikes.batch(), spikes.shape(), {});
+  Signal host_rates(rates.tensor().cpu(), {}),
+      host(spikes.steps(), spikes.batch(), spikes.shape(), {});
   fill(host_rates, host);
   spikes.assign(spikes.placement().convert(host.tensor()));
 }

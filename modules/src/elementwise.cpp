@@ -65,7 +65,8 @@ Shape DropoutImpl::prepare(const Shape& input) {
 void DropoutImpl::process(Ports inputs, SignalPtr& output) {
   if (!is_training() || options.p() == 0) return Module::process(inputs, output);
   Signal& input = *inputs[0];
-  if (input.needs_gradient) record(inputs[0], output, [mask = mask_](const Tensor& g) { return g * mask; });
+  if (input.needs_gradient)
+    record(inputs[0], output, [mask = mask_](const Tensor& g) { return g * mask; });
   if (!input.has_events()) return output->assign(input.tensor() * mask_);
   const Events& from = input.events();
   Events& to = output->write_events(true);

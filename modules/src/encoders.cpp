@@ -16,11 +16,13 @@ void PoissonEncoderImpl::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& held = inputs[0]->held();
   poisson_spikes(*this, held ? *held : *inputs[0], held != nullptr, gain, *output);
   activity_.path = output->native() ? "events" : "tensor";
-  if (inputs[0]->needs_gradient) record(inputs[0], output, [gain](const Tensor& g) { return g * gain; });
+  if (inputs[0]->needs_gradient)
+    record(inputs[0], output, [gain](const Tensor& g) { return g * gain; });
 }
 
 void LatencyEncoderImpl::process(Ports inputs, SignalPtr& output) {
-  if (inputs[0]->needs_gradient) throw Error(label(), " has no backward pass; freeze what feeds it");
+  if (inputs[0]->needs_gradient)
+    throw Error(label(), " has no backward pass; freeze what feeds it");
   activity_.path = "tensor";
   output->assign(functional::latency(inputs[0]->tensor(), options.duration(), options.threshold(),
                                      clock().step));

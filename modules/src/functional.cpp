@@ -19,7 +19,8 @@ Step neuron_step(const Dynamics& dynamics, const Firing& firing, const std::vect
     return like.dim() == 4 && x.dim() == 1 && x.size(0) == like.size(1) ? x.view({-1, 1, 1}) : x;
   };
   for (size_t k = state.size(); k < count; ++k) {
-    state.push_back(at::zeros_like(like) + spread(k < dynamics.initial.size() ? dynamics.initial[k] : 0.0));
+    state.push_back(at::zeros_like(like) +
+                    spread(k < dynamics.initial.size() ? dynamics.initial[k] : 0.0));
   }
   std::vector<TensorValue> p, x(state.begin(), state.end()), in(inputs.begin(), inputs.end());
   p.reserve(dynamics.parameters.size());
@@ -40,8 +41,11 @@ Tensor surrogate_slope(const Tensor& margin, const Firing& firing) {
 Tensor poisson(const Tensor& probability, const Clock& clock) {
   Signal rates(probability.to(at::kCPU, at::kFloat), {});
   Signal spikes(rates.steps(), rates.batch(), rates.shape(), {});
-  const cpu::Draws draws{{static_cast<uint64_t>(clock.stream)}, clock.sample, clock.step,
-                         rates.steps(), rates.batch()};
+  const cpu::Draws draws{{static_cast<uint64_t>(clock.stream)},
+                         clock.sample,
+                         clock.step,
+                         rates.steps(),
+                         rates.batch()};
   cpu::bernoulli(draws, rates.events(), false, 1, rates.width(), spikes.write_events(false));
   return spikes.tensor().to(probability.options());
 }

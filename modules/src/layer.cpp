@@ -21,7 +21,8 @@ LayerImpl::LayerImpl(const LayerOptions& options)
   std::vector<Member> between;
   within("between", [&] {
     for (const auto& part : options.between()) {
-      within(std::to_string(between.size()), [&] { between.emplace_back(module_types().create(part)); });
+      within(std::to_string(between.size()),
+             [&] { between.emplace_back(module_types().create(part)); });
     }
   });
   assemble(connection, between, create_part<NeuronImpl>("neuron", options.neuron()));
@@ -31,7 +32,8 @@ LayerImpl::LayerImpl(const ConnectionLayer& connection, const Neuron& neuron) {
   assemble(connection, {}, neuron);
 }
 
-LayerImpl::LayerImpl(const ConnectionLayer& connection, const Member& between, const Neuron& neuron) {
+LayerImpl::LayerImpl(const ConnectionLayer& connection, const Member& between,
+                     const Neuron& neuron) {
   assemble(connection, {between}, neuron);
 }
 

@@ -44,7 +44,8 @@ bool DenseConnection::prefers_events(Signal& input) const {
   constexpr int64_t kFewRows = 4;
   constexpr double kDense = 0.4;
   if (input.rows() <= kFewRows) return true;
-  return static_cast<double>(input.activity()) < kDense * static_cast<double>(input.rows() * sources_);
+  return static_cast<double>(input.activity()) <
+         kDense * static_cast<double>(input.rows() * sources_);
 }
 
 void DenseConnection::propagate(Signal& input, Signal& output) {
@@ -61,13 +62,16 @@ void DenseConnection::gather_gradient(Signal& input, Signal& output_gradient, fl
 Tensor DenseConnection::propagate_backward(Signal& output_gradient) {
   if (!exact()) return {};
   const Tensor target_major = weight.contiguous();
-  const Tensor result = empty_rows({output_gradient.steps(), output_gradient.batch()}, sources_, placement());
+  const Tensor result =
+      empty_rows({output_gradient.steps(), output_gradient.batch()}, sources_, placement());
   cpu::gather(sparse_rows(output_gradient), target_major.const_data_ptr<float>(), nullptr, sources_,
               result.mutable_data_ptr<float>());
   return result;
 }
 
-LinearImpl::LinearImpl(const LinearOptions& given) : Configured(given) { define(options.settings()); }
+LinearImpl::LinearImpl(const LinearOptions& given) : Configured(given) {
+  define(options.settings());
+}
 
 void LinearImpl::wire() {
   const Shape sizes = {options.out_features(), options.in_features()};
@@ -75,9 +79,10 @@ void LinearImpl::wire() {
   if (const auto problem = given ? expect_shape(sizes, given->tensor()) : ""; !problem.empty()) {
     throw OptionError({"mask"}, problem + "; a mask is [out_features, in_features]");
   }
+  whole_targets_ = sizes[0];
   wire_dense(sizes, {1, 0}, options.bias(), static_cast<double>(sizes[0]));
   if (!given) return;
-  put(mask, "mask", given->tensor() != 0);
+  put(mask, "mask", own_rows(given->tensor()) != 0);
   weight.mul_(mask);
 }
 
@@ -87,8 +92,9 @@ LateralImpl::LateralImpl(const LateralOptions& given) : Configured(given) {
 
 void LateralImpl::wire() {
   const int64_t size = options.features();
+  whole_targets_ = size;
   wire_dense({size, size}, {1, 0}, false, static_cast<double>(size));
-  put(mask, "mask", at::eye(size, at::kBool).logical_not_().t());
+  put(mask, "mask", (at::arange(size).unsqueeze(1) != own_rows(at::arange(size))).t());
   weight.mul_(mask);
 }
 

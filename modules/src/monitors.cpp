@@ -28,13 +28,15 @@ void SpikeMonitorImpl::process(Ports inputs, SignalPtr& output) {
   if (!output->native()) copy.emplace(output->tensor().cpu(), Placement());
   Signal& input = copy ? *copy : *output;
   const int64_t channels = input.shape().is_image() ? input.shape()[0] : 1;
-  const int64_t places = input.width() / channels, limit = options.neurons().value_or(input.width());
+  const int64_t places = input.width() / channels,
+                limit = options.neurons().value_or(input.width());
   for (int64_t r = 0; r < input.rows(); ++r) {
     const auto row = input.events()[r];
     const auto first = std::ssize(spikes_);
     for (int32_t e = 0; e < row.count; ++e) {
       const int64_t neuron = row.index[e] % channels * places + row.index[e] / channels;
-      if (neuron < limit) spikes_.push_back({clock().step + r / input.batch(), r % input.batch(), neuron});
+      if (neuron < limit)
+        spikes_.push_back({clock().step + r / input.batch(), r % input.batch(), neuron});
     }
     if (channels > 1) std::sort(spikes_.begin() + first, spikes_.end());
   }
@@ -74,8 +76,9 @@ Shape StateMonitorImpl::prepare(const Shape& input) {
 void StateMonitorImpl::process(Ports inputs, SignalPtr& output) {
   output = inputs[0];
   if (clock().step % options.every() != 0) return;
-  const Tensor state = static_cast<NeuronImpl&>(*source_.lock()).state(options.variable()).flatten(1);
-  rows_.push_back((chosen_.defined() ? state.index_select(1, chosen_) : state.clone()).unsqueeze(0));
+  const Tensor state =
+      static_cast<NeuronImpl&>(*source_.lock()).whole_state(options.variable()).flatten(1);
+  rows_.push_back((chosen_.defined() ? state.index_select(1, chosen_) : state).unsqueeze(0));
 }
 
 RateMonitorImpl::RateMonitorImpl(const RateMonitorOptions& given) : Configured(given) {
@@ -92,9 +95,10 @@ void RateMonitorImpl::process(Ports inputs, SignalPtr& output) {
   output = inputs[0];
   neurons_ = output->width();
   const int64_t steps = output->steps(), batch = output->batch(), window = options.window();
-  const Tensor counts = output->native()
-                            ? at::from_blob(output->events().count, {steps, batch}, at::kInt).to(at::kLong)
-                            : output->tensor().ne(0).flatten(2).sum(2);
+  const Tensor counts =
+      output->native()
+          ? at::from_blob(output->events().count, {steps, batch}, at::kInt).to(at::kLong)
+          : output->tensor().ne(0).flatten(2).sum(2);
   // Running totals at the ends of the bins, from the start of the unfinished one.
   Tensor totals = counts.cumsum(0);
   if (open_.defined()) totals += open_;

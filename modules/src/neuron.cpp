@@ -4,6 +4,7 @@
 #include <numbers>
 
 #include "draws.h"
+#include "exchange.h"
 
 namespace snn {
 
@@ -57,8 +58,28 @@ void NeuronImpl::make_homeostatic() {
   }
   options_->parse({{"homeostatic", true}});
   settings_.firing.homeostatic = true;
-  threshold_offset = register_buffer("threshold_offset", empty_rows({}, *settings_.shape, placement()));
+  threshold_offset = register_buffer(
+      "threshold_offset", empty_rows({}, part() ? part()->size() : *settings_.shape, placement()));
   threshold_offset.zero_();
+}
+
+Module::Role NeuronImpl::role() const {
+  if (!dynamics_) return Role::replica;
+  if (!settings_.shape || settings_.shape->size() != 1)
+    refuse_division("its shape must be given, as one number");
+  if (settings_.winner_take_all)
+    refuse_division("winner-take-all compares all its neurons; use lateral inhibition");
+  if (norm || settings_.noise > 0) refuse_division("norms and training noise need all its neurons");
+  return Role::population;
+}
+
+void NeuronImpl::take_part() {
+  if (threshold_offset.defined()) threshold_offset.set_data(part()->select(threshold_offset));
+  bound_ = false;
+}
+
+Division NeuronImpl::division_of(const std::string& name) const {
+  return name == "threshold_offset" ? Division(0) : Division();
 }
 
 void NeuronImpl::persist_parameter(size_t index, const std::string& name, const Tensor& initial) {
@@ -80,13 +101,24 @@ const Tensor& NeuronImpl::state(const std::string& name) const {
   throw Error(label(), " has no state '", name, "'", suggest(name, names));
 }
 
+Tensor NeuronImpl::whole_state(const std::string& name) const {
+  const Tensor& values = state(name);
+  if (!part()) return values.clone();
+  Signal own(values.unsqueeze(0), placement()),
+      whole(1, values.size(0), part()->whole, placement());
+  Exchange().gather(own, *part(), false, whole);
+  return whole.tensor()[0];
+}
+
 // Shapes one value, one per channel or one per neuron so that it broadcasts over the population.
 Tensor NeuronImpl::spread(const Tensor& values) const {
   if (values.numel() == 1) return values.reshape({});
+  if (part() && values.numel() == part()->whole) return part()->select(values.reshape(-1));
   if (values.numel() == shape_.numel()) return values.reshape(shape_);
   if (shape_.is_image() && values.numel() == shape_[0]) return values.reshape({-1, 1, 1});
-  throw OptionError({}, concat("has ", values.numel(), " values, but ", label(), " has neurons ",
-                               c10::IntArrayRef(shape_), "; give one, or one per neuron or channel"));
+  throw OptionError({},
+                    concat("has ", values.numel(), " values, but ", label(), " has neurons ",
+                           c10::IntArrayRef(shape_), "; give one, or one per neuron or channel"));
 }
 
 void NeuronImpl::bind_parameters() {
@@ -99,18 +131,19 @@ void NeuronImpl::bind_parameters() {
   tables_.assign(dynamics_->parameters.size(), {});
   for (size_t k = 0; k < tables_.size(); ++k) {
     const auto buffer = persisted_.find(k);
-    const Tensor given = buffer == persisted_.end() ? dynamics_->parameters[k].tensor() : buffer->second;
+    const Tensor given =
+        buffer == persisted_.end() ? dynamics_->parameters[k].tensor() : buffer->second;
     const Tensor values = spread(given);
     // A single number stays on the CPU, from where operators take it as a scalar.
     constants_.push_back(values.dim() == 0 ? values.to(at::kCPU, placement().dtype)
                                            : placement().convert(values));
-    if (!placement().native()) continue;
-    const Tensor period = (values.numel() == shape_.numel() && values.dim() > 0 ? to_rows(values, shape_) : values)
-                              .reshape(-1).to(at::kFloat).contiguous();
-    for (int64_t i = 0; i < period.numel() + NeuronPass::padding; ++i) {
-      tables_[k].push_back(period.const_data_ptr<float>()[i % period.numel()]);
-    }
-    pass_.parameters[k] = {tables_[k].data(), period.numel()};
+    if (placement().dtype != at::kFloat) continue;
+    const bool each = values.dim() > 0 && values.numel() == shape_.numel();
+    const Tensor period = placement().convert(each ? to_rows(values, shape_) : values).reshape(-1);
+    const int64_t length = std::max<int64_t>(period.numel(), 1);
+    tables_[k] =
+        period.numel() ? period.repeat(2 + NeuronPass::padding / length) : period.new_zeros(1);
+    pass_.parameters[k] = {tables_[k].const_data_ptr<float>(), length};
   }
   initial_.clear();
   for (size_t k = 0; k < dynamics_->initial.size(); ++k) {
@@ -141,12 +174,12 @@ float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
   } else if (!is_rows(state, shape_)) {
     state = empty_rows({batch}, shape_, placement()).copy_(state);
   }
-  return placement().native() ? state.mutable_data_ptr<float>() : nullptr;
+  return placement().dtype == at::kFloat ? state.mutable_data_ptr<float>() : nullptr;
 }
 
 Shape NeuronImpl::prepare(const Shape& input) {
-  if (settings_.shape && !input.empty()) expect_input(*settings_.shape, input);
-  const Shape& shape = settings_.shape ? *settings_.shape : input;
+  const Shape shape = part() ? part()->size() : settings_.shape.value_or(input);
+  if (!input.empty()) expect_input(shape, input);
   if (shape != shape_) bound_ = false;
   shape_ = shape;
   if (!dynamics_) return shape_;
@@ -163,7 +196,9 @@ Shape NeuronImpl::prepare(const Shape& input) {
   for (size_t k = 0; k < initial_.size(); ++k) pass_.state[k] = bind_state(state_[k], initial_[k]);
   if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});
 
-  fused_ = placement().native() && !(settings_.noise > 0 && is_training()) &&
+  pass_.queue = placement().queue();
+  const bool launchable = dynamics_->can_launch(pass_.queue) && !settings_.winner_take_all;
+  fused_ = (placement().native() || launchable) && !(settings_.noise > 0 && is_training()) &&
            !(norm && !norm->is_affine());
   if (fused_) bind_fused();
   return shape_;

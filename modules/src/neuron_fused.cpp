@@ -40,8 +40,8 @@ void NeuronImpl::bind_fused() {
     pass_.offset = threshold_offset.const_data_ptr<float>();
   }
   if (norm) {
-    pass_.scale = {norm->scale_.data(), norm->options.num_features()};
-    pass_.shift = {norm->shift_.data(), norm->options.num_features()};
+    pass_.scale = {norm->scale_.const_data_ptr<float>(), norm->options.num_features()};
+    pass_.shift = {norm->shift_.const_data_ptr<float>(), norm->options.num_features()};
   }
 }
 
@@ -49,14 +49,15 @@ void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   activity_.path = "fused";
   pass_.steps = output->steps();
   for (size_t k = 0; k < inputs.size(); ++k) pass_.inputs[k] = rows_of(inputs[k].get());
-  pass_.output = spiking() ? nullptr : output->write_data();
-  if (!pass_.output) pass_.spikes = output->write_events(false);
+  pass_.output = spiking() && !pass_.queue ? nullptr : output->write_data();
+  if (spiking() && !pass_.queue) pass_.spikes = output->write_events(false);
 
   const int64_t saved_size = output->rows() * pass_.slots * pass_.width;
   if (record || (settings_.winner_take_all && (!saved_.defined() || saved_.numel() < saved_size))) {
     saved_ = empty_rows({}, saved_size, placement());
   }
   pass_.saved = saved_.defined() ? saved_.mutable_data_ptr<float>() : nullptr;
+  if (pass_.width == 0) return output->write_silence();
   dynamics_->forward(pass_);
 
   if (record) return record_fused(inputs, output, std::exchange(saved_, {}));
@@ -79,7 +80,8 @@ void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tenso
     for (size_t k = 0; k < dynamics_->states.size(); ++k) {
       Tensor& adjoint = recorder.adjoint(this, static_cast<int64_t>(k));
       if (!adjoint.defined()) adjoint = empty_rows({pass.batch}, shape_, placement()).zero_();
-      if (!is_rows(adjoint, shape_)) adjoint = empty_rows({pass.batch}, shape_, placement()).copy_(adjoint);
+      if (!is_rows(adjoint, shape_))
+        adjoint = empty_rows({pass.batch}, shape_, placement()).copy_(adjoint);
       pass.state[k] = adjoint.mutable_data_ptr<float>();
     }
     std::optional<Signal> given;

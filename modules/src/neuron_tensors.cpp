@@ -22,7 +22,8 @@ Tensor winners(const Tensor& fired, const Tensor& membrane, const Shape& shape) 
 
 }  // namespace
 
-// noise * sigma * N(0, 1), where sigma is the spread of v over space, or over all of a vector's batch.
+// noise * sigma * N(0, 1), where sigma is the spread of v over space, or over all of a vector's
+// batch.
 Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
   auto draws = draws_of(*this, 1);
   draws.random = draws.random.fork(2);

@@ -58,8 +58,8 @@ std::shared_ptr<Dynamics> AdaptiveLIFOptions::dynamics(double dt) const {
   const Leak slow("threshold_", threshold_decay(), threshold_tau(), form(), dt, 0.95);
   const Tensor rest = threshold_rest().value_or(threshold()).tensor();
   return integrator<models::AdaptiveLIF>(
-      *this, leak(dt), {slow.decay, (1 - slow.decay) * rest, slow.scale * threshold_gain().tensor()},
-      threshold());
+      *this, leak(dt),
+      {slow.decay, (1 - slow.decay) * rest, slow.scale * threshold_gain().tensor()}, threshold());
 }
 
 void StochasticLIFImpl::process(Ports inputs, SignalPtr& output) {

@@ -27,15 +27,24 @@ Shape BatchNormImpl::prepare(const Shape& input) {
     throw ShapeError(label(), " normalises vectors or images of ", features, " channels, but gets ",
                      c10::IntArrayRef(input), "; make the sizes agree");
   }
-  if (!placement().native() || !is_affine()) return input;
+  if (!is_affine()) return input;
+  if (!placement().native()) {
+    scale_ = weight / (running_var + options.eps()).sqrt();
+    shift_ = bias - running_mean * scale_;
+    return input;
+  }
   const auto *gamma = weight.const_data_ptr<float>(), *beta = bias.const_data_ptr<float>();
-  const auto *mean = running_mean.const_data_ptr<float>(), *var = running_var.const_data_ptr<float>();
+  const auto *mean = running_mean.const_data_ptr<float>(),
+             *var = running_var.const_data_ptr<float>();
   const auto eps = static_cast<float>(options.eps());
-  scale_.resize(features + NeuronPass::padding);
-  shift_.resize(scale_.size());
-  for (int64_t c = 0; c < std::ssize(scale_); ++c) {
-    scale_[c] = c < features ? gamma[c] / std::sqrt(var[c] + eps) : scale_[c - features];
-    shift_[c] = c < features ? beta[c] - mean[c] * scale_[c] : shift_[c - features];
+  const int64_t size = features + NeuronPass::padding;
+  for (Tensor* table : {&scale_, &shift_}) {
+    if (!table->defined() || table->numel() != size) *table = at::empty({size}, at::kFloat);
+  }
+  auto *scale = scale_.mutable_data_ptr<float>(), *shift = shift_.mutable_data_ptr<float>();
+  for (int64_t c = 0; c < size; ++c) {
+    scale[c] = c < features ? gamma[c] / std::sqrt(var[c] + eps) : scale[c - features];
+    shift[c] = c < features ? beta[c] - mean[c] * scale[c] : shift[c - features];
   }
   return input;
 }
@@ -59,20 +68,22 @@ void BatchNormImpl::adapt(const Tensor& x) {
 Tensor BatchNormImpl::normalise(const Tensor& x, std::function<Tensor(const Tensor&)>* backward) {
   const bool by_batch = is_training() && !adapting();
   if (by_batch && x.numel() == x.size(1)) {
-    throw ShapeError(label(), " cannot take the statistics of a single sample; use a larger batch, ",
+    throw ShapeError(label(),
+                     " cannot take the statistics of a single sample; use a larger batch, ",
                      "eval(), or adapt_norms()");
   }
   if (adapting()) adapt(x);
-  const auto [y, mean, inverse_std] = at::native_batch_norm(
-      x, weight, bias, running_mean, running_var, by_batch, by_batch ? count_step() : 0, options.eps());
+  const auto [y, mean, inverse_std] =
+      at::native_batch_norm(x, weight, bias, running_mean, running_var, by_batch,
+                            by_batch ? count_step() : 0, options.eps());
   if (!backward) return y;
   *backward = [this, x, by_batch, mean = by_batch ? mean : running_mean.clone(),
                spread = by_batch ? inverse_std : running_var.clone()](const Tensor& gradient) {
     const Tensor none;
     const auto [g_x, g_weight, g_bias] = at::native_batch_norm_backward(
-        at::empty_like(x).copy_(gradient), x, weight, by_batch ? none : mean, by_batch ? none : spread,
-        by_batch ? mean : none, by_batch ? spread : none, by_batch, options.eps(),
-        {true, !frozen(), !frozen()});
+        at::empty_like(x).copy_(gradient), x, weight, by_batch ? none : mean,
+        by_batch ? none : spread, by_batch ? mean : none, by_batch ? spread : none, by_batch,
+        options.eps(), {true, !frozen(), !frozen()});
     if (!frozen()) {
       gradient_of(weight).add_(g_weight);
       gradient_of(bias).add_(g_bias);
@@ -87,8 +98,9 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   const bool record = tape() && (input->needs_gradient || !frozen());
   if (input->native() && is_affine() && !record) {
     activity_.path = "fused";
-    return cpu::affine(input->data(), input->rows(), input->width(), scale_.data(), shift_.data(),
-                       options.num_features(), output->write_data());
+    return cpu::affine(input->data(), input->rows(), input->width(), scale_.const_data_ptr<float>(),
+                       shift_.const_data_ptr<float>(), options.num_features(),
+                       output->write_data());
   }
   activity_.path = "tensor";
   const Tensor result = empty_rows({input->steps(), input->batch()}, input->shape(), placement());
@@ -103,7 +115,8 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
     if (!output->gradient.defined()) return;
     const Tensor gradient =
         empty_rows({input->steps(), input->batch()}, input->shape(), input->placement());
-    for (int64_t t = 0; t < input->steps(); ++t) gradient[t].copy_(backward[t](output->gradient[t]));
+    for (int64_t t = 0; t < input->steps(); ++t)
+      gradient[t].copy_(backward[t](output->gradient[t]));
     input->add_gradient(gradient);
   });
 }

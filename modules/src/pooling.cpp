@@ -22,7 +22,8 @@ void Pool::define(PoolKind kind, const AdaptivePoolOptions& options) {
 
 Shape Pool::prepare(const Shape& input) {
   if (!input.is_image()) {
-    throw ShapeError(label(), " takes images [channels, height, width], but gets ", c10::IntArrayRef(input));
+    throw ShapeError(label(), " takes images [channels, height, width], but gets ",
+                     c10::IntArrayRef(input));
   }
   const auto windows = [&](size_t axis) {
     const int64_t size = input[1 + axis];
@@ -33,13 +34,16 @@ Shape Pool::prepare(const Shape& input) {
     };
     if (kernel_.empty()) {
       const int64_t count = output_size_[axis];
-      for (int64_t k = 0; k < count; ++k) add(k * size / count, ((k + 1) * size + count - 1) / count);
+      for (int64_t k = 0; k < count; ++k)
+        add(k * size / count, ((k + 1) * size + count - 1) / count);
       return along;
     }
-    for (int64_t at = -padding_[axis]; at + kernel_[axis] <= size + padding_[axis]; at += stride_[axis]) {
+    for (int64_t at = -padding_[axis]; at + kernel_[axis] <= size + padding_[axis];
+         at += stride_[axis]) {
       add(at, at + kernel_[axis]);
     }
-    if (along.empty()) throw ShapeError(label(), " has a window larger than its input ", c10::IntArrayRef(input));
+    if (along.empty())
+      throw ShapeError(label(), " has a window larger than its input ", c10::IntArrayRef(input));
     return along;
   };
   if (input != input_) {
@@ -58,7 +62,8 @@ void Pool::process(Ports inputs, SignalPtr& output) {
                          (kind_ != PoolKind::max || !input->events().value) &&
                          input->activity() * 16 < input->rows() * input->width();
   activity_.path = by_events ? "events" : "dense";
-  const Tensor winners = needs_winners ? empty_rows({output->rows()}, output->width(), placement()) : Tensor();
+  const Tensor winners =
+      needs_winners ? empty_rows({output->rows()}, output->width(), placement()) : Tensor();
   if (by_events) {
     cpu::pool_events(*windows_, input->events(), input->rows(), output->write_zeros());
   } else {
@@ -69,8 +74,9 @@ void Pool::process(Ports inputs, SignalPtr& output) {
   record(input, output, [windows = windows_, winners, shape = input_](const Tensor& gradient) {
     Signal g(gradient, {});
     const Tensor result = empty_rows({g.steps(), g.batch()}, shape, {});
-    cpu::pool_backward(*windows, g.data(), winners.defined() ? winners.const_data_ptr<float>() : nullptr,
-                       g.rows(), result.mutable_data_ptr<float>());
+    cpu::pool_backward(*windows, g.data(),
+                       winners.defined() ? winners.const_data_ptr<float>() : nullptr, g.rows(),
+                       result.mutable_data_ptr<float>());
     return result;
   });
 }
@@ -91,10 +97,12 @@ void Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output) {
   output->assign(y.unflatten(0, {input->steps(), input->batch()}));
   record(input, output, [=, this](const Tensor& gradient) {
     const Tensor g = gradient.flatten(0, 1);
-    const Tensor result =
-        maximum    ? at::zeros(x.sizes(), x.options()).flatten(2).scatter_add_(2, winners.flatten(2), g.flatten(2))
-        : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
-                   : at::avg_pool2d_backward(g, x, kernel_, stride_, padding_, false, true, divisor);
+    const Tensor result = maximum ? at::zeros(x.sizes(), x.options())
+                                        .flatten(2)
+                                        .scatter_add_(2, winners.flatten(2), g.flatten(2))
+                          : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
+                                     : at::avg_pool2d_backward(g, x, kernel_, stride_, padding_,
+                                                               false, true, divisor);
     return result.reshape(input->shape().after({input->steps(), input->batch()}));
   });
 }

@@ -8,14 +8,16 @@ namespace snn {
 void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
                                    const Afferents& afferents) {
   in_ = in;
-  out_ = out;
+  whole_targets_ = out;
+  out_ = own_count(out);
+  synapses *= static_cast<double>(out_) / static_cast<double>(out);
   expect_memory(synapses * (has_synapse_delays() ? 10 : 8) + 8 * static_cast<double>(in));
   // Each target's synapses are made twice, to count and then to fill, so nothing else is stored.
   std::vector<Afferent> list;
   const auto for_each_synapse = [&](const auto& visit) {
-    for (int64_t target = 0; target < out; ++target) {
+    for (int64_t target = 0; target < out_; ++target) {
       list.clear();
-      afferents(target, list);
+      afferents(own_id(target), list);
       for (const Afferent& synapse : list) visit(target, synapse);
     }
   };
@@ -24,7 +26,8 @@ void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
   for_each_synapse([&](int64_t, const Afferent& synapse) { ++start[synapse.source + 1]; });
   std::partial_sum(start, start + in + 1, start);
 
-  const Tensor weights = at::empty({start[in]}, at::kFloat), ends = at::empty({start[in]}, at::kInt);
+  const Tensor weights = at::empty({start[in]}, at::kFloat),
+               ends = at::empty({start[in]}, at::kInt);
   const Tensor delays = at::empty({has_synapse_delays() ? start[in] : 0}, at::kShort);
   auto* const w = weights.mutable_data_ptr<float>();
   auto* const end = ends.mutable_data_ptr<int32_t>();
@@ -33,14 +36,15 @@ void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
   for_each_synapse([&](int64_t target, const Afferent& synapse) {
     const int64_t slot = next[synapse.source]++;
     end[slot] = static_cast<int32_t>(target);
-    w[slot] = initial_weight(synapse.position, target, synapse.position);
-    if (d) d[slot] = initial_delay(synapse.position, target, synapse.position);
+    w[slot] = initial_weight(synapse.position, own_id(target), synapse.position);
+    if (d) d[slot] = initial_delay(synapse.position, own_id(target), synapse.position);
   });
 
   std::vector<std::tuple<int16_t, int32_t, float>> row;
   for (int64_t source = 0; d && source < in; ++source) {
     row.clear();
-    for (int64_t s = start[source]; s < start[source + 1]; ++s) row.emplace_back(d[s], end[s], w[s]);
+    for (int64_t s = start[source]; s < start[source + 1]; ++s)
+      row.emplace_back(d[s], end[s], w[s]);
     std::ranges::stable_sort(row, {}, [](const auto& synapse) { return std::get<0>(synapse); });
     for (int64_t s = start[source]; const auto& synapse : row) {
       std::tie(d[s], end[s], w[s]) = synapse;
@@ -50,7 +54,7 @@ void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
   keep(weight, "weight", weights);
   keep(offsets, "offsets", starts);
   keep(targets, "targets", ends);
-  if (d) keep(delay, "delay", delays);
+  if (has_synapse_delays()) keep(delay, "delay", delays);
 }
 
 // How many synapses were drawn depends on the seed, so a load may change the tensors' lengths.
@@ -84,7 +88,8 @@ void SparseConnection::verify() {
     whole = delays.numel() == count;
     const auto* start = starts.const_data_ptr<int64_t>();
     const auto* d = delays.const_data_ptr<int16_t>();
-    for (int64_t j = 0; whole && j < in_; ++j) whole = std::is_sorted(d + start[j], d + start[j + 1]);
+    for (int64_t j = 0; whole && j < in_; ++j)
+      whole = std::is_sorted(d + start[j], d + start[j + 1]);
   }
   if (!whole) {
     throw Error(label(), ": its weight, offsets, targets and delay do not describe one set of ",
@@ -93,6 +98,10 @@ void SparseConnection::verify() {
   }
   afferent_offsets_.clear();
   sources_.reset();
+  host_offsets_ = starts;
+  host_targets_ = targets.cpu();
+  offsets_ = host_offsets_.const_data_ptr<int64_t>();
+  targets_ = host_targets_.const_data_ptr<int32_t>();
 }
 
 Shape SparseConnection::target_shape(const Shape& sources) {
@@ -100,18 +109,49 @@ Shape SparseConnection::target_shape(const Shape& sources) {
   const std::array versions = {version_of(offsets), version_of(targets), version_of(delay)};
   if (versions != verified_ || weight.numel() != targets.numel()) verify();
   verified_ = versions;
-  if (placement().native()) {
-    offsets_ = offsets.const_data_ptr<int64_t>();
-    targets_ = targets.const_data_ptr<int32_t>();
-    delays_ = delay.defined() ? delay.const_data_ptr<int16_t>() : nullptr;
-  } else if (!sources_.defined()) {
-    sources_ = this->sources();
-  }
+  if (!placement().native() && !sources_.defined()) index_for_tensors();
   return out_;
 }
 
+void SparseConnection::index_for_tensors() {
+  sources_ = sources();
+  axons_ = has_synapse_delays() ? sources_ + (delay.to(at::kLong) - min_delay()) * in_ : sources_;
+  index_by_target();
+  by_target_ = at::tensor(afferent_slots_, at::kLong).to(placement().device);
+  target_offsets_ = at::tensor(afferent_offsets_, at::kLong).to(placement().device);
+}
+
+Division SparseConnection::division_of(const std::string& name) const {
+  return {0, name == "offsets" || name == "targets" ? Division::wiring : Division::by_synapse};
+}
+
+void SparseConnection::visit_synapses(const std::function<void(int64_t, uint64_t)>& visit) const {
+  const Tensor starts = offsets.cpu(), ends = targets.cpu(),
+               delays = delay.defined() ? delay.cpu() : Tensor();
+  const auto* start = starts.const_data_ptr<int64_t>();
+  const auto* end = ends.const_data_ptr<int32_t>();
+  const auto* d = has_synapse_delays() ? delays.const_data_ptr<int16_t>() : nullptr;
+  for (int64_t source = 0; source < in_; ++source) {
+    for (int64_t s = start[source]; s < start[source + 1]; ++s) {
+      const auto pair = static_cast<uint64_t>(source << 30 | own_id(end[s]));
+      visit(s, pair + (d ? d[s] * 0x9E3779B97F4A7C15 : 0));
+    }
+  }
+}
+
+Tensor SparseConnection::transmit(const Tensor& axons, const Tensor& weights) const {
+  if (!sources_.defined()) return ConnectionLayerImpl::transmit(axons, weights);
+  return axons.new_zeros({axons.size(0), out_})
+      .index_add_(1, targets, axons.index_select(1, axons_) * weights);
+}
+
+Tensor SparseConnection::correlate(const Tensor& axons, const Tensor& currents) const {
+  return ConnectionLayerImpl::correlate(axons, currents);
+}
+
 Tensor SparseConnection::sources() const {
-  return sources_.defined() ? sources_ : at::repeat_interleave(offsets.diff(), targets.numel());
+  return sources_.defined() ? sources_
+                            : at::repeat_interleave(offsets.diff(), std::optional(targets.numel()));
 }
 
 Tensor SparseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
@@ -140,7 +180,9 @@ Fan SparseConnection::from_source(int64_t source) {
 Fan SparseConnection::with_delay(const Fan& fan, int64_t steps) {
   const int16_t* row = delays_ + fan.first_slot;
   const auto [begin, end] = std::equal_range(row, row + fan.count, steps);
-  return {.count = end - begin, .first_slot = begin - delays_, .partners = targets_ + (begin - delays_)};
+  return {.count = end - begin,
+          .first_slot = begin - delays_,
+          .partners = targets_ + (begin - delays_)};
 }
 
 void SparseConnection::index_by_target() {
@@ -209,9 +251,11 @@ void SparseImpl::wire() {
   const bool autapses = options.autapses();
   const int64_t degree = options.in_degree().value_or(0);
   if (degree > count - (autapses ? 0 : 1)) {
-    throw OptionError({"in_degree"}, concat(degree, " is more than the sources that a target can have"));
+    throw OptionError({"in_degree"},
+                      concat(degree, " is more than the sources that a target can have"));
   }
-  const double p = options.probability().value_or(static_cast<double>(degree) / static_cast<double>(count));
+  const double p =
+      options.probability().value_or(static_cast<double>(degree) / static_cast<double>(count));
   begin_wiring({}, p * static_cast<double>(count), p * static_cast<double>(out));
 
   const Random random = wiring().fork(1);
@@ -255,12 +299,14 @@ OneToOneImpl::OneToOneImpl(const OneToOneOptions& given) : Configured(given) {
 void OneToOneImpl::wire() {
   const int64_t size = options.features();
   begin_wiring(size, 1, 1);
-  wire_sparse(size, size, static_cast<double>(size),
-              [](int64_t target, auto& list) { list.push_back({target, target}); });
+  wire_sparse(size, size, static_cast<double>(size), [](int64_t target, auto& list) {
+    list.push_back({target, target});
+  });
 }
 
 SNN_REGISTER(module_types(), SparseImpl, "Sparse", "a connection that stores only its synapses",
              R"({"in_features": 6, "out_features": 5, "probability": 0.5, "max_delay": 3})");
-SNN_REGISTER(module_types(), OneToOneImpl, "OneToOne", "source i to target i", R"({"features": 6})");
+SNN_REGISTER(module_types(), OneToOneImpl, "OneToOne", "source i to target i",
+             R"({"features": 6})");
 
 }  // namespace snn

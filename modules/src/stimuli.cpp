@@ -54,7 +54,8 @@ CurrentSourceImpl::CurrentSourceImpl(const CurrentSourceOptions& given) : Config
 }
 
 Shape CurrentSourceImpl::prepare(const Shape& input) {
-  if (!amplitudes_.defined() || Placement{amplitudes_.device(), amplitudes_.scalar_type()} != placement()) {
+  if (!amplitudes_.defined() ||
+      Placement{amplitudes_.device(), amplitudes_.scalar_type()} != placement()) {
     amplitudes_ = placement().convert(per_neuron("amplitude", options.amplitude())).contiguous();
   }
   return Stimulus::prepare(input);
@@ -63,12 +64,14 @@ Shape CurrentSourceImpl::prepare(const Shape& input) {
 void CurrentSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
   const auto [begin, end] = active(output->steps());
   if (begin == end) return output->write_silence();
-  const Tensor current = empty_rows({output->steps(), output->batch()}, output->shape(), placement()).zero_();
+  const Tensor current =
+      empty_rows({output->steps(), output->batch()}, output->shape(), placement()).zero_();
   const Tensor on = current.slice(0, begin, end).add_(amplitudes_);
   if (options.noise() > 0) {
     auto draws = draws_of(*this, end - begin);
     draws.first_step += begin;
-    on.add_(options.noise() * draw_tensor(draws, cpu::Distribution::normal, output->shape(), placement()));
+    on.add_(options.noise() *
+            draw_tensor(draws, cpu::Distribution::normal, output->shape(), placement()));
   }
   output->assign(current);
 }
@@ -99,7 +102,8 @@ void SpikeSourceImpl::refresh() {
 
 void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
   std::optional<Signal> copy;
-  if (!output->native()) copy.emplace(output->steps(), output->batch(), output->shape(), Placement());
+  if (!output->native())
+    copy.emplace(output->steps(), output->batch(), output->shape(), Placement());
   Signal& spikes = copy ? *copy : *output;
   const auto [begin, end] = active(spikes.steps());
   spikes.write_silence();

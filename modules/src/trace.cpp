@@ -15,13 +15,14 @@ std::pair<double, double> decay_and_gain(const TraceOptions& options, double dt)
 
 Tensor decayed_trace(const Tensor& trace, const Tensor& spikes, double decay, double gain,
                      bool nearest) {
-  return nearest ? at::where(spikes != 0, gain * spikes, decay * trace) : decay * trace + gain * spikes;
+  return nearest ? at::where(spikes != 0, gain * spikes, decay * trace)
+                 : decay * trace + gain * spikes;
 }
 
 }  // namespace
 
-Tensor functional::trace_step(const Tensor& trace, const Tensor& spikes, const TraceOptions& options,
-                              double dt) {
+Tensor functional::trace_step(const Tensor& trace, const Tensor& spikes,
+                              const TraceOptions& options, double dt) {
   const auto [decay, gain] = decay_and_gain(options, dt);
   return decayed_trace(trace, spikes, decay, gain, options.nearest());
 }
@@ -29,10 +30,11 @@ Tensor functional::trace_step(const Tensor& trace, const Tensor& spikes, const T
 Trace::Trace(Stateful& owner, const std::string& name, TraceOptions given, bool per_neuron)
     : options(std::move(given)) {
   within(name, [&] { decay_and_gain(options, 1); });
-  const auto axis = [&](int64_t at) { return per_neuron ? std::optional(at) : std::nullopt; };
+  const auto axis = [&](int64_t at) { return per_neuron ? Division(at) : Division(); };
   owner.declare(name, value, Lifetime::transient, axis(1));
   if (options.history() > 0) owner.declare(name + "_recent", recent, Lifetime::transient, axis(2));
-  if (options.times()) owner.declare(name + "_last_spike", last_spike, Lifetime::transient, axis(1));
+  if (options.times())
+    owner.declare(name + "_last_spike", last_spike, Lifetime::transient, axis(1));
 }
 
 void Trace::bind(const Signal& spikes, double dt) {
@@ -60,25 +62,33 @@ void Trace::bind(const Signal& spikes, double dt) {
 
 void Trace::advance(Signal& spikes, double dt, int64_t first_step) {
   bind(spikes, dt);
-  signal_->changed();
   if (options.history() > 0 || options.times()) remember(spikes, first_step);
+  for (int64_t t = 0; t < spikes.steps(); ++t) {
+    fade(spikes, dt);
+    absorb(spikes, t);
+  }
+}
+
+void Trace::fade(const Signal& spikes, double dt) {
+  bind(spikes, dt);
+  signal_->changed();
+  if (rows_) return cpu::scale(rows_, spikes.batch() * spikes.width(), static_cast<float>(decay_));
+  value.mul_(decay_);
+}
+
+void Trace::absorb(Signal& spikes, int64_t t) {
+  signal_->changed();
+  const bool nearest = options.nearest();
   if (!rows_) {
-    for (int64_t t = 0; t < spikes.steps(); ++t) {
-      value.copy_(decayed_trace(value, spikes.tensor()[t], decay_, gain_, options.nearest()));
-    }
+    value.copy_(decayed_trace(value, spikes.tensor()[t], 1, gain_, nearest));
     return;
   }
-  const Events& events = spikes.events();
   const auto gain = static_cast<float>(gain_);
-  const bool nearest = options.nearest();
-  for (int64_t t = 0; t < spikes.steps(); ++t) {
-    cpu::scale(rows_, spikes.batch() * spikes.width(), static_cast<float>(decay_));
-    for (int64_t b = 0; b < spikes.batch(); ++b) {
-      float* x = rows_ + b * spikes.width();
-      const auto row = events[t * spikes.batch() + b];
-      for (int32_t e = 0; e < row.count; ++e) {
-        x[row.index[e]] = (nearest ? 0 : x[row.index[e]]) + gain * row.at(e);
-      }
+  for (int64_t b = 0; b < spikes.batch(); ++b) {
+    float* x = rows_ + b * spikes.width();
+    const auto row = spikes.events()[t * spikes.batch() + b];
+    for (int32_t e = 0; e < row.count; ++e) {
+      x[row.index[e]] = (nearest ? 0 : x[row.index[e]]) + gain * row.at(e);
     }
   }
 }
@@ -86,12 +96,15 @@ void Trace::advance(Signal& spikes, double dt, int64_t first_step) {
 void Trace::remember(Signal& spikes, int64_t first_step) {
   const Tensor& values = spikes.tensor();
   if (const int64_t length = options.history(); length > 0) {
-    if (!recent.defined()) recent = values.new_zeros(spikes.shape().after({spikes.batch(), length}));
+    if (!recent.defined())
+      recent = values.new_zeros(spikes.shape().after({spikes.batch(), length}));
     recent = at::cat({values.flip(0).transpose(0, 1), recent}, 1).narrow(1, 0, length).contiguous();
   }
   if (!options.times()) return;
-  if (!last_spike.defined()) last_spike = at::full(value.sizes(), -1, value.options().dtype(at::kLong));
-  for (int64_t t = 0; t < spikes.steps(); ++t) last_spike.masked_fill_(values[t] != 0, first_step + t);
+  if (!last_spike.defined())
+    last_spike = at::full(value.sizes(), -1, value.options().dtype(at::kLong));
+  for (int64_t t = 0; t < spikes.steps(); ++t)
+    last_spike.masked_fill_(values[t] != 0, first_step + t);
 }
 
 Signal& Trace::signal() { return *signal_; }

@@ -1,5 +1,6 @@
 #include "executor.h"
 
+#include <c10/core/DeviceGuard.h>
 #include <c10/util/ScopeExit.h>
 
 #include <chrono>
@@ -74,23 +75,22 @@ Executor::Executor(Module& root, const NamedInputs& inputs)
     if (!slot.module) continue;
     slot.internal = graph_.owns(slot.module);
     slot.spiking = slot.module->spiking();
+    slot.bundled = graph_.receives_bundles(order[i]);
+    if (node.watched) slot.watched = &slots_[position_[*node.watched]];
+    divided_ |= slot.module->part() != nullptr;
     if (!slot.path.empty()) slot.module->path_ = slot.path;
     for (const auto& port : node.sources) {
       Slot* source = port.empty() ? nullptr : &slots_[position_[port[0]]];
-      const bool late = source && source >= &slot;
+      const bool late = source && (source >= &slot || slot.bundled);
       slot.feedback |= late;
       slot.sources.push_back(source);
       slot.whole_ports.push_back(source && !late ? &source->whole : &kNoSignal);
       slot.now_ports.push_back(source && !late ? &source->now : &kNoSignal);
       if (source) source->last_reader = &slot;
     }
-    if (!slot.module->autonomous() && std::ranges::count(slot.sources, nullptr) ==
-                                          std::ssize(slot.sources)) {
+    if (!slot.module->autonomous() &&
+        std::ranges::count(slot.sources, nullptr) == std::ssize(slot.sources)) {
       throw Error(slot.module->label(), " has no input; connect something to it, or pass one");
-    }
-    if (const auto& port = node.sources; !port.empty() && !port[0].empty()) {
-      Module* source = graph_.nodes[port[0][0]].module;
-      slot.watches_source = source && slot.module->meet_source(*source);
     }
   }
 }
@@ -104,8 +104,9 @@ std::vector<Executor::Span> Executor::stepwise_spans() const {
   std::vector<Span> spans;
   for (size_t i = 0; i < slots_.size(); ++i) {
     const Slot& slot = slots_[i];
-    if (slot.feedback || slot.watches_source) {
-      const auto source = static_cast<size_t>(slot.sources[0] - slots_.data());
+    if (slot.feedback || slot.watched) {
+      const auto source =
+          static_cast<size_t>((slot.watched ? slot.watched : slot.sources[0]) - slots_.data());
       spans.push_back({std::min(i, source), std::max(i, source)});
     }
     if (!slot.module) continue;
@@ -223,16 +224,20 @@ void Executor::run_block(Slot& slot, int64_t steps) {
     execute(slot, Ports(slot.whole_ports), slot.whole, steps);
   }
   for (Slot* source : slot.sources) {
-    if (source && source->last_reader == &slot && !source->wanted) source->whole.reset();
+    if (!source || source->last_reader != &slot || source->wanted) continue;
+    // The tape holds every signal for its gradient, but few for their values.
+    const SignalPtr done = std::move(source->whole);
+    if (tape_ && done && !done->needs_values && !std::ranges::count(slots_, done, &Slot::whole))
+      done->release();
   }
 }
 
 void Executor::run_stepwise(Span span, int64_t steps) {
   Slot* const first = &slots_[span.first];
   Slot* const last = &slots_[span.last];
-  std::vector<Slot*> imports, exports, feedback;
+  std::vector<Slot*> imports, exports, feedback, bundled;
   for (Slot* slot = first; slot <= last; ++slot) {
-    if (slot->feedback) feedback.push_back(slot);
+    if (slot->feedback) (slot->bundled ? bundled : feedback).push_back(slot);
     if (slot->module && (slot->wanted || slot->last_reader > last)) exports.push_back(slot);
     for (Slot* source : slot->sources) {
       const bool outside = source && (source < first || !source->module);
@@ -259,6 +264,7 @@ void Executor::run_stepwise(Span span, int64_t steps) {
       execute(*slot, Ports(slot->now_ports), slot->now, 1);
     }
     for (Slot* slot : feedback) slot->module->absorb(slot->sources[0]->now);
+    if (!bundled.empty()) send_bundle(bundled, t + 1 == steps);
     for (Slot* slot : exports) {
       if (steps == 1) {
         slot->whole = slot->now;
@@ -268,6 +274,31 @@ void Executor::run_stepwise(Span span, int64_t steps) {
       slot->whole->put_step(t, *slot->now);
       if (tape_) record_put(*tape_, slot->whole, t, slot->now);
     }
+  }
+}
+
+// Spikes from other processes are needed only after the shortest delay, so that many steps of them
+// travel together. The last step of a call sends the rest, which leaves no state in transit.
+void Executor::send_bundle(const std::vector<Slot*>& receivers, bool last_step) {
+  int64_t shortest = std::numeric_limits<int64_t>::max();
+  c10::SmallVector<Slot*, 8> senders;
+  for (const Slot* slot : receivers) {
+    shortest = std::min(shortest, slot->module->lag().value_or(slot->chosen_lag.value_or(1)));
+    if (!std::ranges::count(senders, slot->sources[0])) senders.push_back(slot->sources[0]);
+  }
+  for (Slot* sender : senders)
+    exchange_.put(*sender->now, *sender->module->part(), sender->spiking);
+  if (++bundled_steps_ < shortest && !last_step) return;
+  exchange_.swap(*senders[0]->module->part()->communicator);
+  for (; bundled_steps_ > 0; --bundled_steps_) {
+    for (Slot* sender : senders) {
+      if (!sender->gathered) {
+        sender->gathered =
+            std::make_shared<Signal>(1, batch_, sender->module->part()->whole, root_.placement());
+      }
+      exchange_.get(*sender->gathered, sender->spiking);
+    }
+    for (Slot* slot : receivers) slot->module->absorb(slot->sources[0]->gathered);
   }
 }
 
@@ -282,24 +313,31 @@ void Executor::advance(int64_t steps, const std::vector<Span>& spans) {
 }
 
 SignalPtr Executor::receive(const Tensor& input) const {
-  return tape_ ? tape_->receive(input, root_.placement())
-               : std::make_shared<Signal>(input, root_.placement());
+  auto signal = tape_ ? tape_->receive(input, root_.placement())
+                      : std::make_shared<Signal>(input, root_.placement());
+  signal->needs_values = true;
+  return signal;
 }
 
 void Executor::end() {
   for (Slot& slot : slots_) {
-    slot.whole = slot.now = nullptr;
+    slot.whole = slot.now = slot.gathered = nullptr;
     slot.wanted = false;
     // A call that failed before its first step has not fixed the batch size.
     if (slot.module && slot.module->clock_.step == 0) slot.module->clock_.batch = 0;
   }
 }
 
-std::vector<Tensor> Executor::run(const NamedInputs& inputs, const std::vector<std::string>& outputs,
+std::vector<Tensor> Executor::run(const NamedInputs& inputs,
+                                  const std::vector<std::string>& outputs,
                                   std::optional<int64_t> static_steps) {
   const auto cleanup = c10::make_scope_exit([this] { end(); });
   const torch::NoGradGuard no_autograd;
+  const c10::OptionalDeviceGuard guard(
+      root_.placement().device.is_cuda() ? std::optional(root_.placement().device) : std::nullopt);
   tape_ = root_.tape();
+  if (tape_ && divided_)
+    throw Error("backpropagation cannot run through a network that is divided among processes");
 
   const int64_t axes = static_steps ? 1 : 2;
   int64_t steps = static_steps.value_or(0), batch = 0;
@@ -331,7 +369,13 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs, const std::vector<s
   begin(batch);
 
   int64_t widest = 1;
-  for (size_t i = 0; i < prepared_; ++i) widest = std::max(widest, slots_[i].shape.numel());
+  for (size_t i = 0; i < prepared_; ++i) {
+    // Every process must choose the same blocks.
+    const Module* module = slots_[i].module;
+    if (slots_[i].internal) continue;
+    widest = std::max(widest,
+                      module && module->part() ? module->part()->whole : slots_[i].shape.numel());
+  }
   const int64_t block = tape_ ? steps : std::max<int64_t>(1, kBlockEntries / (batch_ * widest));
   const auto spans = stepwise_spans();
   std::vector<Tensor> results(wanted.size());
@@ -350,7 +394,12 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs, const std::vector<s
     }
     advance(count, spans);
     for (size_t i = 0; i < wanted.size(); ++i) {
-      const SignalPtr& signal = wanted[i]->whole;
+      SignalPtr gathered;
+      if (const auto& part = wanted[i]->module->part()) {
+        gathered = std::make_shared<Signal>(count, batch_, part->whole, root_.placement());
+        exchange_.gather(*wanted[i]->whole, *part, wanted[i]->spiking, *gathered);
+      }
+      const SignalPtr& signal = gathered ? gathered : wanted[i]->whole;
       const Tensor& values = signal->tensor();
       const auto is_input = [&](const auto& input) { return values.is_alias_of(input.second); };
       if (count == steps && !tape_ && signal.use_count() == 1 && values.is_contiguous() &&

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "exchange.h"
 #include "graph.h"
 
 namespace snn {
@@ -25,14 +26,18 @@ class Executor {
     std::string path;
     std::vector<Slot*> sources;  // for each port, or null
     std::optional<int64_t> chosen_lag;
-    bool internal = false, feedback = false, watches_source = false, spiking = false;
+    bool internal = false, spiking = false;
+    bool feedback = false;  // it gets its input as the step ends...
+    bool bundled = false;   // ...or, from other processes, every few steps
+    const Slot* watched = nullptr;
     const Slot* last_reader = nullptr;
 
     // For one call:
     bool wanted = false;
-    Shape shape;      // empty until it is known
-    SignalPtr whole;  // all steps
-    SignalPtr now;    // one step, in a stepwise stage
+    Shape shape;         // empty until it is known
+    SignalPtr whole;     // all steps
+    SignalPtr now;       // one step, in a stepwise stage
+    SignalPtr gathered;  // one step of all processes
     std::vector<const SignalPtr*> whole_ports, now_ports;
   };
   struct Span {
@@ -45,6 +50,7 @@ class Executor {
   void advance(int64_t steps, const std::vector<Span>& spans);
   void run_block(Slot& slot, int64_t steps);
   void run_stepwise(Span span, int64_t steps);
+  void send_bundle(const std::vector<Slot*>& receivers, bool last_step);
   void execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps);
   SignalPtr receive(const Tensor& input) const;
   SignalPtr new_signal(const Slot& slot, int64_t steps) const;
@@ -61,6 +67,9 @@ class Executor {
   int64_t batch_ = 0;
   size_t prepared_ = 0;
   Tape* tape_ = nullptr;
+  bool divided_ = false;
+  Exchange exchange_;
+  int64_t bundled_steps_ = 0;
 };
 
 }  // namespace snn

@@ -3,6 +3,7 @@
 #include <atomic>
 
 #include "cpu/event_lists.h"
+#include "exchange.h"
 
 namespace snn {
 namespace {
@@ -11,6 +12,9 @@ std::atomic<int64_t> graph_revision = 0;
 
 // The sum of its inputs, added in the order in which they were connected.
 class Sum : public Module {
+ public:
+  Sum() : Module(Random{}) {}
+
  protected:
   void process(Ports inputs, SignalPtr& output) override {
     for (size_t i = 1; i < inputs.size(); ++i) expect_input(output->shape(), inputs[i]->shape());
@@ -51,7 +55,8 @@ Graph::Graph(Module& root) { expand(root, ""); }
 size_t Graph::add(const std::string& path, Module* module) {
   const auto same = std::ranges::find(nodes, module, &Node::module);
   if (module && same != nodes.end()) {
-    throw Error("'", same->path, "' and '", path, "' are one module, which has one state; clone it");
+    throw Error("'", same->path, "' and '", path,
+                "' are one module, which has one state; clone it");
   }
   nodes.push_back({path, module, {}});
   if (module) {
@@ -80,24 +85,80 @@ void Graph::link(size_t from, const std::string& to, const std::string& port) {
   const bool first = port.empty() || port == "input";
   const auto found = first ? ports.begin() : std::ranges::find(ports, port);
   if (found == ports.end()) {
-    throw Error("'", to, "' has no ", first ? "input" : "port '" + port + "'", suggest(port, ports));
+    throw Error("'", to, "' has no ", first ? "input" : "port '" + port + "'",
+                suggest(port, ports));
   }
   target.sources[found - ports.begin()].push_back(from);
+}
+
+size_t Graph::insert(std::shared_ptr<Module> module, const std::string& path,
+                     const std::vector<size_t>& sources) {
+  Node node{path, inserted_.emplace_back(std::move(module)).get(), {}};
+  for (const size_t source : sources) node.sources.push_back({source});
+  nodes.push_back(std::move(node));
+  return nodes.size() - 1;
+}
+
+bool Graph::receives_bundles(size_t node) const {
+  const Node& n = nodes[node];
+  if (!n.module || !n.module->part() || lag(node) == 0 || n.sources[0].size() != 1) return false;
+  const Module* source = nodes[n.sources[0][0]].module;
+  return source && source->part();
+}
+
+// A divided population takes its own share of an input; everything else takes the whole.
+void Graph::insert_exchanges() {
+  std::map<size_t, size_t> gathered;
+  for (size_t n = 0, count = nodes.size(); n < count; ++n) {
+    if (receives_bundles(n)) continue;
+    for (size_t port = 0; port < nodes[n].sources.size(); ++port) {
+      for (size_t k = 0; k < nodes[n].sources[port].size(); ++k) {
+        size_t from = nodes[n].sources[port][k];
+        const Module *source = nodes[from].module, *target = nodes[n].module;
+        if (source && source->part()) {
+          if (source->role() == Module::Role::connection) continue;
+          if (!gathered.contains(from)) {
+            gathered[from] =
+                insert(gathering_node(source->part(), source->spiking()), nodes[from].path, {from});
+          }
+          from = gathered[from];
+        }
+        if (target->part() && target->role() == Module::Role::population) {
+          from = insert(selecting_node(target->part()), nodes[n].path, {from});
+        }
+        nodes[n].sources[port][k] = from;
+      }
+    }
+  }
 }
 
 void Graph::insert_sums() {
   for (size_t n = 0, count = nodes.size(); n < count; ++n) {
     for (size_t port = 0; port < nodes[n].sources.size(); ++port) {
       if (nodes[n].sources[port].size() < 2) continue;
-      Node sum{nodes[n].path, sums_.emplace_back(std::make_shared<Sum>()).get(), {}};
-      for (const size_t source : nodes[n].sources[port]) sum.sources.push_back({source});
-      nodes[n].sources[port] = {nodes.size()};
-      nodes.push_back(std::move(sum));
+      const size_t sum = insert(std::make_shared<Sum>(), nodes[n].path, nodes[n].sources[port]);
+      nodes[n].sources[port] = {sum};
     }
   }
 }
 
-bool Graph::owns(const Module* module) const { return dynamic_cast<const Sum*>(module); }
+bool Graph::owns(const Module* module) const {
+  return std::ranges::any_of(inserted_, [&](const auto& own) { return own.get() == module; });
+}
+
+std::vector<size_t> Graph::readers(size_t node) const {
+  std::vector<size_t> found;
+  for (size_t n = 0; n < nodes.size(); ++n) {
+    for (const auto& port : nodes[n].sources)
+      found.insert(found.end(), std::ranges::count(port, node), n);
+  }
+  return found;
+}
+
+void Graph::introduce(Module& source, Module& target) {
+  source.meet_target(target);
+  target.meet_source(source);
+}
 
 bool Graph::reaches(size_t from, size_t to) const {
   std::vector<bool> seen(nodes.size());
@@ -156,7 +217,6 @@ std::vector<size_t> Graph::schedule() {
   for (size_t target = 0; target < nodes.size(); ++target) {
     for (const auto& port : nodes[target].sources) {
       for (const size_t edge : port) {
-        if (nodes[edge].module) nodes[edge].module->meet_target(*nodes[target].module);
         if (!nodes[edge].chosen_lag) continue;
         for (const size_t source : nodes[edge].sources[0]) {
           if (target <= source && reaches(target, source)) nodes[edge].chosen_lag = 1;
@@ -164,12 +224,27 @@ std::vector<size_t> Graph::schedule() {
       }
     }
   }
+  order();
+  for (const Node& node : nodes) {
+    if (node.chosen_lag) node.module->choose_lag(*node.chosen_lag);
+  }
+  // Modules meet their true sources, before other nodes come between.
+  for (Node& node : nodes) {
+    if (node.sources.empty() || node.sources[0].empty()) continue;
+    Module* source = nodes[node.sources[0][0]].module;
+    if (source && node.module->meet_source(*source)) node.watched = node.sources[0][0];
+  }
+  insert_exchanges();
   insert_sums();
+  return order();
+}
+
+std::vector<size_t> Graph::order() {
   for (;;) {
-    std::vector<size_t> trail, order;
+    std::vector<size_t> trail, sorted;
     size_t node = 0;
-    while (node < nodes.size() && visit(node, trail, order)) ++node;
-    if (node == nodes.size()) return order;
+    while (node < nodes.size() && visit(node, trail, sorted)) ++node;
+    if (node == nodes.size()) return sorted;
   }
 }
 

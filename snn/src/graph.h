@@ -3,7 +3,7 @@
 #include <map>
 
 #include "dotted.h"
-#include "snn/core/module.h"
+#include "snn/core/distributed.h"
 
 namespace snn {
 
@@ -15,6 +15,7 @@ class Graph {
     Module* module;                            // null for an input from the caller
     std::vector<std::vector<size_t>> sources;  // for each port
     std::optional<int64_t> chosen_lag = {};    // where the module left it to us
+    std::optional<size_t> watched = {};        // the source whose state it reads in each step
   };
 
   explicit Graph(Module& root);
@@ -27,7 +28,7 @@ class Graph {
   void link(size_t from, const std::string& to, const std::string& port);
   size_t exit(const std::string& path) const { return terminals(path).second; }
 
-  /// Chooses the lags that were left unset, gives each port a single source by adding sums, and
+  /// Chooses the lags that were left unset, adds exchanges between processes and sums, and
   /// returns the nodes in the order of a step.
   std::vector<size_t> schedule();
 
@@ -35,20 +36,33 @@ class Graph {
   static int64_t revision();
   static void revise();
 
-  /// Whether `module` is one of the sums that `schedule` added.
+  /// Whether `module` is one of those that `schedule` added.
   bool owns(const Module* module) const;
+  /// The nodes that `node` feeds.
+  std::vector<size_t> readers(size_t node) const;
+  /// Whether `node` is a delayed connection whose spikes come from other processes, in bundles.
+  bool receives_bundles(size_t node) const;
+  /// Shows two modules that one will feed the other.
+  static void introduce(Module& source, Module& target);
+
+  /// Gives each population and connection its part.
+  void divide(const std::shared_ptr<Communicator>& communicator, const Distribution& distribution);
 
   std::vector<Node> nodes;
 
  private:
   const std::pair<size_t, size_t>& terminals(const std::string& path) const;
+  size_t insert(std::shared_ptr<Module> module, const std::string& path,
+                const std::vector<size_t>& sources);
+  void insert_exchanges();
   void insert_sums();
+  std::vector<size_t> order();
   bool reaches(size_t from, size_t to) const;
   int64_t lag(size_t node) const;
   bool visit(size_t node, std::vector<size_t>& trail, std::vector<size_t>& order);
 
   std::map<std::string, std::pair<size_t, size_t>> terminals_;
-  std::vector<std::shared_ptr<Module>> sums_;
+  std::vector<std::shared_ptr<Module>> inserted_;
 };
 
 }  // namespace snn

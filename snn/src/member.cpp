@@ -11,6 +11,7 @@ class ForeignStage : public Module {
   torch::nn::AnyModule module;
 
  protected:
+  Role role() const override { refuse_division("it is a torch module"); }
   Shape prepare(const Shape& /*input*/) override { return {}; }
 
   void process(Ports inputs, SignalPtr& output) override {
@@ -20,7 +21,8 @@ class ForeignStage : public Module {
       try {
         steps.push_back(module.forward(input->tensor()[t].clone(at::MemoryFormat::Contiguous)));
       } catch (const c10::Error& error) {
-        throw ShapeError(label(), " (", module.ptr()->name(), "): ", error.what_without_backtrace());
+        throw ShapeError(label(), " (", module.ptr()->name(),
+                         "): ", error.what_without_backtrace());
       }
     }
     output->assign(at::stack(steps));

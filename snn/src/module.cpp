@@ -3,6 +3,7 @@
 #include <torch/serialize/archive.h>
 
 #include "executor.h"
+#include "snn/core/distributed.h"
 
 namespace snn {
 namespace {
@@ -30,18 +31,22 @@ bool is_derived_weight(const torch::nn::Module& module, const StateEntry& entry)
 
 }  // namespace
 
-Module::Module() {
-  clock_.stream = static_cast<int64_t>(new_random_stream().key);
-  declare({"clock", Lifetime::progress,
-           [this] {
-             return at::tensor({clock_.stream, clock_.sample, clock_.step, clock_.batch}, at::kLong);
-           },
-           [this](const Tensor& value) {
-             const Tensor numbers = value.to(at::kCPU, at::kLong).contiguous();
-             const auto* n = numbers.const_data_ptr<int64_t>();
-             clock_ = {n[0], n[1], n[2], n[3]};
-           },
-           [](const Tensor& value) { return expect_shape({4}, value); }});
+Module::Module() : Module(new_random_stream()) {}
+
+Module::Module(Random stream) {
+  set_owner(this);
+  clock_.stream = static_cast<int64_t>(stream.key);
+  declare(
+      {"clock", Lifetime::progress,
+       [this] {
+         return at::tensor({clock_.stream, clock_.sample, clock_.step, clock_.batch}, at::kLong);
+       },
+       [this](const Tensor& value) {
+         const Tensor numbers = value.to(at::kCPU, at::kLong).contiguous();
+         const auto* n = numbers.const_data_ptr<int64_t>();
+         clock_ = {n[0], n[1], n[2], n[3]};
+       },
+       [](const Tensor& value) { return expect_shape({4}, value); }});
 }
 
 Module::~Module() = default;
@@ -56,7 +61,9 @@ NamedOutputs Module::run(const NamedInputs& inputs, const std::vector<std::strin
 }
 
 Tensor Module::forward(const Tensor& input) { return step({{"", input}}); }
-Tensor Module::step(const NamedInputs& inputs) { return run(inputs, {""}, 1)[0].value().squeeze(0); }
+Tensor Module::step(const NamedInputs& inputs) {
+  return run(inputs, {""}, 1)[0].value().squeeze(0);
+}
 Tensor Module::run(const Tensor& input) { return run({{"", input}}, {""}, {})[0].value(); }
 Tensor Module::run(int64_t steps) { return run({}, {""}, steps)[0].value(); }
 Tensor Module::run(const Tensor& input, int64_t steps) {
@@ -69,6 +76,10 @@ std::string Module::label() const {
   const std::string type = registered_name(typeid(*this)).value_or("");
   if (path_.empty()) return type.empty() ? name() : type;
   return concat("layer '", path_, "'", type.empty() ? "" : " (" + type + ")");
+}
+
+void Module::refuse_division(const std::string& reason) const {
+  throw Error(label(), " cannot be divided among processes: ", reason);
 }
 
 void Module::attach(Observer* observer) { observers_.push_back(observer); }
@@ -163,6 +174,8 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
   if (typeid(other) != typeid(*this) || ours.size() != theirs.size()) {
     throw Error(label(), " cannot become a clone of a module that was built otherwise");
   }
+  if (communicator_of(other))
+    throw Error("a network that is divided among processes cannot be cloned");
   const Placement& placement = theirs[0].second->placement();
   move(device.value_or(placement.device), placement.dtype);
   for (size_t i = 0; i < ours.size(); ++i) {
@@ -191,7 +204,8 @@ void Module::save(torch::serialize::OutputArchive& archive) const {
 void Module::load(torch::serialize::InputArchive& archive) {
   std::vector<std::pair<StateEntry, Tensor>> loaded;
   for (const auto& entry : state_entries(*this)) {
-    if (entry.lifetime > Lifetime::persistent || entry.name.find('.') != std::string::npos) continue;
+    if (entry.lifetime > Lifetime::persistent || entry.name.find('.') != std::string::npos)
+      continue;
     Tensor value;
     if (!archive.try_read(entry.name, value, entry.lifetime == Lifetime::persistent)) {
       throw FileError("the archive lacks '", entry.name, "' of ", label());
@@ -222,7 +236,8 @@ void Module::pretty_print(std::ostream& stream) const {
   for (const auto& item : options.items()) {
     if (item.key() == "type" || defaults.value(item.key(), Description()) == item.value()) continue;
     const std::string text = item.value().dump();
-    stream << std::exchange(separator, ", ") << item.key() << "=" << (text.size() > 60 ? "..." : text);
+    stream << std::exchange(separator, ", ") << item.key() << "="
+           << (text.size() > 60 ? "..." : text);
   }
   stream << ")";
 }

@@ -52,7 +52,8 @@ void NetworkImpl::check_edge(const std::string& from, const std::string& to,
   auto* target = dynamic_cast<Module*>(&find_module(*this, to));
   if (!target || port.empty() || port == "input") return;
   if (const auto ports = target->ports(); !std::ranges::count(ports, port)) {
-    throw OptionError({"port"}, concat("'", to, "' has no port '", port, "'", suggest(port, ports)));
+    throw OptionError({"port"},
+                      concat("'", to, "' has no port '", port, "'", suggest(port, ports)));
   }
 }
 
@@ -68,13 +69,15 @@ void NetworkImpl::add_described(const std::string& name, Description description
   if (description.contains("type") && description["type"] == "Projection") {
     return project(name, from, to, ProjectionOptions::from(description), port);
   }
-  insert({name, module_types().create(sized(description, from, to)), std::move(tags), from, to, port});
+  insert(
+      {name, module_types().create(sized(description, from, to)), std::move(tags), from, to, port});
 }
 
 // Fills in the sizes that a connection's two ends imply.
 Description NetworkImpl::sized(Description connection, const std::string& from,
                                const std::string& to) {
-  if (to.empty() || !connection.contains("type") || !connection["type"].is_string()) return connection;
+  if (to.empty() || !connection.contains("type") || !connection["type"].is_string())
+    return connection;
   const auto type = module_types().types().find(connection["type"]);
   if (type == module_types().types().end()) return connection;
   const auto options = type->second.options();
@@ -92,7 +95,8 @@ Description NetworkImpl::sized(Description connection, const std::string& from,
 void NetworkImpl::insert(Entry entry) {
   const std::string& name = entry.name;
   if (name.empty() || name.find_first_of(".:") != std::string::npos) {
-    throw OptionError({}, concat("'", name, "' cannot name a member: it is empty or has '.' or ':'"));
+    throw OptionError({},
+                      concat("'", name, "' cannot name a member: it is empty or has '.' or ':'"));
   }
   if (std::ranges::count(entries_, name, &Entry::name)) {
     throw OptionError({}, concat("there is a member '", name, "' already; choose another name"));
@@ -108,8 +112,22 @@ void NetworkImpl::insert(Entry entry) {
     module->to(placement().device, placement().dtype);
   }
   entries_.push_back(std::move(entry));
+  if (const Entry& edge = entries_.back(); !edge.from.empty()) {
+    if (!edge.to.empty()) introduce(edge.name, edge.to);
+    introduce(edge.from, edge.name);
+  }
   refresh();
   Graph::revise();
+}
+
+void NetworkImpl::introduce(const std::string& from, const std::string& to) {
+  const auto innermost = [&](const std::string& name, bool input) {
+    auto* module = dynamic_cast<Module*>(&find_module(*this, name));
+    while (auto* inner = dynamic_cast<NetworkImpl*>(module)) module = inner->terminal_module(input);
+    return module;
+  };
+  Module *source = innermost(from, false), *target = innermost(to, true);
+  if (source && target) Graph::introduce(*source, *target);
 }
 
 void NetworkImpl::refresh() {
@@ -138,6 +156,7 @@ void NetworkImpl::connect(const std::string& name, const std::string& from, cons
 void NetworkImpl::link(const std::string& from, const std::string& to, const std::string& port) {
   check_edge(from, to, port);
   links_.push_back({from, to, port, entries_.size()});
+  introduce(from, to);
   Graph::revise();
 }
 
@@ -209,11 +228,11 @@ std::string NetworkImpl::terminal(bool input) const {
                : std::find_if(entries_.rbegin(), entries_.rend(), population)->name;
 }
 
-const Module* NetworkImpl::terminal_module(bool input) const {
+Module* NetworkImpl::terminal_module(bool input) const {
   if (entries_.empty()) return nullptr;
   const auto members = named_modules("", false);
   const auto* member = members.find(terminal(input));
-  return member ? dynamic_cast<const Module*>(member->get()) : nullptr;
+  return member ? dynamic_cast<Module*>(member->get()) : nullptr;
 }
 
 std::optional<Shape> NetworkImpl::input_shape() const {
@@ -318,7 +337,7 @@ Neighbours neighbours(torch::nn::Module& root, const Module& module,
   Neighbours found;
   auto* network = dynamic_cast<Module*>(&root);
   if (!network) return found;
-  const Graph graph(*network);
+  Graph graph(*network);
   const auto& nodes = graph.nodes;
   const auto start = std::ranges::find(nodes, &module, &Graph::Node::module);
   if (start == nodes.end()) return found;
@@ -340,15 +359,8 @@ Neighbours neighbours(torch::nn::Module& root, const Module& module,
     const bool adjacent = nodes[at].module == &module;
     return adjacent && ports[0].size() == 1 ? ports[0] : std::vector<size_t>();
   });
-  found.target = walk([&](size_t at) {
-    std::vector<size_t> readers;
-    for (size_t n = 0; n < nodes.size(); ++n) {
-      for (const auto& port : nodes[n].sources) {
-        if (std::ranges::count(port, at)) readers.push_back(n);
-      }
-    }
-    return readers;
-  });
+  found.target = walk([&](size_t at) { return graph.readers(at); });
+  graph.schedule();  // which settles the delays that were left unset
   return found;
 }
 

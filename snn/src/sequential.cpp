@@ -26,9 +26,10 @@ void SequentialImpl::push_back(const std::string& name, Member member) {
   const auto* next = dynamic_cast<const Module*>(member.module().get());
   const auto given = output_shape(), taken = next ? next->input_shape() : std::nullopt;
   if (given && taken && *given != *taken) {
-    throw OptionError({}, concat("layer '", name, "' takes inputs of shape ", c10::IntArrayRef(*taken),
-                                 ", but layer '", entries().back().name, "' before it gives ",
-                                 c10::IntArrayRef(*given), "; make the sizes agree"));
+    throw OptionError({},
+                      concat("layer '", name, "' takes inputs of shape ", c10::IntArrayRef(*taken),
+                             ", but layer '", entries().back().name, "' before it gives ",
+                             c10::IntArrayRef(*given), "; make the sizes agree"));
   }
   add(name, std::move(member));
   if (size() > 1) link(entries()[size() - 2].name, name);

@@ -38,11 +38,11 @@ Tensor empty_rows(const Shape& leading, const Shape& shape, const Placement& pla
     strides[axis] = stride;
     stride *= std::max<int64_t>(sizes[axis], 1);
   }
-  if (shape.is_image()) std::ranges::copy(Shape{1, shape[2] * shape[0], shape[0]}, strides.end() - 3);
+  if (shape.is_image())
+    std::ranges::copy(Shape{1, shape[2] * shape[0], shape[0]}, strides.end() - 3);
   if (!placement.device.is_cpu()) return at::empty_strided(sizes, strides, placement.options());
-  return at::detail::empty_strided_generic(sizes, strides, &buffer_pool(),
-                                           c10::DispatchKeySet(c10::DispatchKey::CPU),
-                                           placement.dtype);
+  return at::detail::empty_strided_generic(
+      sizes, strides, &buffer_pool(), c10::DispatchKeySet(c10::DispatchKey::CPU), placement.dtype);
 }
 
 Signal::Signal(int64_t steps, int64_t batch, Shape shape, const Placement& placement)

@@ -1,7 +1,6 @@
 #include "snn/core/state.h"
 
-#include <cstring>
-#include <iomanip>
+#include "snn/core/module.h"
 
 namespace snn {
 namespace {
@@ -20,51 +19,30 @@ StateEntry tensor_entry(const std::string& name, const Tensor& tensor, Lifetime 
           [tensor](const Tensor& value) { return expect_shape(tensor.sizes(), value); }};
 }
 
-// A multiply-and-rotate digest in four lanes; not cryptographic.
-class Digest {
- public:
-  void add(const void* data, size_t size) {
-    const auto* bytes = static_cast<const char*>(data);
-    for (size_t at = 0; at < size; at += 8) {
-      uint64_t word = 0;
-      std::memcpy(&word, bytes + at, std::min<size_t>(8, size - at));
-      mix(lanes_[at / 8 % 4], word);
-    }
-    mix(lanes_[0], size);
-  }
-
-  uint64_t value() const {
-    uint64_t result = 0;
-    for (const uint64_t lane : lanes_) mix(result, lane);
-    mix(result, result >> 29);
-    return result;
-  }
-
- private:
-  static void mix(uint64_t& lane, uint64_t word) {
-    lane = std::rotl((lane ^ word) * 0x9E3779B97F4A7C15, 31) * 0xC2B2AE3D27D4EB4F;
-  }
-  std::array<uint64_t, 4> lanes_ = {1, 2, 3, 4};
-};
-
 }  // namespace
 
 Tensor Placement::convert(const Tensor& tensor, bool copy) const {
   return tensor.to(device, tensor.is_floating_point() ? dtype : tensor.scalar_type(), false, copy);
 }
 
+void Stateful::set_owner(const Module* owner) {
+  owner_ = owner;
+  for (auto& entry : entries_) entry.owner = owner;
+}
+
 void Stateful::declare(StateEntry entry) {
+  entry.owner = owner_;
   const auto same = std::ranges::find(entries_, entry.name, &StateEntry::name);
   (same == entries_.end() ? entries_.emplace_back() : *same) = std::move(entry);
 }
 
 void Stateful::declare(const std::string& name, Tensor& member, Lifetime lifetime,
-                       std::optional<int64_t> neuron_axis) {
+                       Division division) {
   StateEntry entry{name, lifetime, [&member] { return member.defined() ? member : at::empty({0}); },
                    [this, &member](const Tensor& value) {
                      member = value.numel() ? placement_.convert(value.detach(), true) : Tensor();
                    }};
-  entry.neuron_axis = neuron_axis;
+  entry.division = division;
   declare(std::move(entry));
 }
 
@@ -106,6 +84,12 @@ std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
       (same == entries.end() ? entries.emplace_back() : *same) = entry;
     }
   }
+  if (const auto* spiking = dynamic_cast<const Module*>(&module)) {
+    for (auto& entry : entries) {
+      entry.owner = spiking;
+      if (entry.lifetime <= Lifetime::persistent) entry.division = spiking->division_of(entry.name);
+    }
+  }
   for (const auto& child : module.named_children()) {
     for (auto& entry : state_entries(*child.value())) {
       entry.name = child.key() + "." + entry.name;
@@ -117,17 +101,6 @@ std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
 
 std::string expect_shape(c10::IntArrayRef expected, const Tensor& value) {
   return value.sizes() == expected ? "" : concat("expected ", expected, ", got ", value.sizes());
-}
-
-std::string state_hash(const std::vector<StateEntry>& entries) {
-  Digest digest;
-  for (const auto& entry : entries) {
-    const Tensor value = entry.get().cpu().contiguous();
-    digest.add(entry.name.data(), entry.name.size());
-    digest.add(value.sizes().data(), value.sizes().size() * sizeof(int64_t));
-    digest.add(value.const_data_ptr(), value.nbytes());
-  }
-  return concat(std::hex, std::setfill('0'), std::setw(16), digest.value());
 }
 
 }  // namespace snn

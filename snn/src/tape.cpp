@@ -1,5 +1,7 @@
 #include "snn/core/tape.h"
 
+#include <ATen/DeviceGuard.h>
+
 #include "snn/core/module.h"
 
 namespace snn {
@@ -36,8 +38,9 @@ SignalPtr Tape::receive(const Tensor& tensor, const Placement& placement) {
 
 void Tape::seed(const std::string& name, const Tensor& gradient) {
   if (published_.empty()) {
-    throw Error("there is nothing to go back through: run the network in training mode, with the "
-                "rule enabled, after the last backward() or reset_state()");
+    throw Error(
+        "there is nothing to go back through: run the network in training mode, with the "
+        "rule enabled, after the last backward() or reset_state()");
   }
   std::vector<Published*> outputs;
   int64_t steps = 0;
@@ -51,8 +54,9 @@ void Tape::seed(const std::string& name, const Tensor& gradient) {
   const Shape expected = last.shape().after({steps, last.batch()});
   if (gradient.sizes() != c10::IntArrayRef(expected)) {
     throw ShapeError("the gradient has shape ", gradient.sizes(), ", but the outputs of ",
-                     outputs.back()->module->label(), " since the last backward() or reset_state() ",
-                     "have ", c10::IntArrayRef(expected));
+                     outputs.back()->module->label(),
+                     " since the last backward() or reset_state() ", "have ",
+                     c10::IntArrayRef(expected));
   }
   const Tensor converted = gradient.detach().to(last.placement().options());
   int64_t t = 0;
@@ -66,7 +70,8 @@ void Tape::seed(const std::string& name, const Tensor& gradient) {
 void Tape::check_connected() const {
   for (const auto& [tensor, version] : inputs_) {
     if (version_of(tensor).second != version) {
-      throw Error("an input was changed in place before backward(); pass a new tensor to each call");
+      throw Error(
+          "an input was changed in place before backward(); pass a new tensor to each call");
     }
   }
   std::set<const Module*> connected;
@@ -85,6 +90,7 @@ void Tape::check_connected() const {
 void Tape::sweep() {
   try {
     check_connected();
+    const c10::OptionalDeviceGuard guard(at::device_of(published_.back().tensor));
     // Each step goes as it is done, and with it the memory that it held.
     for (; !steps_.empty(); steps_.pop_back()) steps_.back()();
   } catch (...) {

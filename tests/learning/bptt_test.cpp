@@ -26,7 +26,7 @@ Tensor spike(const Tensor& x, const std::string& surrogate = "arctan") {
   const Tensor smooth = surrogate == "arctan"         ? (pi * x).atan() / pi
                         : surrogate == "fast_sigmoid" ? x / (1 + 25 * x.abs())
                         : surrogate == "box"          ? x.clamp(-0.5, 0.5)
-                                                      : (x * std::sqrt(2)).erf() * std::sqrt(pi / 8);
+                                             : (x * std::sqrt(2)).erf() * std::sqrt(pi / 8);
   return (x > 0).to(x.scalar_type()) + (smooth - smooth.detach());
 }
 
@@ -39,10 +39,12 @@ void expect_gradients(const std::string& json, const Tensor& input, const Oracle
   wide->to(torch::kFloat64);
 
   Leaves leaves;
-  for (const auto& item : wide->named_parameters()) leaves[item.key()] = item.value().clone().requires_grad_();
+  for (const auto& item : wide->named_parameters())
+    leaves[item.key()] = item.value().clone().requires_grad_();
   for (const auto& item : wide->named_buffers()) leaves[item.key()] = item.value().clone();
   std::vector<Tensor> steps;
-  for (int64_t t = 0; t < input.size(0); ++t) steps.push_back(oracle(leaves, input[t].to(at::kDouble), t));
+  for (int64_t t = 0; t < input.size(0); ++t)
+    steps.push_back(oracle(leaves, input[t].to(at::kDouble), t));
   const Tensor expected = torch::stack(steps), weights = torch::randn_like(expected);
   (expected * weights).sum().backward();
 
@@ -60,7 +62,8 @@ void expect_gradients(const std::string& json, const Tensor& input, const Oracle
       if (item.value().dim() > 1) {
         EXPECT_GT(scale, 1e-6) << item.key();
       }
-      EXPECT_TRUE(close(item.value().grad(), truth, tolerance * std::max(scale, 1.0))) << item.key();
+      EXPECT_TRUE(close(item.value().grad(), truth, tolerance * std::max(scale, 1.0)))
+          << item.key();
       EXPECT_FALSE(item.value().grad().requires_grad() || item.value().grad_fn());
     }
   };
@@ -79,10 +82,12 @@ Tensor affine(Leaves& p, const std::string& name, const Tensor& x) {
 }
 
 // Linear, the given neuron, Linear.
-void expect_neuron(const std::string& neuron, const std::function<Tensor(const Tensor&, int64_t)>& step) {
+void expect_neuron(const std::string& neuron,
+                   const std::function<Tensor(const Tensor&, int64_t)>& step) {
   torch::manual_seed(1);
   expect_gradients(R"({"type": "Sequential", "layers": [
-      {"type": "Linear", "in_features": 21, "out_features": 75}, )" + neuron + R"(,
+      {"type": "Linear", "in_features": 21, "out_features": 75}, )" +
+                       neuron + R"(,
       {"type": "Linear", "in_features": 75, "out_features": 3}]})",
                    random_spikes({9, 3, 21}), [&](Leaves& p, const Tensor& x, int64_t t) {
                      return affine(p, "2", step(affine(p, "0", x), t));
@@ -95,9 +100,10 @@ TEST(BPTT, LIFWithEverySurrogateAndReset) {
   for (const std::string surrogate : {"arctan", "fast_sigmoid", "box", "gaussian"}) {
     for (const std::string reset : {"value", "subtract"}) {
       for (const bool detach : {true, false}) {
-        const Description lif = {{"type", "LIF"}, {"decay", 0.8}, {"v_rest", -0.1}, {"v_reset", 0.2},
-                                 {"threshold", 0.7}, {"gain", 1.5}, {"reset", reset},
-                                 {"surrogate", surrogate}, {"detach_reset", detach}};
+        const Description lif = {
+            {"type", "LIF"},  {"decay", 0.8},           {"v_rest", -0.1},
+            {"v_reset", 0.2}, {"threshold", 0.7},       {"gain", 1.5},
+            {"reset", reset}, {"surrogate", surrogate}, {"detach_reset", detach}};
         Tensor v = zero() - 0.1;
         expect_neuron(lif.dump(), [&](const Tensor& current, int64_t) {
           v = -0.1 + 0.8 * (v + 0.1) + 1.5 * current;
@@ -113,7 +119,8 @@ TEST(BPTT, LIFWithEverySurrogateAndReset) {
 TEST(BPTT, RefractoryIFWithPerNeuronThresholds) {
   const Tensor threshold = torch::linspace(0.3, 1.2, 75, at::kDouble);
   Tensor v = zero(), wait = zero();
-  const Description neuron = {{"type", "IF"}, {"refractory", 2}, {"threshold", encode(Values(threshold))}};
+  const Description neuron = {
+      {"type", "IF"}, {"refractory", 2}, {"threshold", encode(Values(threshold))}};
   expect_neuron(neuron.dump(), [&](const Tensor& current, int64_t) {
     const Tensor awake = wait == 0;
     v = v + awake * current;
@@ -126,53 +133,64 @@ TEST(BPTT, RefractoryIFWithPerNeuronThresholds) {
 
 TEST(BPTT, CubaLIF) {
   Tensor v = zero(), i = zero();
-  expect_neuron(R"({"type": "CubaLIF", "tau": 4, "synapse_tau": 2, "form": "exponential", "gain": 5})",
-                [&](const Tensor& current, int64_t) {
-                  i = i + (current - i) / 2;
-                  v = v + (5 * i - v) / 4;
-                  const Tensor s = spike(v - 1);
-                  v = v * (1 - s.detach());
-                  return s;
-                });
+  expect_neuron(
+      R"({"type": "CubaLIF", "tau": 4, "synapse_tau": 2, "form": "exponential", "gain": 5})",
+      [&](const Tensor& current, int64_t) {
+        i = i + (current - i) / 2;
+        v = v + (5 * i - v) / 4;
+        const Tensor s = spike(v - 1);
+        v = v * (1 - s.detach());
+        return s;
+      });
 }
 
 TEST(BPTT, AdaptiveLIF) {
   Tensor v = zero(), theta = zero() + 1;
-  expect_neuron(R"({"type": "AdaptiveLIF", "threshold_tau": 5, "threshold_gain": 0.4, "detach_reset": false})",
-                [&](const Tensor& current, int64_t) {
-                  v = 0.9 * v + current;
-                  const Tensor s = spike(v - theta);
-                  v = v * (1 - s);
-                  theta = 1 + std::exp(-0.2) * (theta - 1) + 0.4 * s;
-                  return s;
-                });
+  expect_neuron(
+      R"({"type": "AdaptiveLIF", "threshold_tau": 5, "threshold_gain": 0.4, "detach_reset": false})",
+      [&](const Tensor& current, int64_t) {
+        v = 0.9 * v + current;
+        const Tensor s = spike(v - theta);
+        v = v * (1 - s);
+        theta = 1 + std::exp(-0.2) * (theta - 1) + 0.4 * s;
+        return s;
+      });
 }
 
 TEST(BPTT, BidlLifInEveryOutputMode) {
   for (const std::string output : {"spikes", "membrane", "margin", "after_reset", "voltage"}) {
     Tensor v = zero();
-    expect_neuron(R"({"type": "BidlLif", "alpha": 0.25, "beta": 0.125, "v_0": -0.25, "output": ")" + output + "\"}",
+    expect_neuron(R"({"type": "BidlLif", "alpha": 0.25, "beta": 0.125, "v_0": -0.25, "output": ")" +
+                      output + "\"}",
                   [&](const Tensor& current, int64_t) {
-                    const Tensor u = v + current, s = spike(u - 0.5, "box"), h = -0.25 * s + (1 - s) * u;
+                    const Tensor u = v + current, s = spike(u - 0.5, "box"),
+                                 h = -0.25 * s + (1 - s) * u;
                     v = 0.25 * h + 0.125;
-                    return Leaves{{"spikes", s}, {"membrane", u}, {"margin", u - 0.5},
-                                  {"after_reset", h}, {"voltage", v}}[output];
+                    return Leaves{{"spikes", s},
+                                  {"membrane", u},
+                                  {"margin", u - 0.5},
+                                  {"after_reset", h},
+                                  {"voltage", v}}[output];
                   });
   }
 }
 
 TEST(BPTT, ReadoutsAndActivations) {
   Tensor v = zero(), sum = zero(), count = zero(), score = zero();
-  expect_neuron(R"({"type": "LI", "decay": 0.7})", [&](const Tensor& x, int64_t) { return v = 0.7 * v + x; });
-  expect_neuron(R"({"type": "CountDecoder"})", [&](const Tensor& x, int64_t) { return count = count + x; });
+  expect_neuron(R"({"type": "LI", "decay": 0.7})",
+                [&](const Tensor& x, int64_t) { return v = 0.7 * v + x; });
+  expect_neuron(R"({"type": "CountDecoder"})",
+                [&](const Tensor& x, int64_t) { return count = count + x; });
   expect_neuron(R"({"type": "MeanDecoder"})",
                 [&](const Tensor& x, int64_t t) { return (sum = sum + x) / (t + 1); });
-  expect_neuron(R"({"type": "FirstSpikeDecoder"})",
-                [&](const Tensor& x, int64_t t) { return score = score + (score <= 0) * x / (t + 1); });
+  expect_neuron(R"({"type": "FirstSpikeDecoder"})", [&](const Tensor& x, int64_t t) {
+    return score = score + (score <= 0) * x / (t + 1);
+  });
   expect_neuron(R"({"type": "ReLU"})", [](const Tensor& x, int64_t) { return x.relu(); });
   expect_neuron(R"({"type": "Sigmoid"})", [](const Tensor& x, int64_t) { return x.sigmoid(); });
   expect_neuron(R"({"type": "Tanh"})", [](const Tensor& x, int64_t) { return x.tanh(); });
-  expect_neuron(R"({"type": "DirectEncoder", "gain": 2})", [](const Tensor& x, int64_t) { return 2 * x; });
+  expect_neuron(R"({"type": "DirectEncoder", "gain": 2})",
+                [](const Tensor& x, int64_t) { return 2 * x; });
 }
 
 TEST(BPTT, RecurrenceDelaysMasksAndTwoPorts) {
@@ -184,72 +202,103 @@ TEST(BPTT, RecurrenceDelaysMasksAndTwoPorts) {
        {{"in", {{"type", "Input"}, {"shape", 11}}},
         {"cells", {{"type", "CubaLIF"}, {"shape", 19}, {"inhibitory_decay", 0.5}}},
         {"out", {{"type", "LI"}, {"shape", 3}}},
-        {"feed", {{"type", "Linear"}, {"from", "in"}, {"to", "cells"}, {"delay", 2},
-                  {"mask", encode(Values(random_spikes({19, 11}, 0.7)))}}},
+        {"feed",
+         {{"type", "Linear"},
+          {"from", "in"},
+          {"to", "cells"},
+          {"delay", 2},
+          {"mask", encode(Values(random_spikes({19, 11}, 0.7)))}}},
         {"loop", {{"type", "Lateral"}, {"from", "cells"}, {"to", "cells"}}},
-        {"slow", {{"type", "Linear"}, {"from", "cells"}, {"to", "cells"}, {"port", "inhibitory"},
-                  {"delay", 1}, {"max_delay", 3}, {"bias", false}}},
-        {"read", {{"type", "Sparse"}, {"from", "cells"}, {"to", "out"}, {"probability", 0.6}, {"max_delay", 2}}}}}};
+        {"slow",
+         {{"type", "Linear"},
+          {"from", "cells"},
+          {"to", "cells"},
+          {"port", "inhibitory"},
+          {"delay", 1},
+          {"max_delay", 3},
+          {"bias", false}}},
+        {"read",
+         {{"type", "Sparse"},
+          {"from", "cells"},
+          {"to", "out"},
+          {"probability", 0.6},
+          {"max_delay", 2}}}}}};
   std::map<int64_t, Tensor> frames, fired;
   const auto past = [](auto& history, int64_t t, int64_t width) {
     return t < 0 ? torch::zeros({2, width}, at::kDouble) : history[t];
   };
   Tensor v = zero(), excitation = zero(), inhibition = zero(), out = zero();
-  expect_gradients(net.dump(), random_spikes({12, 2, 11}), [&](Leaves& p, const Tensor& x, int64_t t) {
-    frames[t] = x;
-    excitation = 0.8 * excitation + p["feed.bias"] +
-                 torch::linear(past(frames, t - 2, 11), p["feed.weight"] * p["feed.mask"]) +
-                 torch::linear(past(fired, t - 1, 19), p["loop.weight"] * (1 - torch::eye(19)));
-    inhibition = 0.5 * inhibition;
-    for (int64_t d = 1; d <= 3; ++d) {
-      inhibition = inhibition + torch::linear(past(fired, t - d, 19), p["slow.weight"] * (p["slow.delay"] == d));
-    }
-    v = 0.9 * v + excitation + inhibition;
-    fired[t] = spike(v - 1);
-    v = v * (1 - fired[t].detach());
-    out = 0.9 * out;
-    const Tensor sources = at::repeat_interleave(p["read.offsets"].diff());
-    for (int64_t d = 0; d <= 2; ++d) {
-      const Tensor dense = torch::zeros({3, 19}, at::kDouble)
-                               .index_put({p["read.targets"].to(at::kLong), sources},
-                                          p["read.weight"] * (p["read.delay"] == d));
-      out = out + torch::linear(past(fired, t - d, 19), dense);
-    }
-    return out;
-  });
+  expect_gradients(
+      net.dump(), random_spikes({12, 2, 11}), [&](Leaves& p, const Tensor& x, int64_t t) {
+        frames[t] = x;
+        excitation = 0.8 * excitation + p["feed.bias"] +
+                     torch::linear(past(frames, t - 2, 11), p["feed.weight"] * p["feed.mask"]) +
+                     torch::linear(past(fired, t - 1, 19), p["loop.weight"] * (1 - torch::eye(19)));
+        inhibition = 0.5 * inhibition;
+        for (int64_t d = 1; d <= 3; ++d) {
+          inhibition = inhibition + torch::linear(past(fired, t - d, 19),
+                                                  p["slow.weight"] * (p["slow.delay"] == d));
+        }
+        v = 0.9 * v + excitation + inhibition;
+        fired[t] = spike(v - 1);
+        v = v * (1 - fired[t].detach());
+        out = 0.9 * out;
+        const Tensor sources = at::repeat_interleave(p["read.offsets"].diff());
+        for (int64_t d = 0; d <= 2; ++d) {
+          const Tensor dense = torch::zeros({3, 19}, at::kDouble)
+                                   .index_put({p["read.targets"].to(at::kLong), sources},
+                                              p["read.weight"] * (p["read.delay"] == d));
+          out = out + torch::linear(past(fired, t - d, 19), dense);
+        }
+        return out;
+      });
 }
 
 TEST(BPTT, ConvolutionsPoolingAndNorms) {
   const std::vector<std::pair<std::string, std::function<Tensor(const Tensor&)>>> pools = {
       {R"("MaxPool2d", "kernel_size": 2)", [](auto& x) { return at::max_pool2d(x, 2); }},
-      {R"("MaxPool2d", "kernel_size": 3, "stride": 2, "padding": 1)", [](auto& x) { return at::max_pool2d(x, 3, 2, 1); }},
-      {R"("AvgPool2d", "kernel_size": 3, "stride": 1, "padding": 1)", [](auto& x) { return at::avg_pool2d(x, 3, 1, 1); }},
+      {R"("MaxPool2d", "kernel_size": 3, "stride": 2, "padding": 1)",
+       [](auto& x) { return at::max_pool2d(x, 3, 2, 1); }},
+      {R"("AvgPool2d", "kernel_size": 3, "stride": 1, "padding": 1)",
+       [](auto& x) { return at::avg_pool2d(x, 3, 1, 1); }},
       {R"("SumPool2d", "kernel_size": 2)", [](auto& x) { return 4 * at::avg_pool2d(x, 2); }},
       {R"("AdaptiveMaxPool2d", "output_size": [3, 2])",
-       [](auto& x) { return std::get<0>(at::adaptive_max_pool2d(x, {3, 2})); }},
-      {R"("AdaptiveAvgPool2d", "output_size": 3)", [](auto& x) { return at::adaptive_avg_pool2d(x, {3, 3}); }}};
+       [](auto& x) {
+         return std::get<0>(at::adaptive_max_pool2d(x, {3, 2}));
+       }},
+      {R"("AdaptiveAvgPool2d", "output_size": 3)", [](auto& x) {
+         return at::adaptive_avg_pool2d(x, {3, 3});
+       }}};
   for (size_t k = 0; k < pools.size(); ++k) {
     torch::manual_seed(3);
     const int64_t groups = k % 2 ? 2 : 1, dilation = k % 3 ? 1 : 2, stride = k < 3 ? 1 : 2;
     Tensor v = zero();
     const auto norm = [](Leaves& p, const std::string& name, const Tensor& x) {
-      return at::batch_norm(x, p[name + ".weight"], p[name + ".bias"], {}, {}, true, 0, 1e-5, false);
+      return at::batch_norm(x, p[name + ".weight"], p[name + ".bias"], {}, {}, true, 0, 1e-5,
+                            false);
     };
     const bool membrane = k % 2 == 0;
     expect_gradients(
         concat(R"({"type": "Sequential", "layers": [
           {"type": "Conv2d", "in_channels": 2, "out_channels": 6, "kernel_size": [3, 2], "padding": 1},
           {"type": "BatchNorm", "num_features": 6},
-          {"type": "LIF")", membrane ? R"(, "norm": {"num_features": 6})" : "", R"(},
+          {"type": "LIF")",
+               membrane ? R"(, "norm": {"num_features": 6})" : "", R"(},
           {"type": "Conv2d", "in_channels": 6, "out_channels": 22, "kernel_size": 3, "padding": [2, 1],
-           "groups": )", groups, R"(, "dilation": )", dilation, R"(, "stride": )", stride, R"(},
-          {"type": )", pools[k].first, R"(}, {"type": "Flatten"}]})"),
-        torch::randn({4, 3, 2, 9, 7}) * random_spikes({4, 3, 2, 9, 7}), [&](Leaves& p, const Tensor& x, int64_t) {
-          v = 0.9 * v + norm(p, "1", at::conv2d(x, p["0.weight"], p["0.bias"], 1, at::IntArrayRef{1, 1}));
+           "groups": )",
+               groups, R"(, "dilation": )", dilation, R"(, "stride": )", stride, R"(},
+          {"type": )",
+               pools[k].first, R"(}, {"type": "Flatten"}]})"),
+        torch::randn({4, 3, 2, 9, 7}) * random_spikes({4, 3, 2, 9, 7}),
+        [&](Leaves& p, const Tensor& x, int64_t) {
+          v = 0.9 * v +
+              norm(p, "1", at::conv2d(x, p["0.weight"], p["0.bias"], 1, at::IntArrayRef{1, 1}));
           if (membrane) v = norm(p, "2.norm", v);
           const Tensor s = spike(v - 1);
           v = v * (1 - s.detach());
-          return pools[k].second(at::conv2d(s, p["3.weight"], p["3.bias"], stride, {2, 1}, dilation, groups)).flatten(1);
+          return pools[k]
+              .second(at::conv2d(s, p["3.weight"], p["3.bias"], stride, {2, 1}, dilation, groups))
+              .flatten(1);
         });
   }
 }
@@ -263,7 +312,8 @@ TEST(BPTT, LargeBatchesTakeThePackedKernels) {
 }
 
 Sequential two_layers() {
-  return Sequential(Layer(Linear(12, 20), LIF(LIFOptions(20).threshold(0.3))), Layer(Linear(20, 4), LI(4)));
+  return Sequential(Layer(Linear(12, 20), LIF(LIFOptions(20).threshold(0.3))),
+                    Layer(Linear(20, 4), LI(4)));
 }
 
 TEST(BPTT, AStaticInputEqualsItsRepetition) {
@@ -336,7 +386,8 @@ TEST(BPTT, AModuleComposedByHandTrainsLikeASequential) {
     other.step();
   }
   EXPECT_FALSE(close(chain->parameters()[0], before, 1e-2));
-  for (size_t k = 0; k < 4; ++k) EXPECT_TRUE(close(composed.parameters()[k], chain->parameters()[k], 1e-4));
+  for (size_t k = 0; k < 4; ++k)
+    EXPECT_TRUE(close(composed.parameters()[k], chain->parameters()[k], 1e-4));
 }
 
 TEST(BPTT, SaysWhatItCannotGoBackThrough) {

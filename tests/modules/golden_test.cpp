@@ -25,7 +25,8 @@ TEST(Golden, PySNNNeurons) {
   for (const auto& example : golden("pysnn_neurons")) {
     SCOPED_TRACE(example["name"]);
     const auto &inputs = example["inputs"], &expected = example["expected"];
-    Tensor input = inputs.contains("spikes") ? tensor_of(inputs["spikes"]) : tensor_of(inputs["synaptic_input"]).sum(-1);
+    Tensor input = inputs.contains("spikes") ? tensor_of(inputs["spikes"])
+                                             : tensor_of(inputs["synaptic_input"]).sum(-1);
     if (inputs.contains("pre_trace")) input -= tensor_of(inputs["pre_trace"]).sum(-1);
     on_every_path([&](torch::Dtype dtype) {
       auto description = pysnn_neuron(example["model"], example["params"]);
@@ -39,14 +40,17 @@ TEST(Golden, PySNNNeurons) {
           const Tensor value = key == "spikes"   ? spikes
                                : key == "thresh" ? neuron->state("threshold")
                                : key != "refrac" ? neuron->state(key)
-                               : description["refractory"] == 0 ? spikes * 0
-                                                                : neuron->state("refractory") * neuron->dt();
-          ASSERT_TRUE(close(value, tensor_of(item.value())[t], kGoldenTolerance)) << key << " at " << t;
+                               : description["refractory"] == 0
+                                   ? spikes * 0
+                                   : neuron->state("refractory") * neuron->dt();
+          ASSERT_TRUE(close(value, tensor_of(item.value())[t], kGoldenTolerance))
+              << key << " at " << t;
         }
       }
       if (!expected.contains("v_before_reset")) return;
       description["output"] = "membrane";
-      EXPECT_TRUE(close(module_types().create(description)->run(input), tensor_of(expected["v_before_reset"]), kGoldenTolerance));
+      EXPECT_TRUE(close(module_types().create(description)->run(input),
+                        tensor_of(expected["v_before_reset"]), kGoldenTolerance));
     });
   }
 }
@@ -57,10 +61,14 @@ TEST(Golden, PySNNDelays) {
     const Tensor input = tensor_of(example["inputs"]["spikes"]);
     const Tensor delays = tensor_of(example["weights"]["delay_steps"]);
     const auto& expected = example.contains("ideal") ? example["ideal"] : example["expected"];
-    const auto options = LinearOptions(3, 2).bias(false).weight(tensor_of(example["weights"]["weight"])).delay(delays);
+    const auto options = LinearOptions(3, 2)
+                             .bias(false)
+                             .weight(tensor_of(example["weights"]["weight"]))
+                             .delay(delays);
     const auto trace = TraceOptions::from(pysnn_trace(example["params"]["input_trace"]));
     on_every_path([&](torch::Dtype dtype) {
-      Linear link(LinearOptions(options).trace(trace)), counter(LinearOptions(options).trace(TraceOptions().decay(0)));
+      Linear link(LinearOptions(options).trace(trace)),
+          counter(LinearOptions(options).trace(TraceOptions().decay(0)));
       for (auto* module : {link.get(), counter.get()}) module->to(dtype);
       // Upstream's traces are not delayed; ours are that trace, shifted as the spikes are.
       const Tensor undelayed = tensor_of(example["expected"]["synapse_trace"]);
@@ -83,12 +91,16 @@ TEST(Golden, BidlLif) {
     BidlLifOptions options(3);
     if (params.contains("half_width")) {
       const Tensor margin = tensor_of(example["inputs"]["u_minus_theta"]);
-      EXPECT_TRUE(same(functional::surrogate_slope(margin, options.settings().firing), tensor_of(expected["derivative"])));
-      EXPECT_TRUE(same(BidlLif(BidlLifOptions().theta(0.0))(margin.unsqueeze(0))[0], tensor_of(expected["spike"])));
+      EXPECT_TRUE(same(functional::surrogate_slope(margin, options.settings().firing),
+                       tensor_of(expected["derivative"])));
+      EXPECT_TRUE(same(BidlLif(BidlLifOptions().theta(0.0))(margin.unsqueeze(0))[0],
+                       tensor_of(expected["spike"])));
       continue;
     }
     const bool analog = params["mode"] == "analog";
-    if (analog) options.output(std::array{"membrane", "margin", "after_reset", "voltage"}[params["memb_mode"][0]]);
+    if (analog)
+      options.output(
+          std::array{"membrane", "margin", "after_reset", "voltage"}[params["memb_mode"][0]]);
     if (params["soma_params"] == "channel_share") options.parameter_shape(Shape{1, 3});
     if (params["batch_norm"] != "none") options.norm(BatchNormOptions(3));
     const Tensor input = tensor_of(example["inputs"]["current"]);
@@ -105,8 +117,10 @@ TEST(Golden, BidlLif) {
         ASSERT_TRUE(close(net(input[t]), tensor_of(expected["output"])[t], kGoldenTolerance));
         ASSERT_TRUE(close(lif->voltage(), tensor_of(expected["v"])[t], kGoldenTolerance));
         if (!expected.contains("running_mean")) continue;
-        ASSERT_TRUE(close(lif->norm->running_mean, tensor_of(expected["running_mean"])[t], kGoldenTolerance));
-        ASSERT_TRUE(close(lif->norm->running_var, tensor_of(expected["running_var"])[t], kGoldenTolerance));
+        ASSERT_TRUE(close(lif->norm->running_mean, tensor_of(expected["running_mean"])[t],
+                          kGoldenTolerance));
+        ASSERT_TRUE(
+            close(lif->norm->running_var, tensor_of(expected["running_var"])[t], kGoldenTolerance));
       }
     });
   }
@@ -118,8 +132,11 @@ TEST(Golden, BidlConvAndFcWithGradients) {
     const auto &conv = example["params"]["conv"], &expected = example["expected"];
     on_every_path([&](torch::Dtype dtype) {
       Sequential net;
-      net->push_back("conv", Conv2dLif(Conv2dLifOptions(2, 3, 3).stride(conv["stride"].get<int64_t>()).padding(1)
-                                           .mp(conv["mp"]).norm_state(conv["norm_state"])));
+      net->push_back("conv", Conv2dLif(Conv2dLifOptions(2, 3, 3)
+                                           .stride(conv["stride"].get<int64_t>())
+                                           .padding(1)
+                                           .mp(conv["mp"])
+                                           .norm_state(conv["norm_state"])));
       net->push_back("flatten", Flatten());
       net->push_back("fc", FcLif(FcLifOptions(27, 4)));
       load_golden(*net, example["weights"]);
@@ -131,17 +148,23 @@ TEST(Golden, BidlConvAndFcWithGradients) {
       EXPECT_TRUE(same(outputs[""], tensor_of(expected["fc_spikes"])));
       EXPECT_TRUE(close(outputs[""].mean(0), tensor_of(expected["mean_output"]), kGoldenTolerance));
       for (const std::string name : {"conv", "fc"}) {
-        EXPECT_TRUE(close(net->get<BidlLif>(name + ".lif")->voltage(), tensor_of(expected[name + "_v"])[-1], kGoldenTolerance));
+        EXPECT_TRUE(close(net->get<BidlLif>(name + ".lif")->voltage(),
+                          tensor_of(expected[name + "_v"])[-1], kGoldenTolerance));
       }
       if (!net->is_training()) return;
-      const Loss loss = cross_entropy(outputs[""], tensor_of(example["inputs"]["labels"]).to(at::kLong));
+      const Loss loss =
+          cross_entropy(outputs[""], tensor_of(example["inputs"]["labels"]).to(at::kLong));
       EXPECT_TRUE(close(loss.value, tensor_of(expected["loss"]), kGoldenTolerance));
       bptt.backward(loss.gradient);
       for (const auto& item : expected["gradients"].items()) {
-        EXPECT_TRUE(close(net->named_parameters()[item.key()].grad(), tensor_of(item.value()), kGoldenTolerance)) << item.key();
+        EXPECT_TRUE(close(net->named_parameters()[item.key()].grad(), tensor_of(item.value()),
+                          kGoldenTolerance))
+            << item.key();
       }
       for (const auto& item : expected["buffers_after"].items()) {
-        EXPECT_TRUE(close(net->named_buffers()[item.key()], tensor_of(item.value()), kGoldenTolerance)) << item.key();
+        EXPECT_TRUE(
+            close(net->named_buffers()[item.key()], tensor_of(item.value()), kGoldenTolerance))
+            << item.key();
       }
     });
   }
@@ -151,16 +174,22 @@ TEST(Golden, BidlCheckpointsLoadAsTheyAre) {
   const auto example = golden("bidl_tiny_checkpoint")[0];
   for (const std::string file : {"bidl_tiny.pth", "bidl_tiny_prefixed.pth"}) {
     on_every_path([&](torch::Dtype dtype) {
-      SeqClif3Flif2DgItout net(SeqClif3Flif2DgItoutOptions().input({2, 16, 16}).channels({4, 6, 8}).hidden(12).classes(3));
+      SeqClif3Flif2DgItout net(SeqClif3Flif2DgItoutOptions()
+                                   .input({2, 16, 16})
+                                   .channels({4, 6, 8})
+                                   .hidden(12)
+                                   .classes(3));
       load_state_dict(*net, fixture("golden/" + file));
       net->to(dtype);
       net->eval();
       const auto outputs = net->run({{"", tensor_of(example["inputs"]["frames"]).transpose(0, 1)}},
                                     {"clif1", "clif2", "clif3", "flif1", "flif2"});
       for (const auto& item : outputs) {
-        EXPECT_TRUE(same(item.value(), tensor_of(example["expected"][item.key() + "_spikes"]))) << item.key();
+        EXPECT_TRUE(same(item.value(), tensor_of(example["expected"][item.key() + "_spikes"])))
+            << item.key();
       }
-      EXPECT_TRUE(close(outputs["flif2"].mean(0), tensor_of(example["expected"]["output"]), kGoldenTolerance));
+      EXPECT_TRUE(close(outputs["flif2"].mean(0), tensor_of(example["expected"]["output"]),
+                        kGoldenTolerance));
     });
   }
 }
@@ -173,13 +202,15 @@ TEST(Golden, BidlHeadByExplicitBackpropagation) {
     Sequential head(first, ReLU(), second);
     BPTT bptt(head);
     const Tensor features = tensor_of(inputs["features"]);
-    SGD sgd(head->parameters(), 0.1 * static_cast<double>(features.size(1)));  // summed over the batch
+    SGD sgd(head->parameters(),
+            0.1 * static_cast<double>(features.size(1)));  // summed over the batch
     for (int64_t k = 0; k < features.size(0); ++k) {
       bptt.set_learning(tensor_of(inputs["finetune"])[k].item<bool>());
       const Tensor logits = head->run(features[k], 1);
       EXPECT_TRUE(close(logits[0], tensor_of(expected["logits"])[k], kGoldenTolerance));
       sgd.zero_grad();
-      if (bptt.learning()) bptt.backward(cross_entropy(logits, tensor_of(inputs["label"])[k].argmax(1)).gradient);
+      if (bptt.learning())
+        bptt.backward(cross_entropy(logits, tensor_of(inputs["label"])[k].argmax(1)).gradient);
       sgd.step();
       EXPECT_TRUE(close(first->weight.t(), tensor_of(expected["w1"])[k], kGoldenTolerance));
       EXPECT_TRUE(close(second->weight.t(), tensor_of(expected["w2"])[k], kGoldenTolerance));

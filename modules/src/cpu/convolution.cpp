@@ -33,7 +33,8 @@ class Patches {
     } else {
       for (int32_t e = 0; e < image.count; ++e) starts[image.index[e] / depth + 1] = e + 1;
     }
-    for (int32_t cell = 1, last = 0; cell <= cells; ++cell) starts[cell] = last = std::max(last, starts[cell]);
+    for (int32_t cell = 1, last = 0; cell <= cells; ++cell)
+      starts[cell] = last = std::max(last, starts[cell]);
     const size_t room = shape.x.out * shape.y.kernel * shape.x.kernel * depth + kLanes;
     if (index_.size() < room) index_.resize(room);
     if (value_.size() < room) value_.resize(room);
@@ -58,7 +59,8 @@ class Patches {
       int32_t e = 0;
       do {
         hn::StoreU(hn::Add(hn::LoadU(d, image.index + first + e), offset), d, index + size + e);
-        if (image.value) hn::StoreU(hn::LoadU(Floats(), image.value + first + e), Floats(), value + size + e);
+        if (image.value)
+          hn::StoreU(hn::LoadU(Floats(), image.value + first + e), Floats(), value + size + e);
         e += kLanes;
       } while (e < count);
       size += count;
@@ -66,7 +68,8 @@ class Patches {
     lines_.clear();
     for (int64_t ky = 0; ky < shape.y.kernel; ++ky) {
       const int64_t y = shape.y.source(line, ky);
-      if (y < 0 || starts[y * width * shape.groups] == starts[(y + 1) * width * shape.groups]) continue;
+      if (y < 0 || starts[y * width * shape.groups] == starts[(y + 1) * width * shape.groups])
+        continue;
       lines_.emplace_back(ky * shape.x.kernel, y * width);
     }
     for (int64_t at = 0; at < shape.x.out; ++at) {
@@ -115,8 +118,8 @@ HWY_INLINE int64_t for_each_line(const Convolution& shape, const Events& images,
       entries += patches.collect(shape, line % shape.y.out, group);
       for_each_tile(group * filters, (group + 1) * filters,
                     [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
-                      work.template operator()<kVectors>(patches, line * shape.x.out * shape.filters,
-                                                         column, width);
+                      work.template operator()<kVectors>(
+                          patches, line * shape.x.out * shape.filters, column, width);
                     });
     }
   }
@@ -126,7 +129,8 @@ HWY_INLINE int64_t for_each_line(const Convolution& shape, const Events& images,
 int64_t convolve_lines(const Convolution& shape, const Events& images, const float* weights,
                        const float* bias, float* out, int64_t begin, int64_t end) {
   const int64_t filters = shape.filters, places = shape.x.out;
-  const float* limit = weights + shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * filters;
+  const float* limit =
+      weights + shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * filters;
   return for_each_line(
       shape, images, begin, end,
       [=]<int kVectors>(Patches& patches, int64_t first, int64_t column, int64_t width) HWY_ATTR {
@@ -160,7 +164,8 @@ namespace {
 
 int64_t cycles_of(const Convolution& shape, int64_t rows, int64_t total) {
   const int64_t uses = shape.y.kernel * shape.x.kernel / (shape.y.stride * shape.x.stride) + 1;
-  return (total * uses + 4 * rows * shape.y.out * shape.x.out) * (shape.filters / shape.groups + 16) / 8;
+  return (total * uses + 4 * rows * shape.y.out * shape.x.out) *
+         (shape.filters / shape.groups + 16) / 8;
 }
 
 }  // namespace
@@ -180,7 +185,8 @@ int64_t convolve(const Convolution& shape, const Events& images, int64_t rows, i
 void convolve_gradient(const Convolution& shape, const Events& images, int64_t rows, int64_t total,
                        const float* output_gradient, float* gradient) {
   const auto kernel = SNN_DISPATCH(gradient_lines);
-  const int64_t size = shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * shape.filters;
+  const int64_t size =
+      shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * shape.filters;
   const int64_t lines = rows * shape.y.out, cycles = 2 * cycles_of(shape, rows, total);
   const auto parts = static_cast<int64_t>(
       std::bit_floor(static_cast<uint64_t>(std::clamp<int64_t>(cycles / size / 16, 1, 16))));
@@ -191,7 +197,8 @@ void convolve_gradient(const Convolution& shape, const Events& images, int64_t r
              lines * (part + 1) / parts);
     }
   });
-  for (int64_t part = 0; part < parts; ++part) add_rows(gradient, &partial[part * size], size, gradient);
+  for (int64_t part = 0; part < parts; ++part)
+    add_rows(gradient, &partial[part * size], size, gradient);
 }
 
 }  // namespace snn::cpu

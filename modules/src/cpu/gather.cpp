@@ -91,7 +91,8 @@ void gather_transposed_block(const std::vector<Transposed>& chunks, size_t count
     for (size_t c = 0; c < count; ++c) {
       auto& chunk = const_cast<Transposed&>(chunks[c]);
       for (size_t i = 0; i < chunk.rows.size(); ++i) {
-        copy(output_gradient + chunk.rows[i] * targets + column, width, packed + i * kStride, kStride);
+        copy(output_gradient + chunk.rows[i] * targets + column, width, packed + i * kStride,
+             kStride);
       }
       for (int64_t j = first; j < last; ++j) {
         const int32_t at = chunk.offsets[j], events = chunk.offsets[j + 1] - at;
@@ -187,9 +188,10 @@ void gather(const SparseRows& input, const float* weights, const float* bias, in
   const auto block = SNN_DISPATCH(gather_block);
   const bool pack = input.total > 4 * input.sources;
   const int64_t cycles = (input.total + input.steps * input.batch) * (targets + 8) / 6;
-  share_out(targets, input.batch, cycles, [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
-    block(input, weights, bias, targets, out, begin, end, first, last, pack);
-  });
+  share_out(targets, input.batch, cycles,
+            [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
+              block(input, weights, bias, targets, out, begin, end, first, last, pack);
+            });
 }
 
 void gather_transposed(const SparseRows& input, const float* output_gradient, int64_t targets,
@@ -209,9 +211,10 @@ void gather_transposed(const SparseRows& input, const float* output_gradient, in
     for (int64_t c = begin; c < end; ++c) transpose(input, c * Transposed::kRows, chunks[c]);
   });
   const auto block = SNN_DISPATCH(gather_transposed_block);
-  share_out(targets, input.sources, cycles, [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
-    block(chunks, count, output_gradient, targets, gradient, begin, end, first, last);
-  });
+  share_out(targets, input.sources, cycles,
+            [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
+              block(chunks, count, output_gradient, targets, gradient, begin, end, first, last);
+            });
 }
 
 void add_column_sums(const float* data, int64_t rows, int64_t width, float* sums) {

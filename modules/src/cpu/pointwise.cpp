@@ -22,6 +22,41 @@ void scale_span(float* x, int64_t count, float factor) {
   for (; i < count; ++i) x[i] *= factor;
 }
 
+void add_clipped_span(float* w, const float* x, int64_t count, float rate, float low, float high) {
+  const Floats d;
+  const auto update = [&](int64_t at, int64_t lanes) HWY_ATTR {
+    const Vector old = load_some(w + at, lanes),
+                 change = hn::Mul(hn::Set(d, rate), load_some(x + at, lanes));
+    const Vector clipped =
+        hn::Min(hn::Max(hn::Add(old, change), hn::Set(d, low)), hn::Set(d, high));
+    store_some(hn::IfThenElse(hn::Eq(change, hn::Zero(d)), old, clipped), w + at, lanes);
+  };
+  int64_t i = 0;
+  for (; i + kLanes <= count; i += kLanes) update(i, kLanes);
+  if (i < count) update(i, count - i);
+}
+
+void normalize_span(float* w, int64_t rows, int64_t stride, int64_t begin, int64_t end,
+                    float total) {
+  for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
+    Tile<kVectors> factor(nullptr, width);
+    for (int64_t r = 0; r < rows; ++r) {
+      const Tile<kVectors> row(w + r * stride + column, width);
+      for (int k = 0; k < kVectors; ++k)
+        factor.sum[k] = hn::Add(factor.sum[k], hn::Abs(row.sum[k]));
+    }
+    for (Vector& sum : factor.sum) {
+      sum = hn::IfThenElseZero(hn::Gt(sum, hn::Zero(Floats())),
+                               hn::Div(hn::Set(Floats(), total), sum));
+    }
+    for (int64_t r = 0; r < rows; ++r) {
+      Tile<kVectors> row(w + r * stride + column, width);
+      for (int k = 0; k < kVectors; ++k) row.sum[k] = hn::Mul(row.sum[k], factor.sum[k]);
+      row.store(w + r * stride + column);
+    }
+  });
+}
+
 void affine_row(const float* x, int64_t width, const float* scale, const float* shift,
                 int64_t period, float* y) {
   const int64_t stride = kLanes % period;
@@ -34,7 +69,8 @@ void affine_row(const float* x, int64_t width, const float* scale, const float* 
 }
 
 // `Random::trials`, with the 16 bytes compared at once.
-HWY_INLINE uint32_t trials(const Random& random, int64_t sample, int64_t id, int64_t block, float p) {
+HWY_INLINE uint32_t trials(const Random& random, int64_t sample, int64_t id, int64_t block,
+                           float p) {
 #if HWY_TARGET == HWY_SCALAR
   return random.trials(sample, id, block, p);
 #else
@@ -92,6 +128,18 @@ void scale(float* x, int64_t count, float factor) {
   });
 }
 
+void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high) {
+  SNN_DISPATCH(add_clipped_span)(w, x, count, rate, low, high);
+}
+
+void normalize_columns(float* w, int64_t rows, int64_t columns, float total) {
+  const auto kernel = SNN_DISPATCH(normalize_span);
+  constexpr int64_t kPart = 64;
+  parallel_for((columns + kPart - 1) / kPart, rows * kPart, [&](int64_t begin, int64_t end) {
+    kernel(w, rows, columns, begin * kPart, std::min(columns, end * kPart), total);
+  });
+}
+
 void affine(const float* x, int64_t rows, int64_t width, const float* scale, const float* shift,
             int64_t period, float* y) {
   const auto kernel = SNN_DISPATCH(affine_row);
@@ -118,9 +166,10 @@ void draw(const Draws& draws, Distribution distribution, int64_t width, float* o
       for (int64_t n = 0; n < width; ++n) {
         const RandomBits bits = draws.random.bits(sample, draws.ids ? draws.ids[n] : n, step);
         const float uniform = to_uniform(bits.word[0]);
-        out[r * width + n] = distribution == Distribution::uniform  ? uniform
-                             : distribution == Distribution::normal ? to_normal(bits.word[0], bits.word[1])
-                                                                    : -std::log(uniform);
+        out[r * width + n] = distribution == Distribution::uniform ? uniform
+                             : distribution == Distribution::normal
+                                 ? to_normal(bits.word[0], bits.word[1])
+                                 : -std::log(uniform);
       }
     }
   });

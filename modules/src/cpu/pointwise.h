@@ -8,6 +8,12 @@ namespace snn::cpu {
 /// x <- factor * x
 void scale(float* x, int64_t count, float factor);
 
+/// w <- clip(w + rate * x, low, high) wherever rate * x is not 0.
+void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high);
+
+/// Scales each column of a matrix so that its magnitudes sum to `total`, unless they are all 0.
+void normalize_columns(float* w, int64_t rows, int64_t columns, float total);
+
 /// y[n] = scale[n % period] * x[n] + shift[n % period] in each row. The tables are padded as a
 /// NeuronPass::Table is.
 void affine(const float* x, int64_t rows, int64_t width, const float* scale, const float* shift,

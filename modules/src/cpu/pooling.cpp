@@ -28,15 +28,18 @@ HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
   }
 }
 
-[[gnu::flatten]] void pool_maximum(const Pooling& shape, const float* image, float* out, float* winners) {
+[[gnu::flatten]] void pool_maximum(const Pooling& shape, const float* image, float* out,
+                                   float* winners) {
   const int64_t width = shape.width, channels = shape.channels;
-  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes, int64_t at) HWY_ATTR {
+  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
+                             int64_t at) HWY_ATTR {
     Vector best = hn::Set(Floats(), -INFINITY);
     Vector winner = hn::Set(Floats(), static_cast<float>(rows.begin * width + columns.begin));
     for (int64_t y = rows.begin; y < rows.end; ++y) {
       for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
         const Vector value = load_some(image + place * channels + c, lanes);
-        winner = hn::IfThenElse(hn::Gt(value, best), hn::Set(Floats(), static_cast<float>(place)), winner);
+        winner = hn::IfThenElse(hn::Gt(value, best), hn::Set(Floats(), static_cast<float>(place)),
+                                winner);
         best = hn::Max(best, value);
       }
     }
@@ -45,9 +48,11 @@ HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
   });
 }
 
-[[gnu::flatten]] void pool_average(const Pooling& shape, const float* image, float* out, float* /*winners*/) {
+[[gnu::flatten]] void pool_average(const Pooling& shape, const float* image, float* out,
+                                   float* /*winners*/) {
   const int64_t width = shape.width, channels = shape.channels;
-  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes, int64_t at) HWY_ATTR {
+  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
+                             int64_t at) HWY_ATTR {
     Vector sum = hn::Zero(Floats());
     for (int64_t y = rows.begin; y < rows.end; ++y) {
       for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
@@ -59,18 +64,22 @@ HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
   });
 }
 
-[[gnu::flatten]] void unpool(const Pooling& shape, const float* g, const float* winners, float* gradient) {
+[[gnu::flatten]] void unpool(const Pooling& shape, const float* g, const float* winners,
+                             float* gradient) {
   const int64_t width = shape.width, channels = shape.channels;
   std::fill_n(gradient, shape.inputs(), 0.0F);
-  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes, int64_t at) HWY_ATTR {
+  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
+                             int64_t at) HWY_ATTR {
     Vector share = load_some(g + at, lanes);
     const Vector winner = winners ? load_some(winners + at, lanes) : share;
-    if (!winners) share = hn::Div(share, hn::Set(Floats(), static_cast<float>(rows.divisor * columns.divisor)));
+    if (!winners)
+      share = hn::Div(share, hn::Set(Floats(), static_cast<float>(rows.divisor * columns.divisor)));
     for (int64_t y = rows.begin; y < rows.end; ++y) {
       for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
         float* to = gradient + place * channels + c;
         const auto won = hn::Eq(winner, hn::Set(Floats(), static_cast<float>(place)));
-        store_some(hn::Add(load_some(to, lanes), winners ? hn::IfThenElseZero(won, share) : share), to, lanes);
+        store_some(hn::Add(load_some(to, lanes), winners ? hn::IfThenElseZero(won, share) : share),
+                   to, lanes);
       }
     }
   });
@@ -108,8 +117,10 @@ void pool(const Pooling& shape, const float* images, int64_t count, float* out, 
 }
 
 void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out) {
-  const auto down = covering(shape.rows, shape.height), across = covering(shape.columns, shape.width);
-  const auto channels = static_cast<int32_t>(shape.channels), width = static_cast<int32_t>(shape.width);
+  const auto down = covering(shape.rows, shape.height),
+             across = covering(shape.columns, shape.width);
+  const auto channels = static_cast<int32_t>(shape.channels),
+             width = static_cast<int32_t>(shape.width);
   parallel_for(count, shape.inputs(), [&](int64_t begin, int64_t end) {
     for (int64_t r = begin; r < end; ++r) {
       float* image = out + r * shape.outputs();

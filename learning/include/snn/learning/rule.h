@@ -34,6 +34,9 @@ class Rule : public Stateful, protected Observer {
   virtual void set_target(const Tensor& /*labels*/) {}
   void set_target(int64_t label);
 
+  /// A description from which `rule_types()` builds it again for `network`.
+  virtual Description describe_within(torch::nn::Module& /*network*/) const { return describe(); }
+
   /// Whether it fills `.grad()` for an optimiser, instead of changing weights itself.
   virtual bool fills_gradients() const { return false; }
   /// Its part in a training step, beyond what it does by itself as the network runs.

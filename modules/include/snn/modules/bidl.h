@@ -3,7 +3,8 @@
 #include "snn/modules/conv.h"
 #include "snn/modules/layer.h"
 
-// The layers of BIDL, composed of ordinary modules under its names, so that its files load as they are.
+// The layers of BIDL, composed of ordinary modules under its names, so that its files load as they
+// are.
 namespace snn {
 
 /// u = v + I; s = [u > theta]; v <- alpha * (s ? v_0 : u) + beta. The surrogate is a box, and the

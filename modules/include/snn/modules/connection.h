@@ -18,9 +18,10 @@ struct InitOptions : Options<InitOptions> {
   InitOptions() = default;
   InitOptions(const char* name) { type(name); }
 
-  Option<std::string> type{this, "type", "default", "the distribution",
-                           one_of({"default", "uniform", "scaled_uniform", "normal", "xavier_uniform",
-                                   "xavier_normal", "kaiming_uniform", "kaiming_normal"})};
+  Option<std::string> type{
+      this, "type", "default", "the distribution",
+      one_of({"default", "uniform", "scaled_uniform", "normal", "xavier_uniform", "xavier_normal",
+              "kaiming_uniform", "kaiming_normal"})};
   Option<double> low{this, "low", 0, "of a uniform one"};
   Option<double> high{this, "high", 1, "of a uniform one"};
   Option<double> mean{this, "mean", 0, "of a normal one"};
@@ -51,7 +52,8 @@ struct ConnectionOptions : Options<Self> {
                          "steps, for all or per synapse; else 0, or 1 on a backward edge"};
   Optional<Values> delay_ms{this, "delay_ms", unset, "the same in ms: multiples of dt"};
   Optional<int64_t> max_delay{this, "max_delay", unset,
-                              "draw each synapse's delay uniformly from delay to this", at_least(0)};
+                              "draw each synapse's delay uniformly from delay to this",
+                              at_least(0)};
   Optional<double> max_delay_ms{this, "max_delay_ms", unset, "the same in ms", at_least(0)};
   Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of arrivals at each synapse"};
   Option<bool> subtract_trace{this, "subtract_trace", false, "deliver w * s - trace, not w * s"};
@@ -111,10 +113,11 @@ class ConnectionLayerImpl : public Module {
   /// The synapses that leave an axon or reach a target, valid until the next such call.
   Fan outgoing(int64_t axon);
   Fan incoming(int64_t target);
+  const Shape& targets_shape() const { return target_shape_; }
   /// sum over rows of axons[r, a] * targets[r, i], for each synapse from a to i.
-  Tensor correlate(const Tensor& axons, const Tensor& targets) const;
+  virtual Tensor correlate(const Tensor& axons, const Tensor& targets) const;
   /// For each row and target, the sum over its synapses of `weights` * axons.
-  Tensor transmit(const Tensor& axons, const Tensor& weights) const;
+  virtual Tensor transmit(const Tensor& axons, const Tensor& weights) const;
   /// 1 for each synapse that exists, and otherwise 0, shaped like `weight`.
   Tensor existing() const;
   /// For each weight, the output neuron or channel that it belongs to; it broadcasts over `weight`.
@@ -122,6 +125,8 @@ class ConnectionLayerImpl : public Module {
   /// How many synapses share each weight: the positions of a convolution.
   virtual int64_t sharing() const { return 1; }
   /// @}
+
+  Division division_of(const std::string& /*name*/) const override { return 0; }
 
  protected:
   /// Called once, by the constructor. It calls `wire`.
@@ -137,14 +142,15 @@ class ConnectionLayerImpl : public Module {
   /// Checks the options' tensors against `sizes`, and scales the initial weights.
   void begin_wiring(const Shape& sizes, double fan_in, double fan_out);
   /// `wire` for a weight `[targets, ...]` whose memory has the axes in the order `layout`.
-  void wire_dense(const Shape& sizes, const Shape& layout, bool with_bias, double fan_out);
+  void wire_dense(const Shape& whole, const Shape& layout, bool with_bias, double fan_out);
   bool has_synapse_delays() const { return max_delay_ > min_delay_; }
   /// Throws unless that many bytes of memory are free.
   void expect_memory(double bytes) const;
 
   /// The shape of the targets for sources of this shape.
   virtual Shape target_shape(const Shape& sources) = 0;
-  /// The map as tensor operations on rows `[R, ...]`, its transpose, and its derivative by `weight`.
+  /// The map as tensor operations on rows `[R, ...]`, its transpose, and its derivative by
+  /// `weight`.
   virtual Tensor apply_weights(const Tensor& sources, const Tensor& weights) const = 0;
   virtual Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const = 0;
   virtual Tensor outer(const Tensor& sources, const Tensor& targets) const = 0;
@@ -172,16 +178,25 @@ class ConnectionLayerImpl : public Module {
   bool meet_source(Module& source) override;
   void meet_target(Module& target) override;
   void refresh() override;
+  Role role() const override;
+  void take_part() override { rewire(); }
 
   const Random& wiring() const { return wiring_; }
   const Shape& source_shape() const { return source_shape_; }
-  const Shape& prepared_target_shape() const { return target_shape_; }
+  /// How many of `whole` targets are this process's, and the id of its n-th.
+  int64_t own_count(int64_t whole) const;
+  int64_t own_id(int64_t n) const;
+  /// This process's rows of a tensor `[targets, ...]`.
+  Tensor own_rows(const Tensor& values) const;
   /// The memory of `weight` and `bias` on a native placement, checked at each call.
   const float* weights_ = nullptr;
   const float* biases_ = nullptr;
+  /// That of `delay`, or of a copy on the CPU.
+  const int16_t* delays_ = nullptr;
 
  private:
   bool resolve_delays();
+  void rewire();
   void bind();
   Tensor tap(const Tensor& axons, int64_t steps) const;
   void keep_trace(const TraceOptions& options);
@@ -196,10 +211,11 @@ class ConnectionLayerImpl : public Module {
   } draw_{};
   Shape weight_strides_;
   std::array<std::pair<const void*, int64_t>, 2> masked_versions_;
-  std::pair<const void*, int64_t> delay_version_;
+  std::pair<const void*, int64_t> delay_version_, wired_version_;
+  Tensor host_delay_;
 
   int64_t min_delay_ = 0, max_delay_ = 0;
-  Tensor delay_steps_;        // from the options, if they give one per synapse
+  Tensor delay_steps_;         // from the options, if they give one per synapse
   std::string delay_problem_;  // it may go away when the network's dt arrives
   std::unique_ptr<DelayLine> line_;
   std::unique_ptr<Trace> trace_;

@@ -29,11 +29,13 @@ struct Conv2dOptions : ConnectionOptions<Conv2dOptions> {
 class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerImpl> {
  public:
   explicit Conv2dImpl(const Conv2dOptions& given);
-  Conv2dImpl(int64_t in, int64_t out, int64_t kernel) : Conv2dImpl(Conv2dOptions(in, out, kernel)) {}
+  Conv2dImpl(int64_t in, int64_t out, int64_t kernel)
+      : Conv2dImpl(Conv2dOptions(in, out, kernel)) {}
 
   int64_t sharing() const override;
 
  protected:
+  Role role() const override { refuse_division("a convolution shares its weights"); }
   void wire() override;
   Shape target_shape(const Shape& sources) override;
   Tensor apply_weights(const Tensor& sources, const Tensor& weights) const override;

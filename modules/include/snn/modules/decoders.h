@@ -32,9 +32,11 @@ TORCH_MODULE(FirstSpikeDecoder);
 struct LastVoltageDecoderOptions : Options<LastVoltageDecoderOptions> {};
 
 /// The latest voltage of the population that feeds it.
-class LastVoltageDecoderImpl : public Configured<LastVoltageDecoderImpl, LastVoltageDecoderOptions> {
+class LastVoltageDecoderImpl
+    : public Configured<LastVoltageDecoderImpl, LastVoltageDecoderOptions> {
  public:
-  explicit LastVoltageDecoderImpl(const LastVoltageDecoderOptions& given = {}) : Configured(given) {}
+  explicit LastVoltageDecoderImpl(const LastVoltageDecoderOptions& given = {})
+      : Configured(given) {}
 
  protected:
   bool meet_source(Module& source) override;

@@ -4,7 +4,7 @@
 #include <memory>
 
 #include "snn/core/options.h"
-#include "snn/modules/model.h"
+#include "snn/modules/neuron_thread.h"
 
 namespace snn {
 
@@ -44,6 +44,7 @@ class Dynamics {
   /// In the model's order: one number, or one per neuron or channel.
   std::vector<Values> parameters, initial;
 
+  virtual bool can_launch(const device::Queue& queue) const = 0;
   virtual void forward(const NeuronPass& pass) const = 0;
   virtual void backward(const NeuronPass& pass) const = 0;
   virtual TensorValue step(const Firing& firing, Cell<TensorValue>& cell,
@@ -64,8 +65,21 @@ class DynamicsOf final : public Dynamics {
     saved = Model::saved;
   }
 
-  void forward(const NeuronPass& pass) const override { FusedKernel<Model>::forward(model_, pass); }
-  void backward(const NeuronPass& pass) const override { FusedKernel<Model>::backward(model_, pass); }
+  bool can_launch(const device::Queue& queue) const override {
+    return device::can_launch<device::NeuronForward<Model>>(queue);
+  }
+
+  void forward(const NeuronPass& pass) const override {
+    if (!pass.queue) return FusedKernel<Model>::forward(model_, pass);
+    device::launch(pass.queue, pass.batch * pass.width,
+                   device::NeuronForward<Model>{{model_, pass}});
+  }
+
+  void backward(const NeuronPass& pass) const override {
+    if (!pass.queue) return FusedKernel<Model>::backward(model_, pass);
+    device::launch(pass.queue, pass.batch * pass.width,
+                   device::NeuronBackward<Model>{{model_, pass}});
+  }
 
   TensorValue step(const Firing& firing, Cell<TensorValue>& cell,
                    const Midway& midway) const override {
@@ -100,7 +114,8 @@ std::shared_ptr<Dynamics> make_dynamics(Model model, std::vector<Values> paramet
 struct Leak {
   Tensor decay, scale;
 
-  /// From a decay per step or a time constant in ms, whichever is given; else `fallback` is the decay.
+  /// From a decay per step or a time constant in ms, whichever is given; else `fallback` is the
+  /// decay.
   ///
   ///     form         decay          scale
   ///     linear       exp(-dt/tau)   1

@@ -22,8 +22,8 @@ Step neuron_step(const Dynamics& dynamics, const Firing& firing, const std::vect
 template <std::derived_from<OptionSet> NeuronType>
 Step neuron_step(const NeuronType& options, const Tensor& input, std::vector<Tensor> state = {}) {
   options.validate();
-  return neuron_step(*options.dynamics(options.dt().value_or(1)), options.settings().firing, {input},
-                     std::move(state));
+  return neuron_step(*options.dynamics(options.dt().value_or(1)), options.settings().firing,
+                     {input}, std::move(state));
 }
 
 /// A trace after one more step of `spikes`.

@@ -8,7 +8,7 @@ namespace snn {
 class DenseConnection : public ConnectionLayerImpl {
  public:
   std::optional<Shape> input_shape() const override { return weight.size(1); }
-  std::optional<Shape> output_shape() const override { return weight.size(0); }
+  std::optional<Shape> output_shape() const override { return whole_targets_; }
 
  protected:
   Shape target_shape(const Shape& sources) override;
@@ -21,6 +21,8 @@ class DenseConnection : public ConnectionLayerImpl {
   void propagate(Signal& input, Signal& output) override;
   void gather_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
   Tensor propagate_backward(Signal& output_gradient) override;
+
+  int64_t whole_targets_ = 0;
 
  private:
   int64_t sources_ = 0, targets_ = 0;

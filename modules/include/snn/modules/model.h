@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdint>
 
+#include "snn/core/device.h"
 #include "snn/core/events.h"
 #include "snn/core/random.h"
 
@@ -160,6 +161,7 @@ struct NeuronPass {
     int64_t step_stride = 0;
   };
 
+  device::Queue queue;  ///< none for the SIMD loops
   Firing firing;
   int64_t steps = 0, batch = 0, width = 0;
   Table parameters[most_parameters];

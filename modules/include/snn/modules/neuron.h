@@ -93,6 +93,8 @@ class NeuronImpl : public Module {
   /// A state variable by name, `[B, ...]`: the tensor itself, undefined before the first step.
   /// Besides the model's there are "refractory" (steps left) and "trace", where they are kept.
   const Tensor& state(const std::string& name) const;
+  /// A copy of it for all neurons, gathered from the processes if the population is divided.
+  Tensor whole_state(const std::string& name) const;
   const Tensor& voltage() const { return state("v"); }
   /// Null unless the option `trace` is set.
   Trace* trace() const { return trace_.get(); }
@@ -110,6 +112,7 @@ class NeuronImpl : public Module {
   std::optional<Shape> output_shape() const override { return settings_.shape; }
   std::vector<std::string> ports() const override;
   bool spiking() const override { return settings_.firing.output == Firing::Output::spikes; }
+  Division division_of(const std::string& name) const override;
 
  protected:
   /// Called once, by the constructor. Without `dynamics` it passes its input on.
@@ -122,6 +125,9 @@ class NeuronImpl : public Module {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool autonomous() const override { return dynamics_ && settings_.shape; }
+
+  Role role() const override;
+  void take_part() override;
 
   const Dynamics& dynamics() const { return *dynamics_; }
   const Shape& shape() const { return shape_; }
@@ -149,7 +155,7 @@ class NeuronImpl : public Module {
   Shape shape_;
   bool bound_ = false, fused_ = false;
   std::vector<Tensor> constants_, initial_;  // parameters and initial state, ready to broadcast
-  std::vector<std::vector<float>> tables_;
+  std::vector<Tensor> tables_;
   std::vector<std::pair<const void*, int64_t>> persisted_versions_;
   NeuronPass pass_;
   Tensor saved_;

@@ -28,8 +28,8 @@ namespace hn = hwy::HWY_NAMESPACE;
 using Floats = hn::ScalableTag<float>;
 constexpr auto kLanes = static_cast<int64_t>(hn::MaxLanes(Floats()));
 
-// A model is compiled for no target in particular, and calls these. Their own copy constructors make
-// every target pass them the same way, in case such a call is not inlined.
+// A model is compiled for no target in particular, and calls these. Their own copy constructors
+// make every target pass them the same way, in case such a call is not inlined.
 struct Pack {
   hn::Vec<Floats> raw;
 
@@ -198,7 +198,8 @@ template <class Model, bool kPlain>
     const int64_t end = std::min(base + 64, width);
     uint64_t fired = 0;
     int64_t n = base;
-    for (; n + kLanes <= end; n += kLanes) fired |= cells.step(Lanes<true>{n, kLanes}) << (n - base);
+    for (; n + kLanes <= end; n += kLanes)
+      fired |= cells.step(Lanes<true>{n, kLanes}) << (n - base);
     if (n < end) fired |= cells.step(Lanes<false>{n, end - n}) << (n - base);
     if (!index) continue;
     for (; fired; fired &= fired - 1) {

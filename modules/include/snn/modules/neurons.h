@@ -27,9 +27,8 @@ struct LeakyOptions : Base {
   template <class T>
   using Option = typename Base::template Option<T>;
 
-  Option<std::optional<Values>> decay{this, "decay", unset,
-                                      "share of v - v_rest kept per step; 0.9 without tau",
-                                      between(0, 1)};
+  Option<std::optional<Values>> decay{
+      this, "decay", unset, "share of v - v_rest kept per step; 0.9 without tau", between(0, 1)};
   Option<std::optional<Values>> tau{this, "tau", unset, "membrane time constant, ms", above(0)};
   Option<std::string> form{this, "form", "linear",
                            "exponential: forward Euler, which scales inputs by dt / tau",
@@ -63,7 +62,8 @@ struct CubaLIFOptions : LeakyOptions<CubaLIFOptions> {
   using LeakyOptions::LeakyOptions;
 
   Optional<Values> synapse_decay{this, "synapse_decay", unset,
-                                 "share of i kept per step; 0.8 without synapse_tau", between(0, 1)};
+                                 "share of i kept per step; 0.8 without synapse_tau",
+                                 between(0, 1)};
   Optional<Values> synapse_tau{this, "synapse_tau", unset, "time constant of i, ms", above(0)};
   Optional<Values> inhibitory_decay{this, "inhibitory_decay", unset,
                                     "the same for a second current", between(0, 1)};
@@ -81,7 +81,8 @@ struct AdaptiveLIFOptions : LeakyOptions<AdaptiveLIFOptions> {
   using LeakyOptions::LeakyOptions;
 
   Optional<Values> threshold_decay{this, "threshold_decay", unset,
-                                   "share kept per step; 0.95 without threshold_tau", between(0, 1)};
+                                   "share kept per step; 0.95 without threshold_tau",
+                                   between(0, 1)};
   Optional<Values> threshold_tau{this, "threshold_tau", unset, "its time constant, ms", above(0)};
   Option<Values> threshold_gain{this, "threshold_gain", 0.2, "what a spike adds"};
   Optional<Values> threshold_rest{this, "threshold_rest", unset,

@@ -16,8 +16,12 @@ class SparseConnection : public ConnectionLayerImpl {
   Tensor sources() const;
 
   std::optional<Shape> input_shape() const override { return in_; }
-  std::optional<Shape> output_shape() const override { return out_; }
+  std::optional<Shape> output_shape() const override { return whole_targets_; }
   Tensor target_of_weights() const override { return targets.to(torch::kInt64); }
+  Tensor correlate(const Tensor& axons, const Tensor& currents) const override;
+  Tensor transmit(const Tensor& axons, const Tensor& weights) const override;
+  Division division_of(const std::string& name) const override;
+  void visit_synapses(const std::function<void(int64_t, uint64_t)>& visit) const override;
 
  protected:
   /// One synapse of a target: its source, and its place in the options' tensors.
@@ -40,13 +44,15 @@ class SparseConnection : public ConnectionLayerImpl {
   void keep(Tensor& member, const std::string& name, const Tensor& value);
   void verify();
   void index_by_target();
+  void index_for_tensors();
 
-  int64_t in_ = 0, out_ = 0;
+  int64_t in_ = 0, out_ = 0, whole_targets_ = 0;
   const int64_t* offsets_ = nullptr;
   const int32_t* targets_ = nullptr;
-  const int16_t* delays_ = nullptr;
+  Tensor host_offsets_, host_targets_;
   std::array<std::pair<const void*, int64_t>, 3> verified_;
-  Tensor sources_;  // for tensor operations
+  // Off the native placement: each synapse's source and axon, and the synapses by target.
+  Tensor sources_, axons_, by_target_, target_offsets_;
 
   // The synapses by target, made when a rule first asks.
   std::vector<int64_t> afferent_offsets_, afferent_slots_;
@@ -69,8 +75,8 @@ struct SparseOptions : ConnectionOptions<SparseOptions> {
   Option<bool> autapses{this, "autapses", true, "let source i reach target i"};
 };
 
-/// A sparse connection, drawn at random or listed. With a list, a tensor of weights or delays in the
-/// options follows the list's order.
+/// A sparse connection, drawn at random or listed. With a list, a tensor of weights or delays in
+/// the options follows the list's order.
 ///
 ///     Sparse link(SparseOptions(4000, 4000).probability(0.02).weight(1.62));
 class SparseImpl : public Configured<SparseImpl, SparseOptions, SparseConnection> {

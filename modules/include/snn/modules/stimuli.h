@@ -2,7 +2,8 @@
 
 #include "snn/core/module.h"
 
-// Stimuli need no input, and depend only on the clock, so a checkpoint resumes them where they were.
+// Stimuli need no input, and depend only on the clock, so a checkpoint resumes them where they
+// were.
 namespace snn {
 
 template <class Self>

@@ -36,6 +36,9 @@ class Trace {
 
   /// Takes in every step of `spikes`, the first of which is step `first_step`.
   void advance(Signal& spikes, double dt, int64_t first_step);
+  /// The two halves of one step, between which `value` lacks this step's spikes.
+  void fade(const Signal& spikes, double dt);
+  void absorb(Signal& spikes, int64_t t);
   /// `value`, as one step of a signal.
   Signal& signal();
 

@@ -13,6 +13,7 @@ namespace snn {
 class Executor;
 class Graph;
 class Module;
+struct Part;
 
 /// Inputs by the name of a member or port (`"retina"`, `"cortex:inhibitory"`). Inputs of one name
 /// are summed.
@@ -46,6 +47,8 @@ class Observer {
   virtual void stepped(Module& /*module*/, const SignalPtr& /*output*/) {}
   virtual void was_reset(Module& /*module*/) {}
   virtual void was_moved(Module& /*module*/) {}
+  /// Its network has been divided among processes. It throws if it cannot follow.
+  virtual void was_divided(Module& /*module*/) {}
   /// Modules that must advance together, a step at a time.
   virtual std::vector<const Module*> lockstep() const { return {}; }
 };
@@ -95,6 +98,15 @@ class Module : public torch::nn::Module, public Stateful {
   /// Whether its output is spikes.
   virtual bool spiking() const { return false; }
 
+  /// What this process holds of it, or null if it holds it whole.
+  const std::shared_ptr<const Part>& part() const { return part_; }
+  /// How one of its own parameters or buffers is divided.
+  virtual Division division_of(const std::string& /*name*/) const { return {}; }
+  /// For state that is divided by synapse: gives each one's position, and a key that tells it
+  /// apart.
+  virtual void visit_synapses(const std::function<void(int64_t, uint64_t)>& /*visit*/) const {}
+  [[noreturn]] void refuse_division(const std::string& reason) const;
+
   /// What it has done since the last `clear_activity`.
   struct Activity {
     int64_t neuron_steps = 0;  ///< entries of its output
@@ -121,6 +133,9 @@ class Module : public torch::nn::Module, public Stateful {
   void pretty_print(std::ostream& stream) const override;
 
  protected:
+  /// With a given stream, leaving LibTorch's generator as it is.
+  explicit Module(Random stream);
+
   /// Checks the shape of the input (empty if there is none) and readies the state for
   /// `clock().batch` samples, once per call. Returns the shape of the output.
   virtual Shape prepare(const Shape& input) { return input; }
@@ -141,6 +156,15 @@ class Module : public torch::nn::Module, public Stateful {
   virtual bool meet_source(Module& /*source*/) { return false; }
   /// Shows it a module that it feeds.
   virtual void meet_target(Module& /*target*/) {}
+
+  /// What becomes of it when its network is divided: every process runs a replica, or owns some of
+  /// a population's neurons, or a connection's synapses onto those. It may `refuse_division`.
+  enum class Role : uint8_t { replica, population, connection };
+  virtual Role role() const { return Role::replica; }
+  /// Called once `part()` is set.
+  virtual void take_part() {}
+  /// In `create_distributed`, makes `part()` empty for now, so that nothing is built in vain.
+  void await_part();
 
   /// Adds the modules that do its work to a graph, under `path`.
   virtual void expand(Graph& graph, const std::string& path);
@@ -184,6 +208,7 @@ class Module : public torch::nn::Module, public Stateful {
   Tensor device_spikes_;  // counted where they are, so that no step waits for the device
   std::vector<Observer*> observers_;
   std::shared_ptr<Tape> tape_;
+  std::shared_ptr<const Part> part_;
   std::unique_ptr<Executor> executor_;
 };
 

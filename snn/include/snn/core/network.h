@@ -133,7 +133,8 @@ class NetworkImpl : public Module {
   Description sized(Description connection, const std::string& from, const std::string& to);
   std::vector<std::string> populations(const std::string& name, const std::string& tag);
   std::string terminal(bool input) const;
-  const Module* terminal_module(bool input) const;
+  Module* terminal_module(bool input) const;
+  void introduce(const std::string& from, const std::string& to);
   void check_member(const std::string& name);
   void check_edge(const std::string& from, const std::string& to, const std::string& port);
 

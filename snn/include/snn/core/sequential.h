@@ -5,8 +5,8 @@
 namespace snn {
 
 struct SequentialOptions : ContainerOptions<SequentialOptions> {
-  Option<std::vector<Description>> layers{
-      this, "layers", std::vector<Description>(), "modules in order, each with an optional name"};
+  Option<std::vector<Description>> layers{this, "layers", std::vector<Description>(),
+                                          "modules in order, each with an optional name"};
 };
 
 /// A network in which each member feeds the next. Members without a name are "0", "1", ...
@@ -19,8 +19,7 @@ class SequentialImpl : public NetworkImpl {
   explicit SequentialImpl(const SequentialOptions& options = {});
 
   template <std::convertible_to<Member>... Members>
-    requires(sizeof...(Members) > 0)
-  explicit SequentialImpl(Members&&... members) {
+  requires(sizeof...(Members) > 0) explicit SequentialImpl(Members&&... members) {
     (push_back(std::forward<Members>(members)), ...);
   }
 

@@ -13,7 +13,8 @@ using SignalPtr = std::shared_ptr<Signal>;
 /// What travels between modules: spikes or currents for some steps of a batch. It is written in one
 /// form (a tensor, plain rows or event lists) and converted when another is asked for.
 ///
-/// Rows and events exist only on a native placement. Row `t * batch + b` is step `t` of sample `b`,
+/// Rows are float32, on any device; events exist only on a native placement.
+/// Row `t * batch + b` is step `t` of sample `b`,
 /// and an image's channels come last within it. Writing a signal again reuses its memory.
 class Signal {
  public:
@@ -61,6 +62,8 @@ class Signal {
   /// Gives its memory back. Its gradient can still be gathered.
   void release();
 
+  /// Whether anything reads it after the modules that it feeds have run.
+  bool needs_values = false;
   /// Whether a backward pass wants the gradient of the loss by this signal.
   bool needs_gradient = false;
   /// That gradient, `[T, B, ...]`; undefined while it is zero.

@@ -16,7 +16,8 @@ namespace snn::cpu {
 
 /// The version of a function for the target in use, or the next best that was compiled.
 template <class Function>
-Function* choose(Function* baseline, std::initializer_list<std::type_identity_t<Function*>> others) {
+Function* choose(Function* baseline,
+                 std::initializer_list<std::type_identity_t<Function*>> others) {
   for (const auto* at = others.begin() + simd_level(); at < others.end(); ++at) {
     if (*at) return *at;
   }
@@ -26,6 +27,7 @@ Function* choose(Function* baseline, std::initializer_list<std::type_identity_t<
 }  // namespace snn::cpu
 
 /// Like Highway's own dispatch, but for templates too, and governed by `set_simd_target`.
-#define SNN_DISPATCH(function)                      \
-  ::snn::cpu::choose(&HWY_STATIC_DISPATCH(function), \
-                     {HWY_CHOOSE_AVX3(function), HWY_CHOOSE_AVX2(function), HWY_CHOOSE_SSE4(function)})
+#define SNN_DISPATCH(function)        \
+  ::snn::cpu::choose(                 \
+      &HWY_STATIC_DISPATCH(function), \
+      {HWY_CHOOSE_AVX3(function), HWY_CHOOSE_AVX2(function), HWY_CHOOSE_SSE4(function)})

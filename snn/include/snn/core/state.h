@@ -6,9 +6,12 @@
 #include <string>
 #include <vector>
 
+#include "snn/core/device.h"
 #include "snn/core/options.h"
 
 namespace snn {
+
+class Module;
 
 /// How long a piece of state lasts. Checkpoints hold all four kinds.
 enum class Lifetime : uint8_t {
@@ -16,6 +19,22 @@ enum class Lifetime : uint8_t {
   persistent,  ///< in the `state_dict`: homeostatic thresholds, norm statistics, masks, delays
   progress,    ///< outlasts `reset_state`, but is no weight: clocks, optimiser moments, recordings
   transient,   ///< cleared by `reset_state`: voltages, traces, spikes in flight
+};
+
+/// How a piece of state is divided when its network is divided among processes.
+struct Division {
+  enum Kind : uint8_t {
+    whole,       ///< every process has all of it
+    by_neuron,   ///< along `axis`, which runs over the owner's neurons or targets
+    by_synapse,  ///< along `axis`, which runs over a sparse connection's synapses
+    wiring,      ///< it says where those synapses lead
+  };
+
+  Division() = default;
+  Division(int64_t along, Kind how = by_neuron) : kind(how), axis(along) {}
+
+  Kind kind = whole;
+  int64_t axis = 0;
 };
 
 /// One named piece of state, as a tensor.
@@ -28,8 +47,9 @@ struct StateEntry {
   std::function<void(const Tensor&)> set;
   /// Why `set` could not take a value ("expected [3, 4], got [4, 3]"), or "" if it can.
   std::function<std::string(const Tensor&)> check = [](const Tensor&) { return std::string(); };
-  /// The axis that runs over the neurons that own it, along which processes divide it.
-  std::optional<int64_t> neuron_axis = std::nullopt;
+  Division division = {};
+  /// The module whose neurons or synapses the division refers to.
+  const Module* owner = nullptr;
 };
 
 /// Where tensors live, and the dtype of those that are floating point.
@@ -40,10 +60,17 @@ struct Placement {
   bool operator==(const Placement&) const = default;
   /// Whether the event-driven SIMD kernels apply. Elsewhere tensor operations do the work.
   bool native() const { return device.is_cpu() && dtype == torch::kFloat32; }
+  /// Where device kernels are launched; none on the CPU and for other dtypes than float32.
+  device::Queue queue() const;
   torch::TensorOptions options() const { return torch::TensorOptions(device).dtype(dtype); }
   /// `tensor` moved here. Integers keep their dtype.
   Tensor convert(const Tensor& tensor, bool copy = false) const;
 };
+
+/// For testing without a GPU: declares that a device type's memory is the host's, so that the
+/// device kernels run on it, a thread at a time. Without a type, tensor operations do the work
+/// there.
+void run_kernels_on_host(std::optional<c10::DeviceType> type);
 
 /// Anything that a checkpoint can hold: a module, rule, optimiser, schedule or loader. It declares
 /// each piece of its state once; reset, device moves, saving, loading and hashing follow from that.
@@ -64,18 +91,20 @@ class Stateful {
   /// Adds an entry, or replaces the one of that name.
   void declare(StateEntry entry);
   /// Declares a member, which may be undefined, rebound, and of any batch size.
-  void declare(const std::string& name, Tensor& member, Lifetime lifetime,
-               std::optional<int64_t> neuron_axis = std::nullopt);
+  void declare(const std::string& name, Tensor& member, Lifetime lifetime, Division division = {});
   void declare(const std::string& name, int64_t& member, Lifetime lifetime = Lifetime::progress);
   void declare(const std::string& name, double& member, Lifetime lifetime = Lifetime::progress);
 
  protected:
+  /// Names the module that its entries are divided with.
+  void set_owner(const Module* owner);
   void clear_transient_state();
   void move_declared_state(const Placement& placement);
 
  private:
   std::vector<StateEntry> entries_;
   Placement placement_;
+  const Module* owner_ = nullptr;
 };
 
 /// All the state of any module and its children, under Python's dotted names: parameters, buffers
@@ -85,7 +114,8 @@ std::vector<StateEntry> state_entries(const torch::nn::Module& module);
 /// The `check` of an entry whose shape is fixed.
 std::string expect_shape(c10::IntArrayRef expected, const Tensor& value);
 
-/// A digest of the names, shapes and values of some entries, as 16 hexadecimal digits.
+/// A digest of some entries, as 16 hexadecimal digits. It is the same however their network is
+/// divided among processes, and then collective.
 std::string state_hash(const std::vector<StateEntry>& entries);
 
 }  // namespace snn

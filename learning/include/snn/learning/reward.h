@@ -1,0 +1,83 @@
+#pragma once
+
+#include "snn/learning/local_rule.h"
+
+// STDP gated by a reward. For a synapse, a is the spike that arrives and x its trace; s is the
+// target's spike and y its trace.
+namespace snn {
+
+template <class Self>
+struct ModulatedOptions : LocalRuleOptions<Self> {
+  template <class T>
+  using Option = typename Options<Self>::template Option<T>;
+
+  Option<double> lr{this, "lr", 0.01, "learning rate"};
+  Option<double> a_plus{this, "a_plus", 1, "eligibility for pre before post"};
+  Option<double> a_minus{this, "a_minus", 1, "and against post before pre"};
+  Option<double> reward{this, "reward", 0, "a reward that is given after every step"};
+};
+
+struct MSTDPOptions : ModulatedOptions<MSTDPOptions> {};
+
+/// Florian (2007): w += lr R (a_plus x s - a_minus a y), for the spikes of the last step.
+class MSTDP : public LocalRuleOf<MSTDP, MSTDPOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+  /// Gives a reward R for the step just taken: one number, or one for each sample.
+  void reward(double reward);
+  void reward(const Tensor& rewards);
+
+ private:
+  void update() override { reward(options.reward()); }
+  SignalPtr rewards_, rewarded_;
+};
+
+struct MSTDPETOptions : ModulatedOptions<MSTDPETOptions> {
+  Optional<double> decay{this, "decay", unset, "share of the eligibility kept per step",
+                         between(0, 1)};
+  Optional<double> tau{this, "tau", unset, "or its time constant, ms; 25 without decay", above(0)};
+};
+
+/// The same with an eligibility trace, e <- decay e + a_plus x s - a_minus a y, so that a reward
+/// may come at any later time before `reset_state`: w += lr R e.
+class MSTDPET : public LocalRuleOf<MSTDPET, MSTDPETOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+  void reward(double reward);
+  void reward(const Tensor& rewards);
+
+  /// `[B, weight...]`; undefined before the first step.
+  Tensor eligibility;
+
+ private:
+  bool declare_state();
+  void observe() override;
+  void update() override { reward(options.reward()); }
+  bool declared_ = declare_state();
+};
+
+struct RSTDPOptions : LocalRuleOptions<RSTDPOptions> {
+  Option<int64_t> neurons_per_class{this, "neurons_per_class", 1,
+                                    "neuron n stands for class n / this", at_least(1)};
+  Option<double> a_plus{this, "a_plus", 1e-3, "for pre before post"};
+  Option<double> a_minus{this, "a_minus", 1e-4, "against post before pre"};
+};
+
+/// BIDL's R-STDP, which `set_target` teaches: w += R (a_plus x s - a_minus a y). A neuron's reward
+/// R is 1 for the target class and otherwise 0, less the share of its class that fired in this
+/// step. A neuron that never fires never learns; `homeostasis` with a `target_rate` prevents that.
+class RSTDP : public LocalRuleOf<RSTDP, RSTDPOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+  /// The last step's reward `[B, neurons]`.
+  Tensor reward() const { return reward_ ? reward_->tensor()[0].clone() : Tensor(); }
+
+ private:
+  void update() override;
+  SignalPtr reward_, rewarded_;
+};
+
+}  // namespace snn

@@ -1,0 +1,130 @@
+#pragma once
+
+#include "snn/learning/local_rule.h"
+
+// Rules that need no reward. For a synapse, a is the spike that arrives and x its trace; s is the
+// target's spike and y its trace.
+namespace snn {
+
+struct STDPOptions : LocalRuleOptions<STDPOptions> {
+  Option<double> a_plus{this, "a_plus", 0.01, "potentiation for pre before post"};
+  Option<double> a_minus{this, "a_minus", 0.0105, "depression for post before pre"};
+  Option<double> mu{this, "mu", 0, "weight dependence: 0 additive, 1 multiplicative", at_least(0)};
+};
+
+/// Pair STDP: w -= a_minus (w - w_min)^mu a y, and then w += a_plus (w_max - w)^mu x s. Traces with
+/// the option `nearest` pair each spike with the nearest one only.
+///
+///     STDP rule(layer, STDPOptions().w_min(0).w_max(1));
+class STDP : public LocalRuleOf<STDP, STDPOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+ private:
+  void update() override;
+  bool checked_ = check();
+  bool check() const;
+};
+
+struct TripletSTDPOptions : LocalRuleOptions<TripletSTDPOptions> {
+  TripletSTDPOptions() { pre_trace(TraceOptions(16.8)).post_trace(TraceOptions(33.7)); }
+
+  Option<double> a2_plus{this, "a2_plus", 5e-10, "potentiation by a pair"};
+  Option<double> a3_plus{this, "a3_plus", 6.2e-3, "potentiation by post, pre, post"};
+  Option<double> a2_minus{this, "a2_minus", 7e-3, "depression by a pair"};
+  Option<double> a3_minus{this, "a3_minus", 2.3e-4, "depression by pre, post, pre"};
+  Option<TraceOptions> slow_pre_trace{this, "slow_pre_trace", TraceOptions(101), "x'"};
+  Option<TraceOptions> slow_post_trace{this, "slow_post_trace", TraceOptions(125), "y'"};
+};
+
+/// Pfister and Gerstner (2006), with their all-to-all fit to visual cortex as the defaults:
+/// w -= a y (a2_minus + a3_minus x'), and then w += s x (a2_plus + a3_plus y'). The slow traces x'
+/// and y' leave out this step's spike.
+class TripletSTDP : public LocalRuleOf<TripletSTDP, TripletSTDPOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+ private:
+  void observe() override;
+  void update() override;
+
+  Trace slow_pre_{*this, "slow_pre_trace", options.slow_pre_trace(), false};
+  Trace slow_post_{*this, "slow_post_trace", options.slow_post_trace(), true};
+  SignalPtr pre_triplets_, post_triplets_;
+};
+
+struct WindowSTDPOptions : LocalRuleOptions<WindowSTDPOptions> {
+  Option<std::vector<double>> window{this, "window", required,
+                                     "the change for t_post - t_pre = -n, ..., 0, ..., n steps"};
+  Option<bool> nearest{this, "nearest", false, "pair a spike only with the other side's last"};
+
+  /// Samples `change(t_post - t_pre)`, in ms, at every `dt` up to `span` ms on either side.
+  WindowSTDPOptions& sample_window(const std::function<double(double)>& change, double span,
+                                   double dt = 1);
+};
+
+/// STDP from spike times, with any window.
+class WindowSTDP : public LocalRuleOf<WindowSTDP, WindowSTDPOptions, false> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+ private:
+  TraceOptions memory() const;
+  Signal& weighted(const Trace& trace, const Signal& like, int64_t direction, SignalPtr& scratch);
+  void observe() override;
+  void update() override;
+
+  Trace pre_memory_{*this, "pre_memory", memory(), false};
+  Trace post_memory_{*this, "post_memory", memory(), true};
+  Tensor window_;
+  SignalPtr pre_factor_, post_factor_;
+};
+
+struct HebbOptions : LocalRuleOptions<HebbOptions> {
+  Option<double> lr{this, "lr", 0.01, "for spikes in the same step"};
+  Option<double> pre_post{this, "pre_post", 0, "for x s: the target fires after the source"};
+  Option<double> post_pre{this, "post_pre", 0, "for a y: the source fires after the target"};
+  Optional<int64_t> neurons_per_class{
+      this, "neurons_per_class", unset,
+      "teach it: for lr, s is 1 - 1/C in the target class of C, and -1/C in the others",
+      at_least(1)};
+};
+
+/// w += lr a s + pre_post x s + post_pre a y
+class Hebb : public LocalRuleOf<Hebb, HebbOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+ private:
+  void update() override;
+  SignalPtr teacher_;
+};
+
+struct FedeSTDPOptions : LocalRuleOptions<FedeSTDPOptions> {
+  Option<double> lr{this, "lr", 1e-4, "learning rate"};
+  Option<double> w_init{this, "w_init", 0.5, "the weight that it learns around"};
+  Option<double> a{this, "a", 0, "balance of potentiation and depression", between(0, 1)};
+  Option<bool> gated{this, "gated", true, "the published form; otherwise PySNN's"};
+};
+
+/// Paredes-Valles et al. (2020). With h = x / max x and k = w - w_init:
+/// w += lr (exp(-k) (exp(h) - a) - exp(k) (exp(1 - h) - a)).
+///
+/// Gated, only neurons that fire learn, the maximum is over each one's own synapses, and a filter
+/// takes the mean over its positions that fired. Otherwise every synapse learns in every step, with
+/// one maximum for the batch and layer. Where that maximum is 0, nothing changes.
+class FedeSTDP : public LocalRuleOf<FedeSTDP, FedeSTDPOptions> {
+ public:
+  using LocalRuleOf::LocalRuleOf;
+
+ private:
+  void update() override;
+  void update_fired();
+  void update_fired_tensors();
+  Tensor change(const Tensor& potentiation, const Tensor& depression) const;
+
+  std::vector<float> fired_;
+  Tensor table_;  // [3, synapses]: slot, axon and target
+};
+
+}  // namespace snn

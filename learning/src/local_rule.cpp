@@ -1,0 +1,273 @@
+// How a local rule attaches, keeps its traces and is driven. weight_update.cpp changes the weights.
+#include "snn/learning/local_rule.h"
+
+#include <numeric>
+
+#include "snn/core/distributed.h"
+
+namespace snn {
+namespace {
+
+template <class Impl>
+std::shared_ptr<Impl> shared_as(torch::nn::Module* module) {
+  return module ? std::dynamic_pointer_cast<Impl>(module->shared_from_this()) : nullptr;
+}
+
+}  // namespace
+
+Synapses::Synapses(ConnectionLayer link, Neuron target, Neuron source)
+    : connection(std::move(link)), post(std::move(target)), pre(std::move(source)) {
+  if (!connection || !post) throw Error("a local rule needs a connection and the neurons it feeds");
+}
+
+Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>& path)
+    : connection(nullptr), post(nullptr), pre(nullptr) {
+  torch::nn::Module* scope = &network;
+  try {
+    scope = &find_module(network, path.value_or(""));
+  } catch (const Error& error) {
+    throw OptionError({"connection"}, error.what());
+  }
+  for (const auto& [name, module] : spiking_modules(*scope)) {
+    if (dynamic_cast<ConnectionLayerImpl*>(module))
+      connection = shared_as<ConnectionLayerImpl>(module);
+  }
+  if (!connection)
+    throw OptionError({"connection"}, concat("'", path.value_or(""), "' holds no connection"));
+  const auto ends = neighbours(network, *connection, [](const Module& module) {
+    return dynamic_cast<const NeuronImpl*>(&module) != nullptr;
+  });
+  if (!ends.target) {
+    throw OptionError({"connection"},
+                      "feeds no neurons in this network; in a module composed by "
+                      "hand, give the rule Synapses{connection, neurons}");
+  }
+  post = shared_as<NeuronImpl>(ends.target);
+  pre = shared_as<NeuronImpl>(ends.source);
+}
+
+LocalRule::LocalRule(Synapses synapses, LocalRuleSettings settings, bool traces)
+    : synapses_(std::move(synapses)), settings_(std::move(settings)) {
+  if (settings_.w_min && settings_.w_max && *settings_.w_min > *settings_.w_max) {
+    throw OptionError({"w_max"}, concat("must be at least w_min, ", *settings_.w_min));
+  }
+  if (settings_.plastic) {
+    const auto& part = synapses_.connection->part();
+    Shape sizes = synapses_.connection->weight.sizes();
+    if (part) sizes[0] = part->whole;
+    const auto problem = expect_shape(sizes, settings_.plastic->tensor());
+    if (!problem.empty())
+      throw OptionError({"plastic"}, problem + "; it is shaped like the weights");
+  }
+  if (traces) choose_traces();
+  if (settings_.homeostasis.increment() > 0) synapses_.post->make_homeostatic();
+  declare("target", target_, Lifetime::progress);
+  declare("steps", steps_);
+  declare("unnormalized", unnormalized_);
+  follow(*synapses_.connection);
+  follow(*synapses_.post);
+  set_owner(synapses_.connection.get());
+  if (synapses_.connection->part()) LocalRule::was_divided(*synapses_.connection);
+}
+
+void LocalRule::choose_traces() {
+  auto& [connection, post, pre] = synapses_;
+  Trace* const sent = pre ? pre->trace() : nullptr;
+  // The source's trace is the synapses' own only without a delay. One of the same kind on the
+  // arrivals is that trace, delayed exactly as the spikes are.
+  const bool delayed = connection->max_delay() > 0 || (pre && pre.ptr() == post.ptr());
+  if (!settings_.pre_trace)
+    pre_trace_ = connection->trace() ? connection->trace() : delayed ? nullptr : sent;
+  if (!pre_trace_) {
+    own_pre_ = std::make_unique<Trace>(
+        *this, "pre_trace", settings_.pre_trace.value_or(sent ? sent->options : TraceOptions()),
+        false);
+    pre_trace_ = own_pre_.get();
+  }
+  if (!settings_.post_trace) post_trace_ = post->trace();
+  if (!post_trace_) {
+    own_post_ = std::make_unique<Trace>(*this, "post_trace",
+                                        settings_.post_trace.value_or(TraceOptions()), true);
+    post_trace_ = own_post_.get();
+  }
+}
+
+Description LocalRule::describe_within(torch::nn::Module& network) const {
+  auto description = describe();
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (module == synapses_.connection.get()) description["connection"] = path;
+  }
+  return description;
+}
+
+std::vector<const Module*> LocalRule::lockstep() const {
+  std::vector<const Module*> modules = {synapses_.connection.get(), synapses_.post.get()};
+  if (synapses_.pre && pre_trace_ && pre_trace_ == synapses_.pre->trace()) {
+    modules.push_back(synapses_.pre.get());
+  }
+  return modules;
+}
+
+bool LocalRule::plastic() const {
+  return learning() && synapses_.connection->is_training() && synapses_.post->is_training();
+}
+
+void LocalRule::stepped(Module& module, const SignalPtr& output) {
+  const SignalPtr& arrivals = synapses_.connection->arrivals();
+  if (&module != synapses_.post.get() || !arrivals) return;
+  const Clock& clock = module.clock();
+  if (output->steps() > 1 || arrivals->steps() > 1 ||
+      synapses_.connection->clock().step != clock.step) {
+    pre_spikes_ = post_spikes_ = nullptr;
+    if (!plastic()) return;
+    throw Error(
+        synapses_.connection->label(), " is plastic, so it and its neurons must take each ",
+        "step together: call forward() on the one and then the other, or put them in a network");
+  }
+  if (!post_spikes_ && output->shape() != synapses_.connection->targets_shape()) {
+    throw ShapeError(
+        synapses_.connection->label(), " does not feed ", module.label(), " neuron for ",
+        "neuron, so no local rule can pair their spikes; remove the pooling between them");
+  }
+  if (pre_spikes_ != arrivals) pre_spikes_ = arrivals;
+  if (post_spikes_ != output) post_spikes_ = output;
+  output->needs_values = true;
+  if (own_pre_) own_pre_->advance(*arrivals, module.dt(), clock.step - 1);
+  if (own_post_) own_post_->advance(*output, module.dt(), clock.step - 1);
+  observe();
+  pending_ = true;
+  if (settings_.automatic) step();
+}
+
+void LocalRule::step() {
+  if (!std::exchange(pending_, false) || !has_spikes() || !plastic()) return;
+  ++steps_;
+  // Judged by the input alone, which every process sees whole.
+  if (!pre_spikes_->native() || pre_spikes_->activity() > 0) unnormalized_ = 1;
+  update();
+  if (settings_.homeostasis.increment() > 0) adapt_thresholds();
+  if (settings_.normalize_every > 0 && steps_ % settings_.normalize_every == 0) normalize();
+}
+
+void LocalRule::was_reset(Module& module) {
+  Rule::was_reset(module);
+  pre_spikes_ = post_spikes_ = nullptr;
+  if (settings_.normalize_every == 0 && plastic()) normalize();
+}
+
+void LocalRule::was_moved(Module& module) {
+  Rule::was_moved(module);
+  pre_spikes_ = post_spikes_ = nullptr;
+  changeable_.reset();
+}
+
+void LocalRule::was_divided(Module& /*module*/) {
+  const auto& [connection, post, pre] = synapses_;
+  if (pre && pre->part() && pre_trace_ && pre_trace_ == pre->trace()) {
+    connection->refuse_division(
+        "its rule shares the trace of a divided population; give the rule a pre_trace");
+  }
+  if (settings_.plastic && connection->weight.dim() == 1) {
+    connection->refuse_division("its rule has a plastic mask over sparse synapses");
+  }
+  changeable_.reset();
+}
+
+void LocalRule::adapt_thresholds() {
+  const HomeostasisOptions& options = settings_.homeostasis;
+  const Tensor& offset = synapses_.post->threshold_offset;
+  Signal& spikes = post_spikes();
+  const double dt = synapses_.post->dt(), batch = static_cast<double>(spikes.batch());
+  const double rise = options.increment() / (settings_.mean ? batch : 1);
+  const double fall = rise * batch * options.target_rate() * dt / 1000;
+  // Time constants are hours, and one step's decay would be lost to rounding.
+  constexpr int64_t kDecaySteps = 256;
+  if (options.tau() && steps_ % kDecaySteps == 0)
+    offset.mul_(std::exp(-kDecaySteps * dt / *options.tau()));
+  if (!spikes.native() || !is_rows(offset, spikes.shape())) {
+    offset.add_(spikes.tensor()[0].sum(0), rise).sub_(fall);
+    return;
+  }
+  if (fall == 0 && spikes.activity() == 0) return;
+  auto* const theta = offset.mutable_data_ptr<float>();
+  for (int64_t b = 0; b < spikes.batch(); ++b) {
+    const auto row = spikes.events()[b];
+    for (int32_t e = 0; e < row.count; ++e) theta[row.index[e]] += static_cast<float>(rise);
+  }
+  for (int64_t n = 0; fall != 0 && n < spikes.width(); ++n) theta[n] -= static_cast<float>(fall);
+}
+
+void LocalRule::set_target(const Tensor& labels) {
+  target_ =
+      labels.defined() ? labels.to(placement().device, at::kLong).reshape(-1).clone() : Tensor();
+  highest_class_ = labels.defined() && labels.is_cpu() ? labels.max().item<int64_t>() : 0;
+}
+
+Signal& LocalRule::class_error(int64_t group, std::optional<double> baseline, SignalPtr& scratch) {
+  Signal &spikes = post_spikes(), &error = shaped_like(spikes, scratch);
+  if (synapses_.post->part()) synapses_.post->refuse_division("a taught rule needs whole classes");
+  const int64_t batch = spikes.batch(), classes = spikes.width() / group;
+  if (spikes.shape().size() != 1 || classes * group != spikes.width() ||
+      highest_class_ >= classes) {
+    throw ShapeError(synapses_.post->label(), " has neurons ", c10::IntArrayRef(spikes.shape()),
+                     ", which is no row of classes of ", group, " that includes class ",
+                     highest_class_, "; set neurons_per_class or the layer's size");
+  }
+  if (target_.numel() != 1 && target_.numel() != batch) {
+    throw ShapeError("the rule has ", target_.numel(), " targets for a batch of ", batch,
+                     "; call set_target()");
+  }
+  if (!spikes.native()) {
+    const Tensor fired = spikes.tensor()[0].reshape({batch, classes, group}),
+                 labels = target_.view({-1, 1, 1});
+    const Tensor wanted =
+        (at::arange(classes, target_.options()).view({-1, 1}) == labels).to(fired.options());
+    const Tensor difference = baseline ? wanted - *baseline : wanted - fired.mean(2, true);
+    error.assign((difference * (labels >= 0)).expand_as(fired).reshape({1, batch, -1}));
+    return error;
+  }
+  const float* fired = spikes.data();
+  float* out = error.write_data();
+  for (int64_t b = 0; b < batch; ++b) {
+    const int64_t label = target_.const_data_ptr<int64_t>()[b % target_.numel()];
+    for (int64_t c = 0; c < classes; ++c, fired += group, out += group) {
+      const double less =
+          baseline ? *baseline
+                   : std::accumulate(fired, fired + group, 0.0) / static_cast<double>(group);
+      std::fill_n(out, group, label < 0 ? 0.0F : static_cast<float>((c == label) - less));
+    }
+  }
+  return error;
+}
+
+Signal& LocalRule::shaped_like(const Signal& like, SignalPtr& scratch) {
+  if (!scratch || scratch->batch() != like.batch() || scratch->shape() != like.shape() ||
+      scratch->placement() != like.placement()) {
+    scratch = std::make_shared<Signal>(1, like.batch(), like.shape(), like.placement());
+  }
+  return *scratch;
+}
+
+Signal& LocalRule::product(Signal& a, Signal& b, SignalPtr& scratch) {
+  Signal& result = shaped_like(a, scratch);
+  if (!a.native()) {
+    result.assign(a.tensor() * b.tensor());
+    return result;
+  }
+  const Events& from = a.events();
+  Events& to = result.write_events(true);
+  for (int64_t r = 0; r < a.rows(); ++r) {
+    const float* factors = b.data() + r * b.width();
+    const auto row = from[r], kept = to[r];
+    int32_t count = 0;
+    for (int32_t e = 0; e < row.count; ++e) {
+      kept.index[count] = row.index[e];
+      kept.value[count] = row.at(e) * factors[row.index[e]];
+      count += kept.value[count] != 0;
+    }
+    to.count[r] = count;
+  }
+  return result;
+}
+
+}  // namespace snn
