@@ -21,3 +21,6 @@ foreach(source IN LISTS examples)
   cmake_path(GET source STEM name)
   snn_program(example_${name} ${source})
 endforeach()
+
+snn_program(bench_memory_and_files bench/memory_and_files.cpp)
+set_target_properties(bench_memory_and_files PROPERTIES EXCLUDE_FROM_ALL ON)

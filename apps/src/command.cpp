@@ -23,6 +23,14 @@ Config Common::adjust(Config config) const {
   return config;
 }
 
+NirOptions Common::nir_options() const {
+  Config config({{"nir", Description::object()}}, "--set");
+  for (const auto& assignment : assignments) {
+    if (assignment.starts_with("nir.")) config.set(assignment);
+  }
+  return config.read("nir", NirOptions::from);
+}
+
 Config Common::load_config(const std::string& name) const {
   namespace fs = std::filesystem;
   const fs::path path = name;

@@ -9,6 +9,7 @@
 #include <variant>
 
 #include "snn/io/config.h"
+#include "snn/io/nir.h"
 
 namespace snn::app {
 
@@ -23,6 +24,8 @@ struct Common {
   torch::Device device() const;
   /// `config` with `--set` and `--seed` applied.
   Config adjust(Config config) const;
+  /// What `--set nir.KEY=VALUE` says.
+  NirOptions nir_options() const;
   /// Reads and adjusts a config. A bare name such as `mnist_mlp` may be one of the shipped ones.
   Config load_config(const std::string& name) const;
 };

@@ -5,6 +5,8 @@
 #include "checkpoint_file.h"
 #include "console.h"
 #include "descriptions.h"
+#include "formats/tensor_files.h"
+#include "snn/io/network_files.h"
 
 namespace snn::app {
 namespace {
@@ -68,11 +70,16 @@ Experiment::Experiment(Config config, Model model, std::vector<std::string> clas
 
 Experiment Experiment::open(const std::filesystem::path& file,
                             const std::function<Config(Config)>& adjust) {
-  const Value contents = read_value(file);
+  const bool tensors =
+      !std::filesystem::is_directory(file) && is_tensor_file(FileStore().open(file));
+  const bool foreign = !tensors && (file.extension() == ".nir" || is_model_file(file));
+  const Value contents = foreign ? Value() : read_value(file);
   const Description saved = saved_extra(contents, "config");
   const Config config = adjust(Config(saved.is_object() ? saved : Description::object(), file));
   Model model;
-  if (is_checkpoint(contents)) {
+  if (foreign) {
+    model = load_model(file, experiment_options(config).nir());
+  } else if (is_checkpoint(contents)) {
     model = rebuild_model(contents, file);
   } else if (config.tree().contains("network")) {
     model.network = build_network(config);

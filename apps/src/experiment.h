@@ -32,6 +32,7 @@ struct ExperimentOptions : Options<ExperimentOptions> {
   Optional<Description> optimizer{this, "optimizer", unset, "for rules that fill gradients"};
   Optional<Description> schedule{this, "schedule", unset, "of the optimiser's learning rate"};
   Option<TrainerOptions> train{this, "train", TrainerOptions(), "epochs, clipping and the readout"};
+  Option<NirOptions> nir{this, "nir", NirOptions(), "how a NIR file is read"};
   Optional<FinetuneOptions> finetune{this, "finetune", unset, "for snn finetune"};
 };
 

@@ -8,6 +8,7 @@
 #include "dotted.h"
 #include "formats/byte_reader.h"
 #include "formats/tensor_files.h"
+#include "tensor_value.h"
 
 namespace snn {
 namespace {
@@ -142,9 +143,9 @@ Value Checkpoint::contents() const {
     (is_weight(entry) ? weights : state).push_back(std::move(entry));
   }
   Value::Dict modes;
-  each_module(*network_, "", [&](const std::string& path, const torch::nn::Module& module) {
-    if (!is_ignored(path)) modes.emplace_back(path, mode_of(module));
-  });
+  for (const auto& [path, mode] : modes_of(*network_)) {
+    if (!is_ignored(path)) modes.emplace_back(path, mode);
+  }
   Value::Dict parts;
   for (const auto& [name, part] : parts_) {
     Value::Dict saved = {{"role", role_of(*part)},
@@ -161,7 +162,7 @@ Value Checkpoint::contents() const {
   return Value::Dict{{"format", kCheckpointFormat},
                      {"version", kCheckpointVersion},
                      {"network", to_value(description_or_null(spiking))},
-                     {"dtype", Value(at::empty({0}, dtype)).as<Array>().dtype},
+                     {"dtype", dtype_name(dtype)},
                      {"state_dict", entry_values(weights)},
                      {"state", entry_values(state)},
                      {"modes", std::move(modes)},
@@ -187,7 +188,7 @@ void Checkpoint::check_matches(const Value& contents) const {
 
 void Checkpoint::restore(const Value& contents, const std::string& source) const {
   std::vector<Assignment> assignments;
-  std::map<std::string, std::string> modes;
+  Modes modes;
   naming(source, [&] {
     check_matches(contents);
     Value::Dict tensors = contents.at("state_dict").as<Value::Dict>();
@@ -211,9 +212,7 @@ void Checkpoint::restore(const Value& contents, const std::string& source) const
     });
     for (const Extra& extra : extras_) extra.load(contents.at("extra").at(extra.name));
   });
-  each_module(*network_, "", [&](const std::string& path, torch::nn::Module& module) {
-    if (modes.contains(path)) set_mode(module, modes[path]);
-  });
+  set_modes(*network_, modes);
   for (const Assignment& assignment : assignments) assignment.apply();
 }
 
@@ -245,10 +244,28 @@ Checkpoint Model::checkpoint() const {
   return all;
 }
 
+Modes modes_of(torch::nn::Module& network) {
+  Modes modes;
+  each_module(network, "", [&](const std::string& path, const torch::nn::Module& module) {
+    modes[path] = mode_of(module);
+  });
+  return modes;
+}
+
+void set_modes(torch::nn::Module& network, const Modes& modes) {
+  each_module(network, "", [&](const std::string& path, torch::nn::Module& module) {
+    if (modes.contains(path)) set_mode(module, modes.at(path));
+  });
+}
+
 bool is_checkpoint(const Value& contents) {
   const Value* format = contents.find("format");
   return format != nullptr && format->is<std::string>() &&
          format->as<std::string>() == kCheckpointFormat;
+}
+
+void check_checkpoint_format(const Value& contents, const std::string& source) {
+  naming(source, [&] { check_format(contents); });
 }
 
 Description parameter_names(const torch::nn::Module& network, const Optimizer& optimizer) {
@@ -310,8 +327,7 @@ Model rebuild_network(const Value& contents) {
                     "and pass it to load_checkpoint");
   }
   Model model{module_types().create(to_description(contents.at("network")))};
-  const Value sample = Array{contents.at("dtype").as<std::string>(), {0}, {1}, {}};
-  model.network->to(sample.tensor().scalar_type());
+  model.network->to(dtype_named(contents.at("dtype").as<std::string>()));
   return model;
 }
 

@@ -7,8 +7,16 @@ namespace snn {
 /// Whether a tree that was read from a file is one of our checkpoints, of any version.
 bool is_checkpoint(const Value& contents);
 
+/// Throws unless it is one, of a version that this release reads.
+void check_checkpoint_format(const Value& contents, const std::string& source);
+
 /// What `load_checkpoint` does with the tree that it has read.
 Model rebuild_model(const Value& contents, const std::string& source);
+
+/// "train", "eval" or "frozen", by dotted path. A module that is left out follows its parent.
+using Modes = std::map<std::string, std::string>;
+Modes modes_of(torch::nn::Module& network);
+void set_modes(torch::nn::Module& network, const Modes& modes);
 
 /// The dotted names within `network` of an optimiser's parameters, or null if any is elsewhere.
 Description parameter_names(const torch::nn::Module& network, const Optimizer& optimizer);

@@ -127,6 +127,9 @@ at::Tensor Value::tensor() const {
   return is<Sparse>() ? from_sparse(as<Sparse>()) : borrow(as<Array>()).clone();
 }
 
+std::string dtype_name(at::ScalarType dtype) { return name_in(kDtypes, dtype); }
+at::ScalarType dtype_named(const std::string& name) { return value_in(kDtypes, name); }
+
 at::Tensor borrow_tensor(const Value& value) {
   return value.is<Array>() ? borrow(value.as<Array>()) : value.tensor();
 }

@@ -10,4 +10,8 @@ namespace snn {
 /// memory may be a mapped file.
 at::Tensor borrow_tensor(const Value& value);
 
+/// "float32" and so on, as `Array::dtype` spells them.
+std::string dtype_name(at::ScalarType dtype);
+at::ScalarType dtype_named(const std::string& name);
+
 }  // namespace snn

@@ -36,6 +36,11 @@ void fill_normals(const RandomBits& bits, float* out) {
   }
 }
 
+const SGD* stateless_sgd(const Optimizer* optimizer) {
+  const auto* sgd = dynamic_cast<const SGD*>(optimizer);
+  return sgd != nullptr && sgd->options.momentum() == 0 ? sgd : nullptr;
+}
+
 /// What an evaluation may change: the network's state, and torch's own random generators.
 class Snapshot {
  public:
@@ -198,31 +203,37 @@ double ZOSGD::estimate(const Objective& objective) {
 }
 
 double ZOSGD::step(const Objective& objective, Optimizer& optimizer) {
-  const auto* sgd = dynamic_cast<const SGD*>(&optimizer);
-  if (sgd == nullptr || sgd->options.momentum() > 0) {
-    optimizer.zero_grad();
-    const double loss = estimate(objective);
-    optimizer.step();
-    return loss;
-  }
+  if (const SGD* sgd = stateless_sgd(&optimizer)) return step_in_place(objective, *sgd);
+  optimizer.zero_grad();
+  const double loss = estimate(objective);
+  optimizer.step();
+  return loss;
+}
+
+double ZOSGD::step_in_place(const Objective& objective, const SGD& sgd) {
   const torch::NoGradGuard no_grad;
   const auto weights = learning_weights();
   const Slopes slopes = measure(objective, weights);
   for (const Weight& weight : weights) {
     const auto is_it = [&](const Tensor& parameter) { return parameter.is_same(weight.tensor); };
-    if (slopes.along.empty() || std::ranges::none_of(sgd->parameters(), is_it)) continue;
-    if (const double decay = sgd->options.weight_decay(); decay > 0) {
-      weight.tensor.mul_(1 - sgd->lr() * decay);
+    if (slopes.along.empty() || std::ranges::none_of(sgd.parameters(), is_it)) continue;
+    if (const double decay = sgd.options.weight_decay(); decay > 0) {
+      weight.tensor.mul_(1 - sgd.lr() * decay);
     }
     for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
-      add_direction(weight.tensor, weight, direction, -sgd->lr() * slopes.along[direction]);
+      add_direction(weight.tensor, weight, direction, -sgd.lr() * slopes.along[direction]);
     }
   }
   return slopes.loss;
 }
 
 void ZOSGD::learn(Lesson& lesson) {
-  estimate([&] { return lesson.replay(); });
+  const auto objective = [&] { return lesson.replay(); };
+  if (const SGD* sgd = stateless_sgd(lesson.optimizer())) {
+    step_in_place(objective, *sgd);
+  } else {
+    estimate(objective);
+  }
 }
 
 SNN_REGISTER(rule_types(), ZOSGD, "ZOSGD", "zeroth-order SGD, from losses alone");

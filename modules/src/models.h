@@ -28,14 +28,14 @@ struct Integrator : NeuronModel {
     return p[theta];
   }
 
-  // v <- v - theta * s, or v <- v + (v_reset - v) * s
+  // v <- v + (v_reset - v) * s; with `subtract`, that parameter is the amount: v <- v - v_reset * s
   template <class V, class Mask>
   SNN_INLINE void reset(const V* p, V* x, const Mask& fired) const {
-    x[v] = where(fired, subtract ? x[v] - p[theta] : p[v_reset], x[v]);
+    x[v] = where(fired, subtract ? x[v] - p[v_reset] : p[v_reset], x[v]);
   }
   template <class V, class Mask>
   SNN_INLINE V reset_backward(const V* p, const V* x, const Mask& fired, V* g, bool detach) const {
-    const V g_spike = detach ? V(0.0) : g[v] * (subtract ? -p[theta] : p[v_reset] - x[v]);
+    const V g_spike = detach ? V(0.0) : g[v] * (subtract ? -p[v_reset] : p[v_reset] - x[v]);
     if (!subtract) g[v] = where(fired, V(0.0), g[v]);
     return g_spike;
   }

@@ -17,7 +17,12 @@ std::shared_ptr<Dynamics> integrator(const NeuronType& options, const Leak& leak
       options.threshold(), options.v_reset().value_or(options.v_rest())};
   parameters.insert(parameters.end(), more.begin(), more.end());
   Model model;
-  model.subtract = options.reset() == "subtract";
+  model.subtract = options.reset() != "value";
+  if (model.subtract) parameters[Model::v_reset] = options.threshold();
+  if (options.reset() == "subtract_next") {  // so much that the next leak leaves the threshold
+    if (leak.decay.eq(0).any().item<bool>()) throw OptionError({"reset"}, "needs a decay above 0");
+    parameters[Model::v_reset] = options.threshold().tensor() / leak.decay;
+  }
   return make_dynamics(model, std::move(parameters), {options.v_rest(), second_state});
 }
 
@@ -44,7 +49,7 @@ std::shared_ptr<Dynamics> StochasticLIFOptions::dynamics(double dt) const {
 }
 
 std::shared_ptr<Dynamics> CubaLIFOptions::dynamics(double dt) const {
-  const Leak first("synapse_", synapse_decay(), synapse_tau(), form(), dt, 0.8);
+  const Leak first = synapse_leak(dt);
   std::vector<Values> currents = {first.decay, first.scale * input_gain().tensor()};
   if (!inhibitory_decay() && !inhibitory_tau()) {
     return integrator<models::CubaLIF>(*this, leak(dt), currents);

@@ -26,6 +26,7 @@ class Graph {
   /// Names a container by the members that take its input and give its output.
   void alias(const std::string& path, const std::string& input, const std::string& output);
   void link(size_t from, const std::string& to, const std::string& port);
+  size_t entry(const std::string& path) const { return terminals(path).first; }
   size_t exit(const std::string& path) const { return terminals(path).second; }
 
   /// Chooses the lags that were left unset, adds exchanges between processes and sums, and

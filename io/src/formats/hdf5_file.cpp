@@ -4,6 +4,8 @@
 #include <hdf5.h>
 #endif
 
+#include <cstring>
+#include <map>
 #include <mutex>
 
 #include "formats/array.h"
@@ -134,7 +136,120 @@ std::vector<double> Hdf5Node::ragged_row(int64_t row) const {
   return {first, first + list.len};
 }
 
+bool Hdf5Node::is_group() const {
+  const auto lock = enter_hdf5();
+  return H5Iget_type(*handle_) != H5I_DATASET;
+}
+
+bool Hdf5Node::is_text() const {
+  const auto lock = enter_hdf5();
+  return !is_group() && H5Tget_class(*own(H5Dget_type(*handle_))) == H5T_STRING;
+}
+
+std::vector<std::string> Hdf5Node::texts() const {
+  constexpr size_t kMaxTexts = 1 << 20, kMaxWidth = 1 << 10;
+  const auto lock = enter_hdf5();
+  const auto count = static_cast<size_t>(count_elements(shape()));
+  if (count == 0) return {};
+  if (!is_text()) throw FileError(path_, " must be text");
+  const Handle type = own(H5Dget_type(*handle_));
+  const size_t width = H5Tget_size(*type);
+  if (count > kMaxTexts || width > kMaxWidth) throw FileError(path_, " holds too much text");
+  std::vector<std::string> found;
+  if (H5Tis_variable_str(*type) > 0) {
+    std::vector<char*> pointers(count);
+    check(H5Dread(*handle_, *type, H5S_ALL, H5S_ALL, H5P_DEFAULT, pointers.data()));
+    for (char* text : pointers) {
+      found.emplace_back(text != nullptr ? text : "");
+      H5free_memory(text);
+    }
+    return found;
+  }
+  std::string block(count * width, '\0');
+  check(H5Dread(*handle_, *type, H5S_ALL, H5S_ALL, H5P_DEFAULT, block.data()));
+  for (size_t i = 0; i < count; ++i) {
+    found.emplace_back(&block[i * width], strnlen(&block[i * width], width));
+  }
+  return found;
+}
+
+/// Builds a file in memory, so that it can be written atomically like any other.
+class Hdf5Writer {
+ public:
+  std::string format(const Value& tree) const {
+    const auto access = io_.own(H5Pcreate(H5P_FILE_ACCESS));
+    io_.check(H5Pset_fapl_core(*access, 1 << 20, false));
+    const auto file = io_.own(H5Fcreate("in memory", H5F_ACC_TRUNC, H5P_DEFAULT, *access));
+    for (const auto& [name, child] : tree.as<Value::Dict>()) add(*file, name, child);
+    io_.check(H5Fflush(*file, H5F_SCOPE_GLOBAL));
+    const ssize_t size = H5Fget_file_image(*file, nullptr, 0);
+    io_.check(size);
+    std::string image(static_cast<size_t>(size), '\0');
+    io_.check(H5Fget_file_image(*file, image.data(), image.size()));
+    return image;
+  }
+
+ private:
+  void add(hid_t parent, const std::string& name, const Value& value) const {
+    if (value.is<Value::Dict>()) {
+      const auto group =
+          io_.own(H5Gcreate2(parent, name.c_str(), H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+      for (const auto& [key, child] : value.as<Value::Dict>()) add(*group, key, child);
+    } else if (value.is<int64_t>()) {
+      put(parent, name, H5T_NATIVE_INT64, {}, &value.as<int64_t>());
+    } else if (value.is<double>()) {
+      put(parent, name, H5T_NATIVE_DOUBLE, {}, &value.as<double>());
+    } else if (value.is<Array>()) {
+      const Array array = value.as<Array>().contiguous();
+      const std::map<std::string, hid_t> types = {{"float32", H5T_NATIVE_FLOAT},
+                                                  {"float64", H5T_NATIVE_DOUBLE},
+                                                  {"int64", H5T_NATIVE_INT64}};
+      if (!types.contains(array.dtype)) throw FileError("cannot write ", array.dtype, " to HDF5");
+      put(parent, name, types.at(array.dtype), {array.shape.begin(), array.shape.end()},
+          array.bytes.data());
+    } else {
+      std::vector<hsize_t> sizes;
+      std::vector<const char*> texts;
+      gather(value, 0, sizes, texts);
+      const auto type = io_.own(H5Tcopy(H5T_C_S1));
+      io_.check(H5Tset_size(*type, H5T_VARIABLE));
+      io_.check(H5Tset_cset(*type, H5T_CSET_UTF8));
+      put(parent, name, *type, sizes, texts.data());
+    }
+  }
+
+  static void gather(const Value& value, size_t axis, std::vector<hsize_t>& sizes,
+                     std::vector<const char*>& texts) {
+    if (!value.is<Value::List>()) return texts.push_back(value.as<std::string>().c_str());
+    if (axis == sizes.size()) sizes.push_back(value.as<Value::List>().size());
+    for (const Value& item : value.as<Value::List>()) gather(item, axis + 1, sizes, texts);
+  }
+
+  void put(hid_t parent, const std::string& name, hid_t type, const std::vector<hsize_t>& sizes,
+           const void* data) const {
+    const auto space =
+        io_.own(H5Screate_simple(static_cast<int>(sizes.size()), sizes.data(), nullptr));
+    const auto set = io_.own(
+        H5Dcreate2(parent, name.c_str(), type, *space, H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+    io_.check(H5Dwrite(*set, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, data));
+  }
+
+  Hdf5Node io_;  // for its handles and errors
+};
+
+std::string format_hdf5(const Value& tree) {
+  const auto lock = enter_hdf5();
+  return Hdf5Writer().format(tree);
+}
+
 #else
+
+std::string format_hdf5(const Value& /*tree*/) {
+  throw FileError("this build has no HDF5; install its library (libhdf5-dev) and build again");
+}
+bool Hdf5Node::is_group() const { return false; }
+bool Hdf5Node::is_text() const { return false; }
+std::vector<std::string> Hdf5Node::texts() const { return {}; }
 
 Hdf5Node::Hdf5Node(const std::filesystem::path& /*file*/) {
   throw FileError("this build has no HDF5; install its library (libhdf5-dev) and build again");

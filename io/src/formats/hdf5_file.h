@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "snn/io/store.h"
+#include "snn/io/value.h"
 
 namespace snn {
 
@@ -26,7 +26,11 @@ class Hdf5Node {
   /// The members of a group, sorted.
   std::vector<std::string> names() const;
 
+  bool is_group() const;
+  bool is_text() const;
   std::vector<int64_t> shape() const;
+  /// The strings of a data set in row-major order.
+  std::vector<std::string> texts() const;
   /// The numbers of a data set in row-major order: all, or `count` rows from `first`.
   std::vector<double> numbers() const;
   std::vector<double> rows(int64_t first, int64_t count) const;
@@ -34,6 +38,9 @@ class Hdf5Node {
   std::vector<double> ragged_row(int64_t row) const;
 
  private:
+  friend class Hdf5Writer;
+
+  Hdf5Node() = default;
   using Handle = std::shared_ptr<const int64_t>;
 
   Hdf5Node(Handle handle, std::string path) : handle_(std::move(handle)), path_(std::move(path)) {}
@@ -44,5 +51,9 @@ class Hdf5Node {
   Handle handle_;
   std::string path_;
 };
+
+/// The content of an HDF5 file for a dictionary. Dictionaries become groups; arrays, numbers, texts
+/// and rectangular lists of texts become data sets.
+std::string format_hdf5(const Value& tree);
 
 }  // namespace snn

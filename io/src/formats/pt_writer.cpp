@@ -144,7 +144,7 @@ class Pickler {
       integer(0);
       integers(array.shape);
       integers(is_dense(array) ? array.strides : dense_strides(array.shape));
-      op(Op::NewFalse);
+      value(array.requires_grad);
       call("collections", "OrderedDict", [] {});
       if (!typed) global("torch", type.torch);
     });

@@ -27,6 +27,8 @@ struct Array {
   std::vector<int64_t> strides;
   /// From the first element to the last. It need not be aligned.
   Bytes bytes;
+  /// What `write_value` tells torch; no reader sets it.
+  bool requires_grad = false;
 
   int64_t numel() const;
   /// The same values in row-major order, copied only if they are not in it.

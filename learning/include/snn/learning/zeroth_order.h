@@ -64,6 +64,7 @@ class ZOSGD : public Rule {
   };
 
   std::vector<Weight> learning_weights() const;
+  double step_in_place(const Objective& objective, const SGD& sgd);
   Slopes measure(const Objective& objective, const std::vector<Weight>& weights);
   /// target += scale z, where z is the part of a direction of this step that belongs to `weight`.
   void add_direction(const Tensor& target, const Weight& weight, size_t direction, double scale);

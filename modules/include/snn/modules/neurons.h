@@ -15,8 +15,10 @@ struct IntegratorOptions : NeuronOptions<Self> {
   Option<Values> threshold{this, "threshold", 1.0, "v above which it fires"};
   Option<Values> v_rest{this, "v_rest", 0.0, "resting potential"};
   Option<std::optional<Values>> v_reset{this, "v_reset", unset, "v after a spike; else v_rest"};
-  Option<std::string> reset{this, "reset", "value", "to v_reset, or by subtracting the threshold",
-                            one_of({"value", "subtract"})};
+  Option<std::string> reset{
+      this, "reset", "value",
+      "to v_reset, or by subtracting the threshold, at once or after the next step's leak",
+      one_of({"value", "subtract", "subtract_next"})};
   Option<Values> gain{this, "gain", 1.0, "factor on the input"};
   Option<Values> current{this, "current", 0.0, "constant added to the input"};
 };
@@ -70,6 +72,9 @@ struct CubaLIFOptions : LeakyOptions<CubaLIFOptions> {
   Optional<Values> inhibitory_tau{this, "inhibitory_tau", unset, "its time constant, ms", above(0)};
   Option<Values> input_gain{this, "input_gain", 1.0, "factor on what enters the currents"};
 
+  Leak synapse_leak(double dt) const {
+    return {"synapse_", synapse_decay(), synapse_tau(), form(), dt, 0.8};
+  }
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using CubaLIFImpl = ModelNeuron<CubaLIFOptions>;

@@ -1,0 +1,84 @@
+#pragma once
+
+#include <filesystem>
+
+#include "snn/io/midi.h"
+#include "snn/learning/stdp.h"
+
+namespace snn {
+
+struct MusicOptions : Options<MusicOptions> {
+  Option<int64_t> beats{this, "beats", 38, "how much of a song is kept", between(8, 1024)};
+  Option<int64_t> units{this, "units", 10, "neurons that code a pitch; half of them fire",
+                        between(10, 32)};
+  Option<int64_t> beats_per_quarter{this, "beats_per_quarter", 1, "resolution of a melody",
+                                    between(1, 96)};
+};
+
+struct RecognitionOptions : Options<RecognitionOptions> {
+  Option<double> threshold{this, "threshold", 0.5,
+                           "lowest score of a match over 37 transitions; fewer need more",
+                           between(0, 1)};
+  Option<bool> any_key{this, "any_key", false,
+                       "also try the query up to an octave higher and lower"};
+  Option<bool> opening{this, "opening", false, "score only as many beats as the query has"};
+  Option<int64_t> top{this, "top", 5, "candidates to rank, ties for the first place aside",
+                      at_least(1)};
+};
+
+struct SongMatch {
+  std::string song;
+  /// The share of transitions at which its chain predicted the song's next beat.
+  double score;
+  /// The semitones that were added to the query.
+  int64_t transposition;
+  /// Whether the score reaches the threshold.
+  bool recognized;
+};
+
+/// One-shot sequence memory. Each song has a chain of spiking populations, one for each beat, and
+/// Hebb's rule stores each transition from a beat's code word to the next in a single pass.
+///
+///     MusicMemory memory;
+///     memory.learn("reel", memory.melody_of("reel.mid"));
+///     auto matches = memory.recognize(memory.melody_of("hummed.mid"));
+class MusicMemory {
+ public:
+  /// Shorter melodies are refused; those between this and `beats` are padded with silence.
+  static constexpr int64_t kFewestBeats = 8;
+
+  explicit MusicMemory(MusicOptions options = {});
+  static MusicMemory load(const std::filesystem::path& library);
+  void save(const std::filesystem::path& library) const;
+
+  /// The melody of a MIDI file, by this memory's options.
+  Melody melody_of(const std::filesystem::path& file) const;
+
+  /// Adds a song without touching the others. Returns false if it has that melody under that name.
+  bool learn(const std::string& name, const Melody& melody);
+  /// The best candidates, best first. There is no match unless the first is `recognized`.
+  std::vector<SongMatch> recognize(const Melody& query, const RecognitionOptions& options = {});
+
+  const std::vector<std::string>& songs() const { return names_; }
+  const MusicOptions& options() const { return options_; }
+
+ private:
+  Tensor code_words(const Melody& melody, int64_t transposition) const;
+  void build_teacher();
+  void build_chains();
+
+  MusicOptions options_;
+  Tensor code_book_;
+  std::vector<std::string> names_;
+  /// For each song: `[beats, units]` and `[beats - 1, units, units]`.
+  std::vector<Tensor> codes_, weights_;
+
+  /// The one plastic chain, through which each song passes.
+  Network teacher_ = nullptr;
+  std::vector<std::shared_ptr<Hebb>> rules_;
+  /// For each transition, that layer of all the songs side by side, and what it should predict.
+  std::vector<Layer> layers_;
+  Tensor expected_;
+};
+
+}  // namespace snn

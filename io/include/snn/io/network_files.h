@@ -1,0 +1,76 @@
+#pragma once
+
+#include <filesystem>
+
+#include "snn/io/checkpoint.h"
+#include "snn/io/nir.h"
+#include "snn/io/state_dict.h"
+
+// Networks as readable files, in SPAIC's layout. docs/network-files.md describes both dialects.
+namespace snn {
+
+template <class Self>
+struct FolderOptions : Options<Self> {
+  template <class T>
+  using Option = typename Options<Self>::template Option<T>;
+
+  Option<std::string> name{this, "name", "network", "of the network's own folder"};
+  Option<std::string> directory{this, "directory", ".", "where that folder is"};
+  Option<bool> write{this, "write", true, "false only returns what would be written"};
+  Option<std::string> dialect{this, "dialect", "snn", "ours loses nothing; SPAIC loads its own",
+                              one_of({"snn", "spaic"})};
+};
+
+struct NetworkSaveOptions : FolderOptions<NetworkSaveOptions> {
+  Option<std::string> format{this, "format", "json", "of the text file", one_of({"json", "yaml"})};
+  Option<std::string> weights{this, "weights", "separate",
+                              "in .pt files beside the text, inside it, or left out",
+                              one_of({"separate", "combined", "none"})};
+};
+
+/// A saved network, in memory.
+struct SavedNetwork {
+  /// Of the text file.
+  std::filesystem::path path;
+  Description document;
+  /// The `.pt` files, by their paths from the text file.
+  Value::Dict files;
+};
+
+/// Saves a network, with its rules, optimiser and schedule, as `<directory>/<name>/<name>.json` or
+/// `.yml` and `parameters/*.pt`. Unlike a checkpoint, it holds no activity.
+SavedNetwork network_save(const Model& model, const NetworkSaveOptions& options = {});
+template <class Impl>
+SavedNetwork network_save(const torch::nn::ModuleHolder<Impl>& network,
+                          const NetworkSaveOptions& options = {}) {
+  return network_save(Model{network.ptr()}, options);
+}
+
+struct NetworkLoadOptions : Options<NetworkLoadOptions> {
+  Option<bool> load_weights{this, "load_weights", true, "false starts from fresh weights"};
+  Option<std::string> device{this, "device", "cpu", "where the network goes"};
+};
+
+/// Loads our dialect or any of SPAIC's, given the text file or its folder.
+Model network_load(const std::filesystem::path& path, const NetworkLoadOptions& options = {});
+Model network_load(const SavedNetwork& saved, const NetworkLoadOptions& options = {});
+
+struct StateOptions : FolderOptions<StateOptions> {
+  Optional<std::string> device{this, "device", unset, "on loading: where the network goes"};
+};
+
+/// Saves the weights alone, as `<directory>/<name>/parameters/_parameters_dict.pt`.
+StateDict save_state(const torch::nn::Module& network, const StateOptions& options = {});
+/// Loads that file, or a given state, with our keys or SPAIC's. The network's name in SPAIC's keys
+/// does not matter.
+void state_from_dict(torch::nn::Module& network, const StateOptions& options);
+void state_from_dict(torch::nn::Module& network, const StateDict& state,
+                     const StateOptions& options = {});
+
+/// Whether `path` holds a network with its weights: a checkpoint, a network file of either
+/// dialect or its folder, or a NIR file. A config does not.
+bool is_model_file(const std::filesystem::path& path);
+/// Loads whichever of those it is.
+Model load_model(const std::filesystem::path& path, const NirOptions& nir = {});
+
+}  // namespace snn

@@ -1,0 +1,131 @@
+#pragma once
+
+#include "snn/learning/local_rule.h"
+
+// SPAIC's local learners. They differ from `STDP` and `MSTDP` in their timing: they pair the spikes
+// s that arrive in a step with the target's spikes o of the step before, and apply the result one
+// step later. Products are summed over the batch.
+namespace snn {
+
+/// Keeps the pairing e = a_post o p + a_pre q s of traces p of s and q of o.
+class LaggedRule : public LocalRule {
+ protected:
+  struct Pairing {
+    double pre_decay, post_decay, pre_gain, post_gain, on_post, on_pre;
+    bool nearest;
+  };
+
+  explicit LaggedRule(const Synapses& where);
+  virtual Pairing pairing(double dt) const = 0;
+  void observe() override;
+
+  /// The previous step's pairing; undefined in the first step.
+  Tensor due_;
+
+ private:
+  Tensor pre_trace_, post_trace_, late_spikes_, pairing_;
+};
+
+struct OnlineSTDPOptions : Options<OnlineSTDPOptions> {
+  Optional<std::string> connection{this, "connection", unset,
+                                   "its path, or its layer's; else the last"};
+  Option<double> potentiation{this, "potentiation", 0.01, "factor on o p"};
+  Option<double> depression{this, "depression", 1e-4, "factor on q s"};
+  Option<double> pre_decay{this, "pre_decay", std::exp(-0.05), "of p, per step", between(0, 1)};
+  Option<double> post_decay{this, "post_decay", std::exp(-0.05), "of q, per step", between(0, 1)};
+  Option<bool> nearest{this, "nearest", false, "a spike sets its trace to 1 instead of adding 1"};
+  Option<double> normalize{this, "normalize", 78.4, "sum of each neuron's weights", above(0)};
+  Optional<int64_t> normalize_from{this, "normalize_from", unset,
+                                   "first step of a sample that rescales to it; else none does",
+                                   at_least(0)};
+};
+
+/// w += potentiation o p - depression q s; then the rescaling, and a clip to [0, 1].
+class OnlineSTDP : public LaggedRule {
+ public:
+  using Options = OnlineSTDPOptions;
+
+  explicit OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& options = {});
+  Description describe() const override { return describe_type(typeid(*this), options); }
+
+  const OnlineSTDPOptions options;
+
+ private:
+  Pairing pairing(double dt) const override;
+  void update() override;
+};
+
+struct OnlineRSTDPOptions : Options<OnlineRSTDPOptions> {
+  Optional<std::string> connection{this, "connection", unset,
+                                   "its path, or its layer's; else the last"};
+  Option<double> lr{this, "lr", 0.1, "learning rate"};
+  Option<double> pre_tau{this, "pre_tau", 20, "of p, ms", above(0)};
+  Option<double> post_tau{this, "post_tau", 20, "of q, ms", above(0)};
+  Option<double> a_plus{this, "a_plus", 1, "what a spike adds to p"};
+  Option<double> a_minus{this, "a_minus", -1, "what a spike adds to q"};
+  Optional<double> eligibility_tau{this, "eligibility_tau", unset, "of z, ms; else there is no z",
+                                   above(0)};
+  Option<double> eligibility_scale{this, "eligibility_scale", 25, "divides what enters z, ms",
+                                   above(0)};
+  Optional<std::string> judge{this, "judge", unset,
+                              "population whose most active class earns the reward"};
+  Option<int64_t> neurons_per_class{this, "neurons_per_class", 1, "of the judge", at_least(1)};
+  Option<int64_t> window{this, "window", 1, "steps between its verdicts", at_least(1)};
+  Option<double> reward{this, "reward", 1, "when that class is the target"};
+  Option<double> punishment{this, "punishment", -1, "when it is not"};
+};
+
+/// w += lr r e, where e = o p + q s. With an eligibility trace, w += lr dt r z instead, where
+/// z <- exp(-dt / eligibility_tau) z + (dt / eligibility_scale) e.
+///
+/// The reward r is the last one set, or else the judge's verdict on the target, averaged over the
+/// batch. It is 0 between verdicts.
+class OnlineRSTDP : public LaggedRule {
+ public:
+  using Options = OnlineRSTDPOptions;
+
+  explicit OnlineRSTDP(torch::nn::Module& network, const OnlineRSTDPOptions& options = {});
+  ~OnlineRSTDP() override;
+
+  /// Holds for every step until the next call.
+  void set_reward(double reward) { reward_ = reward; }
+  void set_target(const Tensor& labels) override;
+  using Rule::set_target;
+  Description describe() const override { return describe_type(typeid(*this), options); }
+
+  const OnlineRSTDPOptions options;
+
+ private:
+  class Judge;
+
+  Pairing pairing(double dt) const override;
+  void observe() override;
+  void update() override;
+
+  std::unique_ptr<Judge> judge_;
+  Tensor eligibility_, labels_;
+  double reward_ = 0;
+};
+
+struct ClampAtResetOptions : Options<ClampAtResetOptions> {
+  Optional<std::string> connection{this, "connection", unset,
+                                   "its path, or its layer's; else the last"};
+  Optional<double> w_min{this, "w_min", unset, "lowest weight"};
+  Optional<double> w_max{this, "w_max", unset, "highest weight"};
+};
+
+/// Clips a connection's weights between samples, whatever changed them.
+class ClampAtReset : public Rule {
+ public:
+  using Options = ClampAtResetOptions;
+
+  ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions& options);
+  Description describe() const override { return describe_type(typeid(*this), options); }
+
+  const ClampAtResetOptions options;
+
+ private:
+  void was_reset(Module& module) override;
+};
+
+}  // namespace snn

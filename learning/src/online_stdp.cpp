@@ -1,0 +1,163 @@
+#include "snn/learning/online_stdp.h"
+
+#include <torch/types.h>
+
+namespace snn {
+
+LaggedRule::LaggedRule(const Synapses& where)
+    : LocalRule(where, {.normalize_every = 0, .mean = false, .automatic = true}, false) {
+  declare("pre_trace", pre_trace_, Lifetime::transient);
+  declare("post_trace", post_trace_, Lifetime::transient);
+  declare("late_spikes", late_spikes_, Lifetime::transient);
+  declare("pairing", pairing_, Lifetime::transient);
+}
+
+void LaggedRule::observe() {
+  const ConnectionLayerImpl& connection = *synapses().connection;
+  const Pairing k = pairing(connection.dt());
+  const Tensor s = pre_spikes().tensor()[0];
+  const Tensor fired = post_spikes().tensor()[0].clone();
+  const Tensor o = late_spikes_.defined() ? late_spikes_ : torch::zeros_like(fired);
+  const auto advance = [&](Tensor& trace, const Tensor& spikes, double decay, double gain) {
+    const Tensor kept = trace.defined() ? trace * decay : torch::zeros_like(spikes);
+    trace = (k.nearest ? kept * (1 - spikes) : kept) + gain * spikes;
+  };
+  advance(pre_trace_, s, k.pre_decay, k.pre_gain);
+  advance(post_trace_, o, k.post_decay, k.post_gain);
+  late_spikes_ = fired;
+  due_ = std::exchange(pairing_, k.on_post * connection.correlate(pre_trace_, o) +
+                                     k.on_pre * connection.correlate(s, post_trace_));
+}
+
+OnlineSTDP::OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& options)
+    : LaggedRule(Synapses(network, options.connection())), options(options) {
+  options.validate();
+  if (options.normalize_from() && synapses().connection->weight.dim() < 2) {
+    throw OptionError({"normalize_from"}, "needs a dense connection");
+  }
+}
+
+LaggedRule::Pairing OnlineSTDP::pairing(double /*dt*/) const {
+  return {options.pre_decay(),   options.post_decay(), 1, 1, options.potentiation(),
+          -options.depression(), options.nearest()};
+}
+
+void OnlineSTDP::update() {
+  if (due_.defined()) add(due_);
+  const Tensor& weight = synapses().connection->weight;
+  const int64_t step = synapses().post->clock().step - 1;
+  if (step >= options.normalize_from().value_or(step + 1)) {
+    const Tensor sums = weight.abs().sum(1, true);
+    weight.copy_(torch::where(sums > 0, options.normalize() * (weight / sums), weight));
+  }
+  weight.clamp_(0, 1);
+}
+
+/// Watches a population, which may take its step before or after the rule's own.
+class OnlineRSTDP::Judge : public Observer {
+ public:
+  Judge(OnlineRSTDP& rule, Module& watched)
+      : rule_(&rule), watched_(std::static_pointer_cast<Module>(watched.shared_from_this())) {
+    rule.declare("judge.even", spikes_[0], Lifetime::transient);
+    rule.declare("judge.odd", spikes_[1], Lifetime::transient);
+    rule.declare("judge.counts", counts_, Lifetime::transient);
+    watched.attach(this);
+  }
+  Judge(const Judge&) = delete;
+  Judge& operator=(const Judge&) = delete;
+  ~Judge() override { watched_->detach(this); }
+
+  /// The reward in `step`, from the spikes before it.
+  double verdict(int64_t step, const Tensor& labels) {
+    const OnlineRSTDPOptions& options = rule_->options;
+    if (step > 0) {
+      const Tensor& last = spikes_[(step - 1) % 2];
+      counts_ = counts_.defined() ? counts_ + last : last;
+    }
+    if ((step + 1) % options.window() != 0) return 0;
+    const Tensor counts = std::exchange(counts_, Tensor());
+    if (!labels.defined()) return 0;
+    const Tensor chosen =
+        counts.defined() ? counts.unflatten(1, {-1, options.neurons_per_class()}).sum(2).argmax(1)
+                         : torch::zeros_like(labels);
+    const double right = chosen.eq(labels).to(torch::kFloat).mean().item<double>();
+    return std::lerp(options.punishment(), options.reward(), right);
+  }
+
+ private:
+  void stepped(Module& module, const SignalPtr& output) override {
+    spikes_[(module.clock().step - 1) % 2] = output->tensor()[-1].flatten(1).clone();
+  }
+  std::vector<const Module*> lockstep() const override {
+    return {watched_.get(), rule_->synapses().post.get()};
+  }
+
+  OnlineRSTDP* rule_;
+  std::shared_ptr<Module> watched_;
+  std::array<Tensor, 2> spikes_;
+  Tensor counts_;
+};
+
+OnlineRSTDP::OnlineRSTDP(torch::nn::Module& network, const OnlineRSTDPOptions& options)
+    : LaggedRule(Synapses(network, options.connection())), options(options) {
+  options.validate();
+  declare("eligibility", eligibility_, Lifetime::transient);
+  declare("labels", labels_, Lifetime::progress);
+  declare("reward", reward_);
+  if (!options.judge()) return;
+  auto* watched = dynamic_cast<NeuronImpl*>(&find_module(network, *options.judge()));
+  if (watched == nullptr) throw OptionError({"judge"}, "is no population");
+  judge_ = std::make_unique<Judge>(*this, *watched);
+}
+
+OnlineRSTDP::~OnlineRSTDP() = default;
+
+void OnlineRSTDP::set_target(const Tensor& labels) {
+  labels_ = labels.defined() ? labels.to(placement().device, torch::kInt64, false, true) : labels;
+}
+
+LaggedRule::Pairing OnlineRSTDP::pairing(double dt) const {
+  return {std::exp(-dt / options.pre_tau()),
+          std::exp(-dt / options.post_tau()),
+          options.a_plus(),
+          options.a_minus(),
+          1,
+          1,
+          false};
+}
+
+void OnlineRSTDP::observe() {
+  LaggedRule::observe();
+  const Module& post = *synapses().post;
+  if (judge_) reward_ = judge_->verdict(post.clock().step - 1, labels_);
+  if (!options.eligibility_tau() || !due_.defined()) return;
+  const Tensor entering = due_ * (post.dt() / options.eligibility_scale());
+  const double decay = std::exp(-post.dt() / *options.eligibility_tau());
+  eligibility_ = eligibility_.defined() ? decay * eligibility_ + entering : entering;
+}
+
+void OnlineRSTDP::update() {
+  if (!due_.defined() || reward_ == 0) return;
+  const double rate = options.lr() * reward_;
+  add(options.eligibility_tau() ? rate * synapses().post->dt() * eligibility_ : rate * due_);
+}
+
+ClampAtReset::ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions& options)
+    : options(options) {
+  if (!options.w_min() && !options.w_max()) throw OptionError({}, "needs w_min or w_max");
+  follow(*Synapses(network, options.connection()).connection);
+}
+
+void ClampAtReset::was_reset(Module& module) {
+  const Tensor& weight = dynamic_cast<ConnectionLayerImpl&>(module).weight;
+  if (learning() && module.is_training()) weight.clamp_(options.w_min(), options.w_max());
+}
+
+SNN_REGISTER(rule_types(), OnlineSTDP, "OnlineSTDP", "SPAIC's online STDP, full or nearest-spike",
+             R"({"normalize": 2, "normalize_from": 9})");
+SNN_REGISTER(rule_types(), OnlineRSTDP, "OnlineRSTDP", "SPAIC's reward-modulated STDP",
+             R"({"lr": 0.01, "eligibility_tau": 25, "judge": "neuron", "window": 3})");
+SNN_REGISTER(rule_types(), ClampAtReset, "ClampAtReset", "clips weights between samples",
+             R"({"w_max": 0.2})");
+
+}  // namespace snn
