@@ -77,7 +77,10 @@ const Tensor& Signal::tensor() {
 }
 
 const float* Signal::make_data() {
-  if (has_events_) {
+  // Rows that are the tensor's own memory follow it when it is changed in place; a copy would not.
+  const bool in_tensor = tensor_.defined() && tensor_.is_cpu() &&
+                         tensor_.scalar_type() == at::kFloat && is_rows(tensor_, shape_);
+  if (has_events_ && !in_tensor) {
     data_ = reserve_data();
     const bool silent = activity() == 0;
     if (!silent || !buffer_is_zero_) cpu::fill_rows(events_, rows(), width_, buffer_);
