@@ -24,3 +24,4 @@ endforeach()
 
 snn_program(bench_memory_and_files bench/memory_and_files.cpp)
 set_target_properties(bench_memory_and_files PROPERTIES EXCLUDE_FROM_ALL ON)
+snn_add_neuron(example_own_neuron HEADER examples/own_neuron/resonator.h MODEL ResonatorModel)

@@ -4,6 +4,8 @@
 
 #include "snn/core/cpu.h"
 #include "snn/core/module.h"
+#include "snn/learning/rule.h"
+#include "snn/modules/monitors.h"
 #include "support.h"
 
 namespace snn::test {
@@ -45,6 +47,67 @@ void on_every_target(const Check& check) {
     check();
   }
   cpu::set_simd_target(before);
+}
+
+/// Runs a module on `[T, B, ...]`, or for T steps if it takes no input.
+inline Tensor drive(Module& module, const Tensor& input) {
+  return module.ports().empty() ? module.run(input.size(0))
+                                : module.run(input.to(module.placement().device));
+}
+
+/// A maker of equal networks around a registered type's example, and an input that they take.
+inline std::pair<std::function<std::shared_ptr<Module>()>, Tensor> example_network(
+    const std::string& type) {
+  auto example = Description::parse(module_types().types().at(type).example);
+  example["type"] = type;
+  const auto make = [example] {
+    torch::manual_seed(7);
+    auto module = module_types().create(example);
+    if (!dynamic_cast<Monitor*>(module.get())) return module;
+    return module_types().create(
+        {{"type", "Sequential"}, {"layers", {{{"type", "LIF"}}, example}}});
+  };
+  const bool image = type.find("2d") != std::string::npos;
+  const Shape shape = make()->input_shape().value_or(image ? Shape{2, 6, 5} : Shape(6));
+  return {make, torch::rand(shape.after({11, 3})) * random_spikes(shape.after({11, 3}), 0.7)};
+}
+
+/// Every registered local rule, on every kind of connection.
+inline void for_each_local_rule(
+    const std::function<
+        void(const std::function<std::pair<std::shared_ptr<Module>, std::shared_ptr<Rule>>()>&,
+             const Shape&)>& check) {
+  const std::vector<std::pair<std::string, Shape>> connections = {
+      {R"("Linear", "in_features": 9, "out_features": 19)", 9},
+      {R"("Linear", "in_features": 9, "out_features": 19, "max_delay": 2)", 9},
+      {R"("Lateral", "features": 9, "delay": 1)", 9},
+      {R"("Sparse", "in_features": 9, "out_features": 19, "in_degree": 5, "max_delay": 3)", 9},
+      {R"("Conv2d", "in_channels": 2, "out_channels": 4, "groups": 2, "kernel_size": 2, "stride": 2, "padding": 1, "max_delay": 1)",
+       {2, 4, 5}}};
+  for (const auto& type : rule_types().types()) {
+    auto rule = Description::parse(type.second.example);
+    const auto options = type.second.options()->describe();
+    if (!options.contains("reduction")) continue;
+    rule["type"] = type.first;
+    for (const auto& connection : connections) {
+      const bool image = connection.second.is_image();
+      if (image && type.first == "RSTDP") continue;  // its neurons are a row of classes
+      SCOPED_TRACE(type.first + " on " + connection.first);
+      check(
+          [&] {
+            torch::manual_seed(5);
+            const int64_t targets = connection.first.find("Lateral") == 1 ? 9 : 19;
+            const auto net = build(concat(
+                R"({"type": "Layer", "connection": {"type": )", connection.first,
+                R"(, "init": {"type": "uniform", "high": 0.5}}, "neuron": {"type": "LIF", "threshold": 0.8, "shape": )",
+                image ? "[4, 3, 3]" : concat(targets), "}}"));
+            const auto attached = rule_types().create(rule, *net);
+            attached->set_target(1);
+            return std::pair(net, attached);
+          },
+          connection.second);
+    }
+  }
 }
 
 /// The cases of a file in tests/data/golden.

@@ -2,16 +2,20 @@
 
 #include <ATen/Context.h>
 
+#include "snn/core/communicator.h"
+#include "usable_device.h"
+
 namespace snn::app {
 
 torch::Device Common::device() const {
   try {
-    const torch::Device device(device_name);
-    if (device.is_cuda() && !at::hasCUDA()) {
-      throw Error("--device ", device_name, ": this build has no CUDA, or finds no GPU");
+    torch::Device device(device_name);
+    // Each of several processes on a machine takes its own GPU.
+    if (device.is_cuda() && !device.has_index() && at::hasCUDA()) {
+      const int gpus = at::detail::getCUDAHooks().deviceCount();
+      device.set_index(static_cast<c10::DeviceIndex>(Communicator::world()->local_rank() % gpus));
     }
-    torch::empty({1}, device);
-    return device;
+    return usable_device(device);
   } catch (const c10::Error&) {
     throw Error("--device ", device_name, ": not available; expected cpu, cuda or cuda:N");
   }

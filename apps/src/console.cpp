@@ -10,7 +10,7 @@
 #include <iomanip>
 #include <iostream>
 
-#include "snn/core/error.h"
+#include "snn/core/communicator.h"
 
 namespace snn::app {
 namespace {
@@ -21,6 +21,9 @@ std::string environment(const char* name) {
   const char* value = std::getenv(name);
   return value ? value : "";
 }
+
+// Of several processes, only the first speaks.
+bool muted() { return Communicator::world()->rank() != 0; }
 
 bool on_terminal() {
   static const bool terminal = isatty(STDERR_FILENO) && environment("TERM") != "dumb";
@@ -51,6 +54,7 @@ std::string fixed(double value, int decimals) {
 std::string percent(double fraction) { return fixed(100 * fraction, 2) + "%"; }
 
 void say(const std::string& text) {
+  if (muted()) return;
   clear_line();
   std::cerr << text + '\n';
 }
@@ -67,6 +71,7 @@ Progress::~Progress() { clear_line(); }
 
 void Progress::update(int64_t done, const std::function<std::string()>& detail) {
   using namespace std::chrono_literals;
+  if (muted()) return;
   const auto now = Clock::now();
   if (now - shown_ < (on_terminal() ? 100ms : 10s) || done <= first_) return;
   shown_ = now;

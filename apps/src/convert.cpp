@@ -42,7 +42,7 @@ class Convert : public Command {
                   ".json or .yml");
     }
     if (tensors && !fs::is_directory(in_) && is_tensor_file(FileStore().open(in_))) {
-      convert_tensors(read_value(in_), out);
+      convert_tensors(read_merged(in_), out);
     } else {
       convert_model(load_model(in_, common.nir_options()), out, text, common.nir_options());
     }

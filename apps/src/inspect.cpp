@@ -134,7 +134,7 @@ class Inspect : public Command {
     if (!is_tensor_file(bytes) && (extension == ".nir" || is_model_file(path))) {
       return inspect_model(load_model(path, common.nir_options()));
     }
-    const Value contents = read_value(path);
+    const Value contents = read_merged(path);
     Description result = naming(path, [&] { return inspect_tensors(contents); });
     if (is_checkpoint(contents)) result.update(inspect_checkpoint(contents));
     return result;

@@ -8,10 +8,13 @@
 #include <charconv>
 #include <csignal>
 #include <iostream>
+#include <thread>
 
 #include "command.h"
+#include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
 #include "snn/core/version.h"
+#include "usable_device.h"
 
 namespace snn::app {
 namespace {
@@ -30,7 +33,7 @@ std::string version_text() {
   const char* hdf5 = "no";
 #endif
   return concat("snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(),
-                "\nCUDA: ", at::hasCUDA() ? "yes" : "no", "\nMPI: ", mpi, "\nHDF5: ", hdf5);
+                "\nCUDA: ", at::hasCUDA() ? "yes" : built_with_cuda() ? "built, but no GPU" : "no", "\nMPI: ", mpi, "\nHDF5: ", hdf5);
 }
 
 CLI::Validator whole_number(int64_t low, int64_t high) {
@@ -108,10 +111,17 @@ CLI::App* add_command(CLI::App& root, const CommandType& type, Common& common) {
 }
 
 void execute(Command& command, const Common& common) {
-  if (common.threads) at::set_num_threads(static_cast<int>(*common.threads));
+  const auto ranks = Communicator::world();
+  if (common.threads) {
+    at::set_num_threads(static_cast<int>(*common.threads));
+  } else if (ranks->local_size() > 1) {
+    const auto cores = static_cast<int>(std::thread::hardware_concurrency());
+    at::set_num_threads(std::clamp(cores / ranks->local_size(), 1, at::get_num_threads()));
+  }
   torch::manual_seed(common.seed.value_or(0));
   const torch::NoGradGuard no_autograd;
   const Description result = command.run(common);
+  if (ranks->rank() != 0) return;
   errno = 0;
   if (common.json) {
     std::cout << result.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
@@ -159,17 +169,36 @@ int run_command_line(int argc, char** argv) {
   return kBadInput;
 }
 
+// Called while an error is being handled. On several processes it ends them all, with one message.
+int end_with_error(const Communicator& ranks, const char* message, int status) {
+  bool together = false;
+  try {
+    throw;
+  } catch (const Together&) {
+    together = true;
+  } catch (...) {
+    together = false;
+  }
+  if (together && ranks.rank() != 0) return status;
+  // Where all have met the same error, the first rank ends the others before they repeat it.
+  if (ranks.rank() != 0) std::this_thread::sleep_for(std::chrono::seconds(3));
+  std::cerr << concat("snn: ", message, "\n");
+  if (!together && ranks.size() > 1) ranks.abort(status);
+  return status;
+}
+
 }  // namespace
 }  // namespace snn::app
 
 int main(int argc, char** argv) {
   using namespace snn::app;
   std::signal(SIGPIPE, SIG_IGN);  // a reader that leaves must not end a run
-  const auto fail = [](const char* message, int status) {
-    std::cerr << "snn: " << message << '\n';
-    return status;
+  auto ranks = snn::Communicator::single();
+  const auto fail = [&](const char* message, int status) {
+    return end_with_error(*ranks, message, status);
   };
   try {
+    ranks = snn::Communicator::world();
     return run_command_line(argc, argv);
   } catch (const snn::RunError& error) {
     return fail(error.what(), kFailed);

@@ -27,6 +27,8 @@ std::vector<fs::path> results_in(const fs::path& folder) {
          {"last.pt", "best.pt", "metrics.jsonl", "report.html", kScalarsFile}) {
       if (name == result) results.push_back(entry.path());
     }
+    if (name.starts_with("monitor_") && (name.ends_with(".csv") || name.ends_with(".npy")))
+      results.push_back(entry.path());
   }
   return results;
 }

@@ -9,6 +9,7 @@
 #include "formats/byte_reader.h"
 #include "formats/tensor_files.h"
 #include "tensor_value.h"
+#include "shards.h"
 
 namespace snn {
 namespace {
@@ -130,9 +131,41 @@ bool Checkpoint::is_ignored(const std::string& name) const {
 
 std::vector<StateEntry> Checkpoint::kept(std::vector<StateEntry> entries,
                                          const std::string& owner) const {
-  std::erase_if(entries,
-                [&](const auto& entry) { return is_ignored(join_path(owner, entry.name)); });
+  std::erase_if(entries, [&](const auto& entry) {
+    return is_ignored(join_path(owner, entry.name)) || elsewhere_.contains({owner, entry.name});
+  });
   return entries;
+}
+
+Value::Dict Checkpoint::kept(Value::Dict tensors, const std::string& owner) const {
+  std::erase_if(tensors, [&](const auto& tensor) {
+    return elsewhere_.contains({owner, tensor.first});
+  });
+  return tensors;
+}
+
+std::vector<DividedEntry> Checkpoint::divided_entries() const {
+  std::vector<DividedEntry> all, divided;
+  for (auto& entry : kept(state_entries(*network_), "")) all.push_back({"", "", std::move(entry)});
+  for (const auto& [name, part] : parts_) {
+    for (auto& entry : kept(part->declared_state(), name))
+      all.push_back({"", name, std::move(entry)});
+  }
+  for (const auto& [path, module] : spiking_modules(*network_)) {
+    for (const DividedEntry& item : all) {
+      if (item.entry.owner != module || !module->part() ||
+          item.entry.division.kind == Division::whole)
+        continue;
+      divided.push_back({path, item.part, item.entry});
+    }
+  }
+  return divided;
+}
+
+Checkpoint Checkpoint::without(const std::vector<DividedEntry>& divided) const {
+  Checkpoint rest = *this;
+  for (const DividedEntry& item : divided) rest.elsewhere_.emplace(item.part, item.entry.name);
+  return rest;
 }
 
 Value Checkpoint::contents() const {
@@ -187,20 +220,44 @@ void Checkpoint::check_matches(const Value& contents) const {
 }
 
 void Checkpoint::restore(const Value& contents, const std::string& source) const {
+  FileStore files;
+  if (communicator_of(*network_)) return restore_divided([&] { return contents; }, source, files);
+  restore_whole(contents, source);
+}
+
+// Every rank has checked all that it will read before any changes anything.
+void Checkpoint::restore_divided(const std::function<Value()>& read,
+                                 const std::filesystem::path& path, Store& store) const {
+  const auto ranks = communicator_of(*network_);
+  const auto divided = divided_entries();
+  Value contents;
+  std::function<void()> read_share;
+  ranks->together([&] {
+    contents = read();
+    naming(path, [&] {
+      check_matches(contents);
+      read_share = prepare_share(divided, contents, path, store);
+    });
+  });
+  ranks->together([&] { without(divided).restore_whole(contents, path.string()); });
+  ranks->together(read_share);
+}
+
+void Checkpoint::restore_whole(const Value& contents, const std::string& source) const {
   std::vector<Assignment> assignments;
   Modes modes;
   naming(source, [&] {
     check_matches(contents);
     Value::Dict tensors = contents.at("state_dict").as<Value::Dict>();
     std::ranges::copy(contents.at("state").as<Value::Dict>(), std::back_inserter(tensors));
-    assignments.emplace_back(kept(state_entries(*network_), ""), tensors)
+    assignments.emplace_back(kept(state_entries(*network_), ""), kept(tensors, ""))
         .require_complete(source, "Build the same network, or take weights with load_state_dict.");
     for (const auto& part : parts_) {
       const Value& saved =
           naming("parts", [&]() -> const Value& { return contents.at("parts").at(part.first); });
       assignments
           .emplace_back(kept(part.second->declared_state(), part.first),
-                        saved.at("state").as<Value::Dict>())
+                        kept(saved.at("state").as<Value::Dict>(), part.first))
           .require_complete(concat(source, ": part '", part.first, "'"),
                             "Build it with the options that it was saved with.");
     }
@@ -217,10 +274,23 @@ void Checkpoint::restore(const Value& contents, const std::string& source) const
 }
 
 void Checkpoint::save(const std::filesystem::path& path, Store& store) const {
-  const Value tree = contents();
-  const auto out = store.create(path);
-  naming(path, [&] { write_pt(*out, tree); });
-  out->commit();
+  const auto write = [&](const Value& tree, const Value& shards) {
+    const auto out = store.create(path);
+    naming(path, [&] { write_pt(*out, tree); });
+    out->commit();
+    remove_old_shards(shards, path, store);
+  };
+  const auto divided = divided_entries();
+  if (divided.empty()) return write(contents(), {});
+  // The manifest comes last, so that the old one holds until every shard is on the disk.
+  const Value shards = write_shards(divided, path, store);
+  const auto ranks = communicator_of(*network_);
+  ranks->together([&] {
+    if (ranks->rank() != 0) return;
+    Value::Dict manifest = without(divided).contents().as<Value::Dict>();
+    manifest.emplace_back("shards", shards);
+    write(manifest, shards);
+  });
 }
 
 void Checkpoint::save(const std::filesystem::path& path) const {
@@ -229,11 +299,19 @@ void Checkpoint::save(const std::filesystem::path& path) const {
 }
 
 void Checkpoint::load(const std::filesystem::path& path, Store& store) const {
-  restore(read_value(path, store), path.string());
+  if (communicator_of(*network_))
+    return restore_divided([&] { return read_value(path, store); }, path, store);
+  restore_whole(merge_shards(read_value(path, store), path, store), path.string());
 }
 
 void Checkpoint::load(const std::filesystem::path& path) const {
-  restore(read_value(path), path.string());
+  FileStore files;
+  load(path, files);
+}
+
+Value read_merged(const std::filesystem::path& path) {
+  FileStore files;
+  return merge_shards(read_value(path, files), path, files);
 }
 
 Checkpoint Model::checkpoint() const {
@@ -354,7 +432,7 @@ Model rebuild_model(const Value& contents, const std::string& source) {
 }
 
 Model load_checkpoint(const std::filesystem::path& path) {
-  return rebuild_model(read_value(path), path.string());
+  return rebuild_model(read_merged(path), path.string());
 }
 
 }  // namespace snn

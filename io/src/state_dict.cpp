@@ -5,6 +5,7 @@
 #include "assignment.h"
 #include "dotted.h"
 #include "formats/byte_reader.h"
+#include "snn/io/checkpoint.h"
 
 namespace snn {
 namespace {
@@ -107,7 +108,7 @@ void save_state_dict(const torch::nn::Module& module, const std::filesystem::pat
 
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
                            const LoadOptions& options) {
-  const Value file = read_value(path);
+  const Value file = read_merged(path);
   return naming(path, [&] { return load_weights(module, file.tensors(), options, path.string()); });
 }
 

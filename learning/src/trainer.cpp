@@ -16,10 +16,15 @@ double seconds_since(WallClock::time_point start) {
   return std::chrono::duration<double>(WallClock::now() - start).count();
 }
 
+// From pinned memory, a copy to a GPU overlaps the work on the batch before.
+Tensor upload(const Tensor& values, torch::Device device) {
+  return (device.is_cuda() && values.is_cpu() ? values.pin_memory() : values).to(device, true);
+}
+
 Tensor run_steps(Module& network, const Tensor& input) {
   const torch::Device device = network.placement().device;
-  if (input.stride(0) == 0) return network.run(input[0].to(device, true), input.size(0));
-  return network.run(input.to(device, true));
+  if (input.stride(0) == 0) return network.run(upload(input[0], device), input.size(0));
+  return network.run(upload(input, device));
 }
 
 // Some steps of a batch, which the network runs when a rule first asks for their result.

@@ -1,33 +1,16 @@
 // The changes of weight that all local rules are made of.
-#include "cpu/pointwise.h"
+#include "device_kernels.h"
 #include "snn/core/distributed.h"
 #include "snn/learning/local_rule.h"
 
 namespace snn {
 namespace {
 
-// Applies changes to single weights.
-struct Clipper {
-  float* w;
-  const bool* changeable;
-  float low, high, mu;
-
-  Clipper(const Tensor& weight, const Tensor& mask, const LocalRuleSettings& settings, double power)
-      : w(weight.mutable_data_ptr<float>()),
-        changeable(mask.defined() ? mask.const_data_ptr<bool>() : nullptr),
-        low(static_cast<float>(settings.w_min.value_or(-INFINITY))),
-        high(static_cast<float>(settings.w_max.value_or(INFINITY))),
-        mu(static_cast<float>(power)) {}
-
-  void operator()(int64_t slot, float change) const {
-    if (change == 0 || (changeable && !changeable[slot])) return;
-    if (mu != 0) {
-      const float room = std::max(change > 0 ? high - w[slot] : w[slot] - low, 0.0F);
-      change *= mu == 1 ? room : std::pow(room, mu);
-    }
-    w[slot] = std::clamp(w[slot] + change, low, high);
-  }
-};
+device::Clipper clipper(const Tensor& weight, const Tensor& mask, const LocalRuleSettings& settings, double mu) {
+  return {weight.mutable_data_ptr<float>(), mask.defined() ? mask.const_data_ptr<bool>() : nullptr,
+          static_cast<float>(settings.w_min.value_or(-INFINITY)), static_cast<float>(settings.w_max.value_or(INFINITY)),
+          static_cast<float>(mu)};
+}
 
 }  // namespace
 
@@ -64,7 +47,7 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   rate /= divisor(pre.batch());
   if (!pre.native()) return add(rate * link.correlate(pre.tensor()[0], post.tensor()[0]), mu);
 
-  const Clipper clip(link.weight, changeable(), settings_, mu);
+  const auto clip = clipper(link.weight, changeable(), settings_, mu);
   // Where a weight gets several changes that must be summed before it is clipped, they are staged.
   const bool direct = pre.batch() * link.sharing() == 1 || (!settings_.w_min && !settings_.w_max);
   const auto change = [&](int64_t slot, float amount) {
@@ -104,13 +87,17 @@ void LocalRule::stage(int64_t slot, float change) {
 
 void LocalRule::commit(double mu) {
   if (staged_slots_.empty()) return;
-  const Clipper clip(synapses_.connection->weight, changeable(), settings_, mu);
+  const auto clip = clipper(synapses_.connection->weight, changeable(), settings_, mu);
   for (const int64_t slot : staged_slots_) clip(slot, std::exchange(staged_[slot], 0.0F));
   staged_slots_.clear();
 }
 
 void LocalRule::add(const Tensor& given, double mu) {
   const Tensor& w = synapses_.connection->weight;
+  if (const auto queue = placement().queue(); device::can_launch<device::WeightUpdate>(queue)) {
+    const Tensor changes = given.strides() == w.strides() ? given : at::empty_like(w).copy_(given);
+    return device::launch(queue, w.numel(), device::WeightUpdate{clipper(w, changeable(), settings_, mu), changes.const_data_ptr<float>()});
+  }
   Tensor change = changeable().defined() ? given * changeable() : given;
   if (mu != 0) {
     change = change *

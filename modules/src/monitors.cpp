@@ -8,6 +8,7 @@ SpikeMonitorImpl::SpikeMonitorImpl(const SpikeMonitorOptions& given) : Configure
   declare({"spikes", Lifetime::transient, [this] { return spikes(); },
            [this](const Tensor& value) {
              const Tensor rows = value.to(at::kCPU, at::kLong).contiguous();
+             waiting_.clear();
              spikes_.resize(rows.numel() / 3);
              if (rows.numel()) std::memcpy(spikes_.data(), rows.const_data_ptr(), rows.nbytes());
            },
@@ -17,6 +18,7 @@ SpikeMonitorImpl::SpikeMonitorImpl(const SpikeMonitorOptions& given) : Configure
 }
 
 Tensor SpikeMonitorImpl::spikes() const {
+  fetch();
   const Tensor rows = at::empty({std::ssize(spikes_), 3}, at::kLong);
   if (rows.numel()) std::memcpy(rows.mutable_data_ptr(), spikes_.data(), rows.nbytes());
   return rows;
@@ -24,9 +26,26 @@ Tensor SpikeMonitorImpl::spikes() const {
 
 void SpikeMonitorImpl::process(Ports inputs, SignalPtr& output) {
   output = inputs[0];
-  std::optional<Signal> copy;
-  if (!output->native()) copy.emplace(output->tensor().cpu(), Placement());
-  Signal& input = copy ? *copy : *output;
+  if (output->native()) {
+    fetch();
+    return list(*output, clock().step);
+  }
+  waiting_.emplace_back(clock().step, output->tensor() != 0);
+}
+
+void SpikeMonitorImpl::clear() {
+  spikes_.clear();
+  waiting_.clear();
+}
+
+void SpikeMonitorImpl::fetch() const {
+  for (const auto& [first_step, spikes] : std::exchange(waiting_, {})) {
+    Signal host(spikes.cpu(), {});
+    list(host, first_step);
+  }
+}
+
+void SpikeMonitorImpl::list(Signal& input, int64_t first_step) const {
   const int64_t channels = input.shape().is_image() ? input.shape()[0] : 1;
   const int64_t places = input.width() / channels,
                 limit = options.neurons().value_or(input.width());
@@ -36,7 +55,7 @@ void SpikeMonitorImpl::process(Ports inputs, SignalPtr& output) {
     for (int32_t e = 0; e < row.count; ++e) {
       const int64_t neuron = row.index[e] % channels * places + row.index[e] / channels;
       if (neuron < limit)
-        spikes_.push_back({clock().step + r / input.batch(), r % input.batch(), neuron});
+        spikes_.push_back({first_step + r / input.batch(), r % input.batch(), neuron});
     }
     if (channels > 1) std::sort(spikes_.begin() + first, spikes_.end());
   }

@@ -98,24 +98,32 @@ void SpikeSourceImpl::refresh() {
   }
   std::ranges::sort(schedule_);
   schedule_.erase(std::unique(schedule_.begin(), schedule_.end()), schedule_.end());
+  if (placement().native()) return;
+  std::vector<int64_t> places;
+  places.reserve(schedule_.size());
+  for (const auto& [step, neuron] : schedule_) places.push_back(step * options.neurons() + neuron);
+  places_ = at::tensor(places, at::kLong).to(placement().device);
 }
 
 void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
-  std::optional<Signal> copy;
-  if (!output->native())
-    copy.emplace(output->steps(), output->batch(), output->shape(), Placement());
-  Signal& spikes = copy ? *copy : *output;
-  const auto [begin, end] = active(spikes.steps());
-  spikes.write_silence();
-  const Events& events = spikes.events();
-  auto next = std::ranges::lower_bound(schedule_, std::pair(clock().step + begin, int32_t{0}));
-  for (; next != schedule_.end() && next->first < clock().step + end; ++next) {
-    for (int64_t b = 0; b < spikes.batch(); ++b) {
-      const int64_t row = (next->first - clock().step) * spikes.batch() + b;
-      events[row].index[events.count[row]++] = next->second;
+  const auto due = [&](int64_t t) {
+    return std::ranges::lower_bound(schedule_, std::pair(clock().step + t, int32_t{0})) - schedule_.begin();
+  };
+  const auto [begin, end] = active(output->steps());
+  const int64_t batch = output->batch(), width = output->width();
+  if (!output->native()) {
+    const Tensor spikes = at::zeros({output->steps() * width}, placement().options());
+    spikes.index_fill_(0, places_.slice(0, due(begin), due(end)) - clock().step * width, 1);
+    return output->assign(spikes.view({-1, 1, width}).repeat({1, batch, 1}));
+  }
+  output->write_silence();
+  const Events& events = output->events();
+  for (int64_t s = due(begin), last = due(end); s < last; ++s) {
+    for (int64_t b = 0; b < batch; ++b) {
+      const int64_t row = (schedule_[s].first - clock().step) * batch + b;
+      events[row].index[events.count[row]++] = schedule_[s].second;
     }
   }
-  if (copy) output->assign(placement().convert(copy->tensor()));
 }
 
 SNN_REGISTER(module_types(), PoissonSourceImpl, "PoissonSource", "Poisson spike trains",

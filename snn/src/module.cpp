@@ -4,6 +4,7 @@
 
 #include "executor.h"
 #include "snn/core/distributed.h"
+#include "usable_device.h"
 
 namespace snn {
 namespace {
@@ -140,7 +141,7 @@ void Module::move(const std::optional<torch::Device>& device,
   if (!at::isFloatingType(target.dtype)) {
     throw Error(label(), " computes in floating point, not in ", target.dtype);
   }
-  target.device = at::empty({0}, target.options()).device();  // "cuda" becomes "cuda:0"
+  target.device = usable_device(target.device);
   for (const auto& child : children()) {
     if (device) child->to(*device);
     if (dtype) child->to(*dtype);

@@ -1,14 +1,4 @@
 #include "models.h"
 #include "snn/modules/neuron_kernel.h"
-
-SNN_COMPILE_NEURON(snn::models::LIF);
-SNN_COMPILE_NEURON(snn::models::StochasticLIF);
-SNN_COMPILE_NEURON(snn::models::CubaLIF);
-SNN_COMPILE_NEURON(snn::models::DualCubaLIF);
-SNN_COMPILE_NEURON(snn::models::AdaptiveLIF);
-SNN_COMPILE_NEURON(snn::models::BidlLif);
-SNN_COMPILE_NEURON(snn::models::CobaLIF);
-SNN_COMPILE_NEURON(snn::models::Izhikevich);
-SNN_COMPILE_NEURON(snn::models::AdEx);
-SNN_COMPILE_NEURON(snn::models::Mean);
-SNN_COMPILE_NEURON(snn::models::FirstSpike);
+// After those:
+#include "compiled_models.h"

@@ -161,16 +161,7 @@ void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, i
 void draw(const Draws& draws, Distribution distribution, int64_t width, float* out) {
   parallel_for(draws.steps * draws.batch, 100 * width, [&](int64_t begin, int64_t end) {
     for (int64_t r = begin; r < end; ++r) {
-      const int64_t sample = draws.first_sample + r % draws.batch;
-      const int64_t step = draws.first_step + r / draws.batch;
-      for (int64_t n = 0; n < width; ++n) {
-        const RandomBits bits = draws.random.bits(sample, draws.ids ? draws.ids[n] : n, step);
-        const float uniform = to_uniform(bits.word[0]);
-        out[r * width + n] = distribution == Distribution::uniform ? uniform
-                             : distribution == Distribution::normal
-                                 ? to_normal(bits.word[0], bits.word[1])
-                                 : -std::log(uniform);
-      }
+      for (int64_t n = 0; n < width; ++n) out[r * width + n] = draws.number(distribution, r, n);
     }
   });
 }

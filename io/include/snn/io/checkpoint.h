@@ -14,6 +14,7 @@
 namespace snn {
 
 struct Model;
+struct DividedEntry;
 
 /// Everything that a run needs in order to carry on exactly: a network, and the rules, optimisers
 /// and other objects around it, all of which must outlive it. docs/checkpoints.md gives the format.
@@ -38,7 +39,8 @@ class Checkpoint {
   Checkpoint& ignore(const std::string& name);
   void clear_ignored() { ignored_.clear(); }
 
-  /// Atomic and durable.
+  /// Atomic and durable. For a network that is divided among processes, saving and loading are
+  /// collective, and `path` is a manifest with a folder of shards beside it.
   void save(const std::filesystem::path& path) const;
   void save(const std::filesystem::path& path, Store& store) const;
 
@@ -62,12 +64,20 @@ class Checkpoint {
 
   bool is_ignored(const std::string& name) const;
   std::vector<StateEntry> kept(std::vector<StateEntry> entries, const std::string& owner) const;
+  std::vector<DividedEntry> divided_entries() const;
+  /// A checkpoint of only what every process holds whole.
+  Checkpoint without(const std::vector<DividedEntry>& divided) const;
+  Value::Dict kept(Value::Dict tensors, const std::string& owner) const;
+  void restore_divided(const std::function<Value()>& read, const std::filesystem::path& path,
+                       Store& store) const;
+  void restore_whole(const Value& contents, const std::string& source) const;
   void check_matches(const Value& contents) const;
 
   torch::nn::Module* network_;
   std::vector<std::pair<std::string, Stateful*>> parts_;
   std::vector<Extra> extras_;
   std::set<std::string> ignored_;
+  std::set<std::pair<std::string, std::string>> elsewhere_;  // part and entry
 };
 
 /// A network with whatever makes it learn, as a file holds them. Only `network` is never null.
@@ -80,6 +90,9 @@ struct Model {
   /// A checkpoint of all of them.
   Checkpoint checkpoint() const;
 };
+
+/// `read_value`, but a manifest comes with its shards merged into it.
+Value read_merged(const std::filesystem::path& path);
 
 /// Builds the network, rules, optimiser and schedule of a checkpoint from the file alone, on the
 /// CPU, and restores their state.

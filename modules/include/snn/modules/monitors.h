@@ -23,13 +23,18 @@ class SpikeMonitorImpl : public Configured<SpikeMonitorImpl, SpikeMonitorOptions
 
   /// `[spikes, 3]`: step, sample of the batch, and neuron (in channel, row, column order), sorted.
   Tensor spikes() const;
-  void clear() override { spikes_.clear(); }
+  void clear() override;
 
  protected:
   void process(Ports inputs, SignalPtr& output) override;
 
  private:
-  std::vector<std::array<int64_t, 3>> spikes_;
+  void list(Signal& spikes, int64_t first_step) const;
+  void fetch() const;
+
+  mutable std::vector<std::array<int64_t, 3>> spikes_;
+  // Off the native placement, spikes wait there with their first step until they are asked for.
+  mutable std::vector<std::pair<int64_t, Tensor>> waiting_;
 };
 TORCH_MODULE(SpikeMonitor);
 

@@ -105,6 +105,7 @@ class SpikeSourceImpl : public Configured<SpikeSourceImpl, SpikeSourceOptions, S
 
  private:
   std::vector<std::pair<int64_t, int32_t>> schedule_;  // step and neuron, sorted
+  Tensor places_;  // the same off the native placement, as step * neurons + neuron
 };
 TORCH_MODULE(SpikeSource);
 

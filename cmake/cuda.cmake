@@ -1,0 +1,21 @@
+# Adds the CUDA kernels and LibTorch's CUDA half to the library. No other source changes with them:
+# each kernel registers its launcher as the library loads.
+set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 86-real 89-real 90-real 100-real 120
+    CACHE STRING "The GPU generations that kernels are compiled for")
+enable_language(CUDA)
+
+file(GLOB cuda_sources CONFIGURE_DEPENDS modules/src/cuda/*.cu)
+add_library(snn_cuda OBJECT ${cuda_sources})
+set_target_properties(snn_cuda PROPERTIES CUDA_STANDARD 17 POSITION_INDEPENDENT_CODE ON)
+target_include_directories(snn_cuda PRIVATE ${public_folders} ${private_folders})
+# Without contraction the kernels round as the CPU's do.
+target_compile_options(snn_cuda PRIVATE --fmad=false --expt-relaxed-constexpr -Xptxas=-warn-spills
+                                        $<$<BOOL:${SNN_WERROR}>:-Xptxas=-Werror>)
+target_link_libraries(snn PRIVATE snn_cuda)
+
+if(NOT TARGET torch)
+  # Nothing names a symbol of torch_cuda, and the driver that it needs may be missing here.
+  target_link_libraries(snn PRIVATE -Wl,--push-state,--no-as-needed ${snn_torch_lib}/libtorch_cuda.so
+                                    ${snn_torch_lib}/libc10_cuda.so -Wl,--pop-state)
+  target_link_options(snn PUBLIC -Wl,--allow-shlib-undefined)
+endif()

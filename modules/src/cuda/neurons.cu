@@ -1,0 +1,4 @@
+#include "models.h"
+#include "snn/modules/neuron_launch.cuh"
+// After those:
+#include "compiled_models.h"

@@ -1,0 +1,135 @@
+#pragma once
+
+#include "cpu/pointwise.h"
+#include "snn/core/device.h"
+
+// The device kernels besides the neurons'. Each gives what its CPU counterpart does, and no two
+// threads write to one place, so results do not depend on scheduling.
+namespace snn::device {
+
+// A thread for each entry of a trace: x <- decay * x + gain * s, through all the steps.
+struct TraceSteps {
+  float* trace;
+  const float* spikes;
+  int64_t steps, size;
+  float decay, gain;
+  bool nearest;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    float x = trace[i];
+    for (int64_t t = 0; t < steps; ++t) {
+      const float s = spikes[t * size + i];
+      x = (nearest && s != 0 ? 0 : decay * x) + gain * s;
+    }
+    trace[i] = x;
+  }
+};
+
+// A thread for each neuron and sample. `rate_stride` is 0 for rates that are held.
+struct PoissonSpikes {
+  cpu::Draws draws;
+  const float* rates;
+  int64_t width, rate_stride;
+  float gain;
+  float* spikes;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    uint32_t hits = 0;
+    for (int64_t t = 0; t < draws.steps; ++t) {
+      const int64_t step = draws.first_step + t;
+      if (t == 0 || step % 16 == 0 || rate_stride != 0) {
+        hits = draws.random.trials(draws.first_sample + i / width, i % width, step / 16,
+                                   gain * rates[t * rate_stride + i]);
+      }
+      spikes[t * draws.batch * width + i] = static_cast<float>(hits >> (step % 16) & 1);
+    }
+  }
+};
+
+// A thread for each number.
+struct RandomNumbers {
+  cpu::Draws draws;
+  cpu::Distribution distribution;
+  int64_t width;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t i) const { out[i] = draws.number(distribution, i / width, i % width); }
+};
+
+// A thread for each row and target of a sparse connection, which adds its synapses in order.
+struct SparseSums {
+  const float *axons, *weights;
+  const int64_t *target_offsets, *slots, *axon_of;
+  int64_t axon_count, targets;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    const float* row = axons + i / targets * axon_count;
+    float sum = 0;
+    for (int64_t k = target_offsets[i % targets]; k < target_offsets[i % targets + 1]; ++k) {
+      const float spike = row[axon_of[slots[k]]];
+      if (spike != 0) sum += spike * weights[slots[k]];
+    }
+    out[i] = sum;
+  }
+};
+
+// A thread for each sparse synapse: the sum over rows of its axon times its target.
+struct SparseCorrelation {
+  const float *axons, *currents;
+  const int64_t* axon_of;
+  const int32_t* target_of;
+  int64_t rows, axon_count, targets;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t s) const {
+    float sum = 0;
+    for (int64_t r = 0; r < rows; ++r) sum += axons[r * axon_count + axon_of[s]] * currents[r * targets + target_of[s]];
+    out[s] = sum;
+  }
+};
+
+// A thread for each row and target of a dense connection with a delay for each synapse. Weights and
+// delays are source-major, so neighbouring threads read neighbouring memory.
+struct DelayedSums {
+  const float *axons, *weights;
+  const int16_t* delays;
+  int64_t shortest, sources, axon_count, targets;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    const float* row = axons + i / targets * axon_count;
+    float sum = 0;
+    for (int64_t j = 0, s = i % targets; j < sources; ++j, s += targets) {
+      sum += row[(delays[s] - shortest) * sources + j] * weights[s];
+    }
+    out[i] = sum;
+  }
+};
+
+// Changes single weights, on the CPU too. With `mu`, a change shrinks near the bound ahead of it.
+struct Clipper {
+  float* w;
+  const bool* changeable;
+  float low, high, mu;
+
+  SNN_INLINE void operator()(int64_t slot, float change) const {
+    if (change == 0 || (changeable && !changeable[slot])) return;
+    if (mu != 0) {
+      const float room = change > 0 ? high - w[slot] : w[slot] - low;
+      change *= room <= 0 ? 0 : mu == 1 ? room : powf(room, mu);
+    }
+    const float next = w[slot] + change;
+    w[slot] = next < low ? low : next > high ? high : next;
+  }
+};
+
+// A thread for each weight.
+struct WeightUpdate {
+  Clipper clip;
+  const float* changes;
+
+  SNN_INLINE void operator()(int64_t slot) const { clip(slot, changes[slot]); }
+};
+
+}  // namespace snn::device

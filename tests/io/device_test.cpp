@@ -1,0 +1,145 @@
+// Everything on a device against the CPU path: on the stand-in with tensor operations alone, on the
+// stand-in with each device kernel run over its whole grid, and on a GPU where there is one.
+#include "networks.h"
+#include "snn/io/loader.h"
+#include "snn/snn.h"
+#include "stand_in_device.h"
+
+namespace snn::test {
+namespace {
+
+class OnDevice : public testing::TestWithParam<std::string> {
+ protected:
+  void SetUp() override {
+    if (GetParam() == "cuda" && !at::hasCUDA()) GTEST_SKIP() << "needs a GPU";
+    device_ = GetParam() == "cuda" ? torch::Device(torch::kCUDA, 0) : stand_in_device();
+    if (GetParam() == "kernels") run_kernels_on_host(device_.type());
+  }
+  void TearDown() override { run_kernels_on_host(std::nullopt); }
+
+  // Runs twice; once the first call has bound everything, no step may touch the host.
+  Tensor run_placed(Module& module, const Tensor& given) const {
+    const Tensor input = given.to(device_), first = drive(module, input);
+    const int64_t before = host_transfers();
+    drive(module, input.narrow(0, 0, 1));
+    const int64_t per_call = host_transfers() - before;
+    const Tensor second = drive(module, input);
+    if (GetParam() == "kernels") {
+      EXPECT_EQ(host_transfers() - before, 2 * per_call) << "a longer run made more transfers";
+      EXPECT_EQ(per_call, 0);
+    }
+    EXPECT_EQ(second.device(), device_);
+    return torch::cat({first, second});
+  }
+
+  static Tensor run_on_cpu(Module& module, const Tensor& input) {
+    const Tensor first = drive(module, input);
+    drive(module, input.narrow(0, 0, 1));
+    return torch::cat({first, drive(module, input)});
+  }
+
+  torch::Device device_ = torch::kCPU;
+};
+
+TEST_P(OnDevice, EveryModuleRunsAsOnTheCpu) {
+  for (const auto& type : module_types().types()) {
+    SCOPED_TRACE(type.first);
+    const auto [make, input] = example_network(type.first);
+    const auto placed = make(), host = make();
+    placed->to(device_);
+    EXPECT_TRUE(close(run_placed(*placed, input), run_on_cpu(*host, input), 1e-4));
+    const auto ours = state_entries(*placed), theirs = state_entries(*host);
+    for (size_t k = 0; k < ours.size(); ++k) EXPECT_TRUE(close(ours[k].get(), theirs[k].get(), 1e-3)) << ours[k].name;
+    if (const auto* neuron = dynamic_cast<NeuronImpl*>(placed.get());
+        neuron && GetParam() != "tensors" && type.first != "Input" && !neuron->norm) {
+      EXPECT_STREQ(placed->activity().path, "fused");
+    }
+  }
+}
+
+TEST_P(OnDevice, EveryLocalRuleLearnsAsOnTheCpu) {
+  for_each_local_rule([&](const auto& make, const Shape& shape) {
+    const auto [placed, first] = make();
+    const auto [host, second] = make();
+    placed->to(device_);
+    const Tensor input = random_spikes(shape.after({4, 2}));
+    EXPECT_TRUE(same(run_placed(*placed, input), run_on_cpu(*host, input)));
+    EXPECT_TRUE(close(placed->parameters()[0], host->parameters()[0], 1e-5));
+  });
+}
+
+TEST_P(OnDevice, GradientsAreThoseOfTheCpu) {
+  for (const char* neuron : {R"("LIF", "refractory": 1)", R"("CubaLIF")", R"("AdaptiveLIF", "detach_reset": false)",
+                             R"("BidlLif", "norm": {"num_features": 4})", R"("MeanDecoder")", R"("FirstSpikeDecoder")"}) {
+    SCOPED_TRACE(neuron);
+    const auto host = build(concat(R"({"type": "Sequential", "layers": [
+        {"type": "Conv2d", "in_channels": 2, "out_channels": 4, "kernel_size": 3, "init": {"gain": 4}},
+        {"type": "MaxPool2d", "kernel_size": 2}, {"type": )", neuron, R"(}, {"type": "Flatten"}, {"type": "Dropout"},
+        {"type": "Linear", "in_features": 36, "out_features": 7, "max_delay": 2},
+        {"type": "Sparse", "in_features": 7, "out_features": 3, "in_degree": 4, "max_delay": 1}, {"type": "LI"}]})"));
+    const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
+    const Tensor input = torch::rand({6, 3, 2, 8, 8}), gradient = torch::randn({6, 3, 3});
+    for (Module* net : {host.get(), placed.get()}) {
+      BPTT bptt(*net);
+      drive(*net, input);
+      bptt.backward(gradient);
+    }
+    for (const auto& item : host->named_parameters()) {
+      EXPECT_TRUE(close(placed->named_parameters()[item.key()].grad(), item.value().grad(), 1e-3)) << item.key();
+    }
+  }
+}
+
+TEST_P(OnDevice, TheTrainerLearnsAndCheckpointsMoveBetweenDevices) {
+  const Tensor labels = torch::arange(32) % 4, images = torch::eye(4).index_select(0, labels).view({32, 1, 2, 2});
+  for (const std::string rule : {"BPTT", "ZOSGD"}) {
+    const auto trained = [&](torch::Device device) {
+      torch::manual_seed(3);
+      Model model{build(R"({"type": "Sequential", "layers": [{"type": "Flatten"}, {"type": "PoissonEncoder", "gain": 0.7},
+          {"type": "Linear", "in_features": 4, "out_features": 4, "delay": 1}, {"type": "LI"}]})")};
+      model.network->to(device);
+      model.rules = {rule_types().create({{"type", rule}}, *model.network)};
+      model.optimizer = std::make_shared<Adam>(model.network->parameters(), 0.05);
+      Trainer trainer(model.network, {model.rules, loss_types().create({{"type", "CrossEntropy"}}), model.optimizer},
+                      TrainerOptions().epochs(rule == "BPTT" ? 5 : 1));
+      Loader loader(tensor_dataset(images, labels, false), {}, LoaderOptions().steps(6).batch_size(8));
+      trainer.fit(loader);
+      if (rule == "BPTT") {
+        EXPECT_GT(trainer.evaluate(loader).accuracy, 0.9);
+      }
+      return model;
+    };
+    const Model placed = trained(device_), host = trained(torch::kCPU);
+    EXPECT_TRUE(close(placed.network->parameters()[0], host.network->parameters()[0], 1e-2)) << rule;
+
+    const TempDir folder;
+    const Tensor input = images.repeat({3, 1, 1, 1, 1});
+    placed.network->eval();
+    drive(*placed.network, input);
+    placed.checkpoint().save(folder / "device.pt");
+    const Model restored = load_checkpoint(folder / "device.pt");
+    restored.checkpoint().save(folder / "host.pt");
+    const Tensor expected = drive(*placed.network, input);
+    EXPECT_TRUE(close(drive(*restored.network, input), expected, 1e-5));
+    placed.checkpoint().load(folder / "host.pt");
+    EXPECT_TRUE(same(drive(*placed.network, input), expected));
+  }
+}
+
+TEST_P(OnDevice, AnInputOnTheWrongDeviceNamesTheLayer) {
+  Sequential net(Layer(Linear(2, 2), LIF(2)));
+  net->to(device_);
+  EXPECT_ERROR(net(torch::ones({1, 2})), Error, "layer '0.connection' (Linear) is on");
+}
+
+INSTANTIATE_TEST_SUITE_P(Devices, OnDevice, testing::Values("tensors", "kernels", "cuda"),
+                         [](const auto& instance) { return instance.param; });
+
+TEST(Cuda, SaysWhatIsMissing) {
+  if (at::hasCUDA()) GTEST_SKIP() << "there is a GPU";
+  EXPECT_THAT([] { LIF(2)->to(torch::kCUDA); },
+              testing::ThrowsMessage<Error>(testing::ContainsRegex("built without CUDA|no NVIDIA driver|finds no GPU")));
+}
+
+}  // namespace
+}  // namespace snn::test
