@@ -193,9 +193,9 @@ Timed cuba(const Common& common) {
   });
   net->to(common.device());
   constexpr int64_t kSteps = 50000;
-  return {net, "simulated_s_per_s", kSteps * net->dt() / 1000, [net] {
+  return {net, "simulated_s_per_s", kSteps * net->dt() / 1000, [=] {
             net->reset_state();
-            net->run({}, {}, kSteps);
+            net->run({}, {}, int64_t{kSteps});
           }};
 }
 

@@ -50,9 +50,10 @@ void normalize_span(float* w, int64_t rows, int64_t stride, int64_t begin, int64
                                hn::Div(hn::Set(Floats(), total), sum));
     }
     for (int64_t r = 0; r < rows; ++r) {
-      Tile<kVectors> row(w + r * stride + column, width);
-      for (int k = 0; k < kVectors; ++k) row.sum[k] = hn::Mul(row.sum[k], factor.sum[k]);
-      row.store(w + r * stride + column);
+      for (int k = 0; k < kVectors; ++k) {
+        float* at = w + r * stride + column + k * kLanes;
+        store_some(hn::Mul(load_some(at, factor.part(k)), factor.sum[k]), at, factor.part(k));
+      }
     }
   });
 }
