@@ -33,7 +33,11 @@ std::string version_text() {
   const char* hdf5 = "no";
 #endif
   return concat("snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(),
-                "\nCUDA: ", at::hasCUDA() ? "yes" : built_with_cuda() ? "built, but no GPU" : "no", "\nMPI: ", mpi, "\nHDF5: ", hdf5);
+                "\nCUDA: ",
+                at::hasCUDA()       ? "yes"
+                : built_with_cuda() ? "built, but no GPU"
+                                    : "no",
+                "\nMPI: ", mpi, "\nHDF5: ", hdf5);
 }
 
 CLI::Validator whole_number(int64_t low, int64_t high) {

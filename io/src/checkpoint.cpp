@@ -8,8 +8,8 @@
 #include "dotted.h"
 #include "formats/byte_reader.h"
 #include "formats/tensor_files.h"
-#include "tensor_value.h"
 #include "shards.h"
+#include "tensor_value.h"
 
 namespace snn {
 namespace {

@@ -6,10 +6,11 @@
 namespace snn {
 namespace {
 
-device::Clipper clipper(const Tensor& weight, const Tensor& mask, const LocalRuleSettings& settings, double mu) {
+device::Clipper clipper(const Tensor& weight, const Tensor& mask, const LocalRuleSettings& settings,
+                        double mu) {
   return {weight.mutable_data_ptr<float>(), mask.defined() ? mask.const_data_ptr<bool>() : nullptr,
-          static_cast<float>(settings.w_min.value_or(-INFINITY)), static_cast<float>(settings.w_max.value_or(INFINITY)),
-          static_cast<float>(mu)};
+          static_cast<float>(settings.w_min.value_or(-INFINITY)),
+          static_cast<float>(settings.w_max.value_or(INFINITY)), static_cast<float>(mu)};
 }
 
 }  // namespace
@@ -96,7 +97,9 @@ void LocalRule::add(const Tensor& given, double mu) {
   const Tensor& w = synapses_.connection->weight;
   if (const auto queue = placement().queue(); device::can_launch<device::WeightUpdate>(queue)) {
     const Tensor changes = given.strides() == w.strides() ? given : at::empty_like(w).copy_(given);
-    return device::launch(queue, w.numel(), device::WeightUpdate{clipper(w, changeable(), settings_, mu), changes.const_data_ptr<float>()});
+    return device::launch(queue, w.numel(),
+                          device::WeightUpdate{clipper(w, changeable(), settings_, mu),
+                                               changes.const_data_ptr<float>()});
   }
   Tensor change = changeable().defined() ? given * changeable() : given;
   if (mu != 0) {

@@ -203,12 +203,15 @@ Tensor ConnectionLayerImpl::tap(const Tensor& axons, int64_t steps) const {
 
 Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights) const {
   if (!has_synapse_delays()) return apply_weights(axons, weights);
-  if (const auto queue = placement().queue(); weight.dim() == 2 && device::can_launch<device::DelayedSums>(queue)) {
+  if (const auto queue = placement().queue();
+      weight.dim() == 2 && device::can_launch<device::DelayedSums>(queue)) {
     const Tensor rows = axons.contiguous(), values = weights.t().contiguous();
     Tensor sums = rows.new_empty({rows.size(0), weight.size(0)});
-    device::launch(queue, sums.numel(),
-                   device::DelayedSums{rows.const_data_ptr<float>(), values.const_data_ptr<float>(), delay.const_data_ptr<int16_t>(),
-                                       min_delay_, source_count_, rows.size(1), weight.size(0), sums.mutable_data_ptr<float>()});
+    device::launch(
+        queue, sums.numel(),
+        device::DelayedSums{rows.const_data_ptr<float>(), values.const_data_ptr<float>(),
+                            delay.const_data_ptr<int16_t>(), min_delay_, source_count_,
+                            rows.size(1), weight.size(0), sums.mutable_data_ptr<float>()});
     return sums;
   }
   Tensor sum = apply_weights(tap(axons, min_delay_), weights * (delay == min_delay_));

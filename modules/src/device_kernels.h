@@ -53,7 +53,9 @@ struct RandomNumbers {
   int64_t width;
   float* out;
 
-  SNN_INLINE void operator()(int64_t i) const { out[i] = draws.number(distribution, i / width, i % width); }
+  SNN_INLINE void operator()(int64_t i) const {
+    out[i] = draws.number(distribution, i / width, i % width);
+  }
 };
 
 // A thread for each row and target of a sparse connection, which adds its synapses in order.
@@ -84,7 +86,8 @@ struct SparseCorrelation {
 
   SNN_INLINE void operator()(int64_t s) const {
     float sum = 0;
-    for (int64_t r = 0; r < rows; ++r) sum += axons[r * axon_count + axon_of[s]] * currents[r * targets + target_of[s]];
+    for (int64_t r = 0; r < rows; ++r)
+      sum += axons[r * axon_count + axon_of[s]] * currents[r * targets + target_of[s]];
     out[s] = sum;
   }
 };

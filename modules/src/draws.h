@@ -15,9 +15,12 @@ inline cpu::Draws draws_of(const Module& module, int64_t steps) {
 /// `[steps, batch, shape...]`, the same on every device.
 inline Tensor draw_tensor(const cpu::Draws& draws, cpu::Distribution distribution,
                           const Shape& shape, const Placement& placement) {
-  if (const auto queue = placement.queue(); !draws.ids && device::can_launch<device::RandomNumbers>(queue)) {
+  if (const auto queue = placement.queue();
+      !draws.ids && device::can_launch<device::RandomNumbers>(queue)) {
     const Tensor numbers = empty_rows({draws.steps, draws.batch}, shape, placement);
-    device::launch(queue, numbers.numel(), device::RandomNumbers{draws, distribution, shape.numel(), numbers.mutable_data_ptr<float>()});
+    device::launch(queue, numbers.numel(),
+                   device::RandomNumbers{draws, distribution, shape.numel(),
+                                         numbers.mutable_data_ptr<float>()});
     return numbers;
   }
   const Tensor values = empty_rows({draws.steps, draws.batch}, shape, {});
@@ -34,10 +37,13 @@ inline void poisson_spikes(const Module& module, Signal& rates, bool held, doubl
                    to.write_events(false));
   };
   if (spikes.native()) return fill(rates, spikes);
-  if (const auto queue = spikes.placement().queue(); device::can_launch<device::PoissonSpikes>(queue)) {
+  if (const auto queue = spikes.placement().queue();
+      device::can_launch<device::PoissonSpikes>(queue)) {
     const int64_t cells = spikes.batch() * spikes.width();
-    return device::launch(queue, cells, device::PoissonSpikes{draws, rates.data(), spikes.width(), held ? 0 : cells,
-                                                              static_cast<float>(gain), spikes.write_data()});
+    return device::launch(
+        queue, cells,
+        device::PoissonSpikes{draws, rates.data(), spikes.width(), held ? 0 : cells,
+                              static_cast<float>(gain), spikes.write_data()});
   }
   Signal host_rates(rates.tensor().cpu(), {}),
       host(spikes.steps(), spikes.batch(), spikes.shape(), {});

@@ -143,23 +143,30 @@ void SparseConnection::visit_synapses(const std::function<void(int64_t, uint64_t
 
 Tensor SparseConnection::transmit(const Tensor& axons, const Tensor& weights) const {
   const auto queue = placement().queue();
-  if (!device::can_launch<device::SparseSums>(queue)) return ConnectionLayerImpl::transmit(axons, weights);
-  const Tensor rows = axons.contiguous(), values = weights.contiguous(), sums = rows.new_empty({rows.size(0), out_});
-  device::launch(queue, sums.numel(),
-                 device::SparseSums{rows.const_data_ptr<float>(), values.const_data_ptr<float>(),
-                                    target_offsets_.const_data_ptr<int64_t>(), by_target_.const_data_ptr<int64_t>(),
-                                    axons_.const_data_ptr<int64_t>(), rows.size(1), out_, sums.mutable_data_ptr<float>()});
+  if (!device::can_launch<device::SparseSums>(queue))
+    return ConnectionLayerImpl::transmit(axons, weights);
+  const Tensor rows = axons.contiguous(), values = weights.contiguous(),
+               sums = rows.new_empty({rows.size(0), out_});
+  device::launch(
+      queue, sums.numel(),
+      device::SparseSums{rows.const_data_ptr<float>(), values.const_data_ptr<float>(),
+                         target_offsets_.const_data_ptr<int64_t>(),
+                         by_target_.const_data_ptr<int64_t>(), axons_.const_data_ptr<int64_t>(),
+                         rows.size(1), out_, sums.mutable_data_ptr<float>()});
   return sums;
 }
 
 Tensor SparseConnection::correlate(const Tensor& axons, const Tensor& currents) const {
   const auto queue = placement().queue();
-  if (!device::can_launch<device::SparseCorrelation>(queue)) return ConnectionLayerImpl::correlate(axons, currents);
-  const Tensor pre = axons.contiguous(), post = currents.contiguous(), sums = at::empty_like(weight);
-  device::launch(queue, sums.numel(),
-                 device::SparseCorrelation{pre.const_data_ptr<float>(), post.const_data_ptr<float>(),
-                                           axons_.const_data_ptr<int64_t>(), targets.const_data_ptr<int32_t>(),
-                                           pre.size(0), pre.size(1), out_, sums.mutable_data_ptr<float>()});
+  if (!device::can_launch<device::SparseCorrelation>(queue))
+    return ConnectionLayerImpl::correlate(axons, currents);
+  const Tensor pre = axons.contiguous(), post = currents.contiguous(),
+               sums = at::empty_like(weight);
+  device::launch(
+      queue, sums.numel(),
+      device::SparseCorrelation{pre.const_data_ptr<float>(), post.const_data_ptr<float>(),
+                                axons_.const_data_ptr<int64_t>(), targets.const_data_ptr<int32_t>(),
+                                pre.size(0), pre.size(1), out_, sums.mutable_data_ptr<float>()});
   return sums;
 }
 

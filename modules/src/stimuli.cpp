@@ -107,7 +107,8 @@ void SpikeSourceImpl::refresh() {
 
 void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
   const auto due = [&](int64_t t) {
-    return std::ranges::lower_bound(schedule_, std::pair(clock().step + t, int32_t{0})) - schedule_.begin();
+    return std::ranges::lower_bound(schedule_, std::pair(clock().step + t, int32_t{0})) -
+           schedule_.begin();
   };
   const auto [begin, end] = active(output->steps());
   const int64_t batch = output->batch(), width = output->width();

@@ -64,9 +64,11 @@ void Trace::advance(Signal& spikes, double dt, int64_t first_step) {
   bind(spikes, dt);
   if (options.history() > 0 || options.times()) remember(spikes, first_step);
   if (!rows_ && device::can_launch<device::TraceSteps>(spikes.placement().queue())) {
-    return device::launch(spikes.placement().queue(), value.numel(),
-                          device::TraceSteps{value.mutable_data_ptr<float>(), spikes.data(), spikes.steps(), value.numel(),
-                                             static_cast<float>(decay_), static_cast<float>(gain_), options.nearest()});
+    return device::launch(
+        spikes.placement().queue(), value.numel(),
+        device::TraceSteps{value.mutable_data_ptr<float>(), spikes.data(), spikes.steps(),
+                           value.numel(), static_cast<float>(decay_), static_cast<float>(gain_),
+                           options.nearest()});
   }
   for (int64_t t = 0; t < spikes.steps(); ++t) {
     fade(spikes, dt);

@@ -49,7 +49,8 @@ TEST_P(OnDevice, EveryModuleRunsAsOnTheCpu) {
     placed->to(device_);
     EXPECT_TRUE(close(run_placed(*placed, input), run_on_cpu(*host, input), 1e-4));
     const auto ours = state_entries(*placed), theirs = state_entries(*host);
-    for (size_t k = 0; k < ours.size(); ++k) EXPECT_TRUE(close(ours[k].get(), theirs[k].get(), 1e-3)) << ours[k].name;
+    for (size_t k = 0; k < ours.size(); ++k)
+      EXPECT_TRUE(close(ours[k].get(), theirs[k].get(), 1e-3)) << ours[k].name;
     if (const auto* neuron = dynamic_cast<NeuronImpl*>(placed.get());
         neuron && GetParam() != "tensors" && type.first != "Input" && !neuron->norm) {
       EXPECT_STREQ(placed->activity().path, "fused");
@@ -69,12 +70,15 @@ TEST_P(OnDevice, EveryLocalRuleLearnsAsOnTheCpu) {
 }
 
 TEST_P(OnDevice, GradientsAreThoseOfTheCpu) {
-  for (const char* neuron : {R"("LIF", "refractory": 1)", R"("CubaLIF")", R"("AdaptiveLIF", "detach_reset": false)",
-                             R"("BidlLif", "norm": {"num_features": 4})", R"("MeanDecoder")", R"("FirstSpikeDecoder")"}) {
+  for (const char* neuron :
+       {R"("LIF", "refractory": 1)", R"("CubaLIF")", R"("AdaptiveLIF", "detach_reset": false)",
+        R"("BidlLif", "norm": {"num_features": 4})", R"("MeanDecoder")",
+        R"("FirstSpikeDecoder")"}) {
     SCOPED_TRACE(neuron);
     const auto host = build(concat(R"({"type": "Sequential", "layers": [
         {"type": "Conv2d", "in_channels": 2, "out_channels": 4, "kernel_size": 3, "init": {"gain": 4}},
-        {"type": "MaxPool2d", "kernel_size": 2}, {"type": )", neuron, R"(}, {"type": "Flatten"}, {"type": "Dropout"},
+        {"type": "MaxPool2d", "kernel_size": 2}, {"type": )",
+                                   neuron, R"(}, {"type": "Flatten"}, {"type": "Dropout"},
         {"type": "Linear", "in_features": 36, "out_features": 7, "max_delay": 2},
         {"type": "Sparse", "in_features": 7, "out_features": 3, "in_degree": 4, "max_delay": 1}, {"type": "LI"}]})"));
     const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
@@ -85,24 +89,30 @@ TEST_P(OnDevice, GradientsAreThoseOfTheCpu) {
       bptt.backward(gradient);
     }
     for (const auto& item : host->named_parameters()) {
-      EXPECT_TRUE(close(placed->named_parameters()[item.key()].grad(), item.value().grad(), 1e-3)) << item.key();
+      EXPECT_TRUE(close(placed->named_parameters()[item.key()].grad(), item.value().grad(), 1e-3))
+          << item.key();
     }
   }
 }
 
 TEST_P(OnDevice, TheTrainerLearnsAndCheckpointsMoveBetweenDevices) {
-  const Tensor labels = torch::arange(32) % 4, images = torch::eye(4).index_select(0, labels).view({32, 1, 2, 2});
+  const Tensor labels = torch::arange(32) % 4,
+               images = torch::eye(4).index_select(0, labels).view({32, 1, 2, 2});
   for (const std::string rule : {"BPTT", "ZOSGD"}) {
     const auto trained = [&](torch::Device device) {
       torch::manual_seed(3);
-      Model model{build(R"({"type": "Sequential", "layers": [{"type": "Flatten"}, {"type": "PoissonEncoder", "gain": 0.7},
+      Model model{build(
+          R"({"type": "Sequential", "layers": [{"type": "Flatten"}, {"type": "PoissonEncoder", "gain": 0.7},
           {"type": "Linear", "in_features": 4, "out_features": 4, "delay": 1}, {"type": "LI"}]})")};
       model.network->to(device);
       model.rules = {rule_types().create({{"type", rule}}, *model.network)};
       model.optimizer = std::make_shared<Adam>(model.network->parameters(), 0.05);
-      Trainer trainer(model.network, {model.rules, loss_types().create({{"type", "CrossEntropy"}}), model.optimizer},
-                      TrainerOptions().epochs(rule == "BPTT" ? 5 : 1));
-      Loader loader(tensor_dataset(images, labels, false), {}, LoaderOptions().steps(6).batch_size(8));
+      Trainer trainer(
+          model.network,
+          {model.rules, loss_types().create({{"type", "CrossEntropy"}}), model.optimizer},
+          TrainerOptions().epochs(rule == "BPTT" ? 5 : 1));
+      Loader loader(tensor_dataset(images, labels, false), {},
+                    LoaderOptions().steps(6).batch_size(8));
       trainer.fit(loader);
       if (rule == "BPTT") {
         EXPECT_GT(trainer.evaluate(loader).accuracy, 0.9);
@@ -110,7 +120,8 @@ TEST_P(OnDevice, TheTrainerLearnsAndCheckpointsMoveBetweenDevices) {
       return model;
     };
     const Model placed = trained(device_), host = trained(torch::kCPU);
-    EXPECT_TRUE(close(placed.network->parameters()[0], host.network->parameters()[0], 1e-2)) << rule;
+    EXPECT_TRUE(close(placed.network->parameters()[0], host.network->parameters()[0], 1e-2))
+        << rule;
 
     const TempDir folder;
     const Tensor input = images.repeat({3, 1, 1, 1, 1});
@@ -138,7 +149,8 @@ INSTANTIATE_TEST_SUITE_P(Devices, OnDevice, testing::Values("tensors", "kernels"
 TEST(Cuda, SaysWhatIsMissing) {
   if (at::hasCUDA()) GTEST_SKIP() << "there is a GPU";
   EXPECT_THAT([] { LIF(2)->to(torch::kCUDA); },
-              testing::ThrowsMessage<Error>(testing::ContainsRegex("built without CUDA|no NVIDIA driver|finds no GPU")));
+              testing::ThrowsMessage<Error>(
+                  testing::ContainsRegex("built without CUDA|no NVIDIA driver|finds no GPU")));
 }
 
 }  // namespace

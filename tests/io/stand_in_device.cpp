@@ -22,7 +22,9 @@ struct HostMemory : c10::Allocator {
     void* data = c10::alloc_cpu(bytes);
     return {data, data, c10::free_cpu, {kStandIn, 0}};
   }
-  void copy_data(void* to, const void* from, size_t bytes) const override { default_copy_data(to, from, bytes); }
+  void copy_data(void* to, const void* from, size_t bytes) const override {
+    default_copy_data(to, from, bytes);
+  }
 } host_memory;
 
 struct StandInHooks : at::PrivateUse1HooksInterface {
@@ -34,19 +36,24 @@ at::Tensor on_host(const at::Tensor& x) {
   return at::from_blob(x.data_ptr(), x.sizes(), x.strides(), x.options().device(at::kCPU));
 }
 
-at::Tensor allocate_strided(c10::IntArrayRef sizes, c10::IntArrayRef strides, std::optional<at::ScalarType> dtype,
-                            std::optional<at::Layout>, std::optional<at::Device>, std::optional<bool>) {
-  return at::detail::empty_strided_generic(sizes, strides, &host_memory, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
+at::Tensor allocate_strided(c10::IntArrayRef sizes, c10::IntArrayRef strides,
+                            std::optional<at::ScalarType> dtype, std::optional<at::Layout>,
+                            std::optional<at::Device>, std::optional<bool>) {
+  return at::detail::empty_strided_generic(sizes, strides, &host_memory,
+                                           c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
                                            c10::dtype_or_default(dtype));
 }
 
-at::Tensor allocate(c10::IntArrayRef sizes, std::optional<at::ScalarType> dtype, std::optional<at::Layout>,
-                    std::optional<at::Device>, std::optional<bool>, std::optional<at::MemoryFormat> format) {
-  return at::detail::empty_generic(sizes, &host_memory, c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
+at::Tensor allocate(c10::IntArrayRef sizes, std::optional<at::ScalarType> dtype,
+                    std::optional<at::Layout>, std::optional<at::Device>, std::optional<bool>,
+                    std::optional<at::MemoryFormat> format) {
+  return at::detail::empty_generic(sizes, &host_memory,
+                                   c10::DispatchKeySet(c10::DispatchKey::PrivateUse1),
                                    c10::dtype_or_default(dtype), format);
 }
 
-const at::Tensor& resize(const at::Tensor& self, c10::IntArrayRef sizes, std::optional<at::MemoryFormat> format) {
+const at::Tensor& resize(const at::Tensor& self, c10::IntArrayRef sizes,
+                         std::optional<at::MemoryFormat> format) {
   if (self.sizes() == sizes) return self;
   const at::Tensor fresh = at::empty(sizes, self.options(), format);
   self.unsafeGetTensorImpl()->set_storage_keep_dtype(fresh.storage());
@@ -103,7 +110,8 @@ void install() {
   // CUDA tensors may take the place of CPU ones in `set_data`, and so may these.
   static auto autograd = MAKE_TORCH_LIBRARY_IMPL(aten, AutogradPrivateUse1);
   for (torch::Library* library : {&aten, &autograd}) {
-    library->impl("_has_compatible_shallow_copy_type", [](const at::Tensor&, const at::Tensor&) { return true; });
+    library->impl("_has_compatible_shallow_copy_type",
+                  [](const at::Tensor&, const at::Tensor&) { return true; });
   }
 }
 

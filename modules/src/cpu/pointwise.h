@@ -29,7 +29,8 @@ struct Draws {
 
   /// A number from the standard form of a distribution.
   SNN_INLINE float number(Distribution distribution, int64_t row, int64_t column) const {
-    const RandomBits bits = random.bits(first_sample + row % batch, ids ? ids[column] : column, first_step + row / batch);
+    const RandomBits bits = random.bits(first_sample + row % batch, ids ? ids[column] : column,
+                                        first_step + row / batch);
     if (distribution == Distribution::normal) return to_normal(bits.word[0], bits.word[1]);
     const float uniform = to_uniform(bits.word[0]);
     return distribution == Distribution::uniform ? uniform : -logf(uniform);
