@@ -133,89 +133,152 @@ struct Parameters {
   }
 };
 
-// One step of one sample. The common case is `kPlain`: spikes out, and one set of parameters.
-template <class Model, bool kPlain>
-struct ForwardRow {
+// One step of one sample: where its rows are, and how its neurons fire.
+template <class Model>
+struct Row {
   static constexpr int kStates = Model::states.size(), kPorts = Model::ports.size();
 
-  const Model model;
+  Model model;
   Firing firing;
-  Parameters<Model>& parameters;
-  int64_t width;
+  int64_t width, slots;
   float* state[kStates];
   const float* inputs[kPorts];
+  int64_t input_masks[kPorts];  // 0 makes a silent port read one vector of zeros throughout
   float *wait, *saved, *output;
   const float* offset;
-  int64_t slots;
   Cursor scale, shift;
 
+  Row(const Model& equations, const NeuronPass& pass, int64_t t, int64_t b)
+      : model(equations), firing(pass.firing), width(pass.width), slots(pass.slots) {
+    static constexpr float kSilence[kLanes] = {};
+    const int64_t row = t * pass.batch + b;
+    for (int k = 0; k < kStates; ++k) state[k] = pass.state[k] + b * width;
+    for (int k = 0; k < kPorts; ++k) {
+      const auto& input = pass.inputs[k];
+      inputs[k] = input.data ? input.data + t * input.step_stride + b * width : kSilence;
+      input_masks[k] = input.data ? -1 : 0;
+    }
+    wait = pass.wait ? pass.wait + b * width : nullptr;
+    saved = pass.saved ? pass.saved + row * slots * width : nullptr;
+    output = pass.output ? pass.output + row * width : nullptr;
+    offset = pass.offset;
+    if (pass.scale.data) scale = Cursor(pass.scale);
+    if (pass.scale.data) shift = Cursor(pass.shift);
+  }
+
+  // Returns a bit for each neuron that fired.
   template <bool kFull>
-  uint64_t step(Lanes<kFull> lanes) {
+  uint64_t step(const Pack* parameters, Lanes<kFull> lanes) {
     Pack x[kStates], in[kPorts];
-    if (!kPlain) parameters.advance();
     for (int k = 0; k < kStates; ++k) x[k] = lanes.load(state[k]);
-    for (int k = 0; k < kPorts; ++k) in[k] = inputs[k] ? lanes.load(inputs[k]) : Pack(0.0);
-    Cell<Pack> cell{parameters.values, x, in};
-    if (wait) cell.wait = lanes.load(wait);
-    if (offset) cell.offset = lanes.load(offset);
+    for (int k = 0; k < kPorts; ++k) {
+      in[k] = Lanes<kFull>{lanes.first & input_masks[k], lanes.count}.load(inputs[k]);
+    }
+    Cell<Pack> cell{parameters, x, in};
+    if (firing.refractory > 0) cell.wait = lanes.load(wait);
+    if (firing.homeostatic) cell.offset = lanes.load(offset);
     const PackMask fired = step_cell(model, firing, cell, [&]() HWY_ATTR {
       if (scale.data) x[0] = x[0] * scale.next() + shift.next();
       if (!saved) return;
       for (int k = 0; k < std::max(Model::saved, 1); ++k) lanes.store(x[k], saved + k * width);
     });
     for (int k = 0; k < kStates; ++k) lanes.store(x[k], state[k]);
-    if (wait) lanes.store(cell.wait, wait);
+    if (firing.refractory > 0) lanes.store(cell.wait, wait);
     if (saved && firing.saves_margin()) lanes.store(cell.margin, saved + (slots - 1) * width);
-    if (!kPlain && output) lanes.store(cell.output, output);
+    if (output) lanes.store(cell.output, output);
     return lanes.bits(fired);
   }
 };
 
-template <class Model, bool kPlain>
-[[gnu::flatten]] void forward_row(const Model& model, const NeuronPass& pass,
-                                  Parameters<Model>& parameters, int64_t t, int64_t b) {
-  const int64_t width = pass.width, row = t * pass.batch + b;
-  ForwardRow<Model, kPlain> cells{model, pass.firing, parameters, width};
-  if (kPlain) cells.firing.output = Firing::Output::spikes;
-  if (kPlain) cells.firing.fires = true;
-  for (int k = 0; k < cells.kStates; ++k) cells.state[k] = pass.state[k] + b * width;
-  for (int k = 0; k < cells.kPorts; ++k) {
-    const auto& input = pass.inputs[k];
-    cells.inputs[k] = input.data ? input.data + t * input.step_stride + b * width : nullptr;
-  }
-  cells.wait = pass.wait ? pass.wait + b * width : nullptr;
-  cells.saved = pass.saved ? pass.saved + row * pass.slots * width : nullptr;
-  cells.output = pass.output ? pass.output + row * width : nullptr;
-  cells.offset = pass.offset;
-  cells.slots = pass.slots;
-  if (pass.scale.data) cells.scale = Cursor(pass.scale);
-  if (pass.scale.data) cells.shift = Cursor(pass.shift);
-  parameters.rewind();
+// The loops that most of the time goes into are compiled without the tests that they never need.
+// All but `general` share one set of parameters, and give spikes above the threshold. `refractory`
+// has no norm and saves nothing; `untimed` has no refractory period or homeostasis.
+enum class Loop : uint8_t { general, refractory, untimed };
 
-  int32_t* const index = pass.output ? nullptr : pass.spikes[row].index;
-  int32_t count = 0;
-  for (int64_t base = 0; base < width; base += 64) {
-    const int64_t end = std::min(base + 64, width);
+// Appends the spikes of the whole vectors of a row to `index`, and returns its new end.
+template <class Model, Loop kLoop>
+[[gnu::flatten]] int32_t* whole_vectors(Row<Model>& shared, Parameters<Model>& parameters,
+                                        int32_t* index) {
+  Row<Model> row = shared;  // copies, which no store can alias
+  Pack fixed[Parameters<Model>::kCount];
+  if (kLoop != Loop::general) {
+    for (int k = 0; k < Model::parameter_count; ++k) fixed[k] = parameters.values[k];
+    row.firing.output = Firing::Output::spikes;
+    row.firing.fires = true;
+    row.firing.inclusive = false;
+    row.output = nullptr;
+  }
+  if (kLoop == Loop::refractory) {
+    row.saved = nullptr;
+    row.scale.data = nullptr;
+  }
+  if (kLoop == Loop::untimed) {
+    row.firing.refractory = 0;
+    row.firing.homeostatic = false;
+  }
+  Row<Model> awake = row;
+  awake.firing.refractory = 0;
+  const int64_t whole = row.width - row.width % kLanes;
+  for (int64_t base = 0; base < whole; base += 64) {
     uint64_t fired = 0;
-    int64_t n = base;
-    for (; n + kLanes <= end; n += kLanes)
-      fired |= cells.step(Lanes<true>{n, kLanes}) << (n - base);
-    if (n < end) fired |= cells.step(Lanes<false>{n, end - n}) << (n - base);
-    if (!index) continue;
-    for (; fired; fired &= fired - 1) {
-      index[count++] = static_cast<int32_t>(base) + std::countr_zero(fired);
+    for (int64_t n = base, end = std::min(base + 64, whole); n < end; n += kLanes) {
+      if (kLoop == Loop::general) parameters.advance();
+      const Pack* p = kLoop == Loop::general ? parameters.values : fixed;
+      const Lanes<true> lanes{n, kLanes};
+      if (kLoop != Loop::refractory) {
+        fired |= row.step(p, lanes) << (n & 63);
+      } else if (HWY_UNLIKELY(lanes.bits(lanes.load(row.wait) > 0.0))) {
+        fired |= row.step(p, lanes) << (n & 63);
+      } else if (const uint64_t bits = awake.step(p, lanes); HWY_UNLIKELY(bits)) {
+        // Few neurons are refractory at any time, so most vectors need none of that arithmetic.
+        fired |= bits << (n & 63);
+        for (int64_t k = 0; k < kLanes; ++k) {
+          if (bits >> k & 1) row.wait[n + k] = static_cast<float>(row.firing.refractory);
+        }
+      }
+    }
+    for (; fired && !row.output; fired &= fired - 1) {
+      *index++ = static_cast<int32_t>(base) + std::countr_zero(fired);
     }
   }
-  if (index) pass.spikes.count[row] = count;
+  shared.scale.at = row.scale.at;
+  shared.shift.at = row.shift.at;
+  return index;
+}
+
+template <class Model>
+[[gnu::flatten, gnu::noinline]] int32_t* last_lanes(Row<Model>& row, Parameters<Model>& parameters,
+                                                    int32_t* index) {
+  const int64_t count = row.width % kLanes, first = row.width - count;
+  parameters.advance();
+  uint64_t fired = row.step(parameters.values, Lanes<false>{first, count});
+  for (; fired && !row.output; fired &= fired - 1) {
+    *index++ = static_cast<int32_t>(first) + std::countr_zero(fired);
+  }
+  return index;
 }
 
 template <class Model>
 void forward_samples(const Model& model, const NeuronPass& pass, int64_t begin, int64_t end) {
   Parameters<Model> parameters(pass);
-  const bool plain = parameters.varying_count == 0 && !pass.output && pass.firing.fires;
-  const auto step = plain ? forward_row<Model, true> : forward_row<Model, false>;
+  const Firing& firing = pass.firing;
+  auto loop = whole_vectors<Model, Loop::general>;
+  if constexpr (kLanes >= 8) {
+    if (parameters.varying_count == 0 && !pass.output && firing.fires && !firing.inclusive) {
+      if (pass.wait && !pass.saved && !pass.scale.data)
+        loop = whole_vectors<Model, Loop::refractory>;
+      if (!firing.saves_margin()) loop = whole_vectors<Model, Loop::untimed>;
+    }
+  }
   for (int64_t b = begin; b < end; ++b) {
-    for (int64_t t = 0; t < pass.steps; ++t) step(model, pass, parameters, t, b);
+    for (int64_t t = 0; t < pass.steps; ++t) {
+      Row<Model> row(model, pass, t, b);
+      parameters.rewind();
+      int32_t* const first = pass.output ? nullptr : pass.spikes[t * pass.batch + b].index;
+      int32_t* last = loop(row, parameters, first);
+      if (pass.width % kLanes) last = last_lanes(row, parameters, last);
+      if (first) pass.spikes.count[t * pass.batch + b] = static_cast<int32_t>(last - first);
+    }
   }
 }
 
