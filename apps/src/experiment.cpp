@@ -57,7 +57,7 @@ Experiment::Experiment(Config config, std::shared_ptr<Module> network,
 
 Experiment::Experiment(Config config, Model model, std::vector<std::string> classes)
     : config_(std::move(config)), model_(std::move(model)), classes_(std::move(classes)) {
-  Recipe recipe{model_.rules, nullptr, model_.optimizer, model_.schedule};
+  Recipe recipe{model_.rules, nullptr, model_.optimizer, model_.schedule, Communicator::world()};
   config_.read("loss", [&](const Description& tree) {
     if (!tree.is_null()) recipe.loss = loss_types().create(tree);
   });
@@ -142,9 +142,11 @@ Metrics Experiment::evaluate(Loader& data, const std::string& label) const {
   Progress progress(label, "samples", data.samples());
   return trainer_->evaluate(data, [&](int64_t done) {
     progress.update(done);
-    return !stop_requested();
+    return !any_rank_stops();
   });
 }
+
+bool any_rank_stops() { return Communicator::world()->sum(stop_requested() ? 1 : 0) > 0; }
 
 Description test_result(const Metrics& metrics) {
   Description result = metrics.describe();

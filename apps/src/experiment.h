@@ -75,6 +75,9 @@ class Experiment {
   std::unique_ptr<Trainer> trainer_;
 };
 
+/// Whether any process has been asked to stop. All must ask together.
+bool any_rank_stops();
+
 /// The result of a test, under the keys that commands print.
 Description test_result(const Metrics& metrics);
 

@@ -1,6 +1,7 @@
 #include "training_run.h"
 
 #include "console.h"
+#include "profile.h"
 #include "training_report.h"
 
 namespace snn::app {
@@ -24,23 +25,35 @@ std::string summary_of(const Description& metrics) {
          "accuracy " + percent(metrics["accuracy"]);
 }
 
-// The files of a run. Each is replaced atomically, and in an order that a kill cannot upset: what
-// is newer than last.pt is written again, the same, when the run gets there again.
+// The files of a run, which the first rank writes. Each is replaced atomically, and in an order
+// that a kill cannot upset: what is newer than last.pt is written again, the same, on getting there
+// again.
 class RunFiles {
  public:
-  RunFiles(const Experiment& experiment, Loader& training, const RunFolder& folder)
-      : experiment_(&experiment), checkpoint_(experiment.checkpoint(training)), folder_(&folder) {}
-
-  void save(const std::string& name) const {
-    for (const auto& weight : state_dict(*experiment_->network())) {
-      if (weight.value().isfinite().all().item<bool>()) continue;
-      throw RunError("'", weight.key(), "' became NaN or infinite by batch ",
-                     experiment_->trainer().batches(), "; lower the learning rate");
-    }
-    checkpoint_.save(*folder_ / name);
+  RunFiles(const Experiment& experiment, Loader& training, const std::string& out, bool resume,
+           bool overwrite)
+      : experiment_(&experiment), checkpoint_(experiment.checkpoint(training)) {
+    on_first_rank(
+        [&] { folder_.emplace(out, experiment.config().source().stem(), resume, overwrite); });
+    path_ = Communicator::world()->gather(folder_ ? folder_->path().string() : "")[0];
   }
 
-  void write_metrics() const { log_epochs(experiment_->trainer().history(), *folder_); }
+  const std::filesystem::path& path() const { return path_; }
+
+  void save(const std::string& name) const {
+    on_first_rank([&] {
+      for (const auto& weight : state_dict(*experiment_->network())) {
+        if (weight.value().isfinite().all().item<bool>()) continue;
+        throw RunError("'", weight.key(), "' became NaN or infinite by batch ",
+                       experiment_->trainer().batches(), "; lower the learning rate");
+      }
+      checkpoint_.save(path_ / name);
+    });
+  }
+
+  void write_metrics() const {
+    on_first_rank([&] { log_epochs(experiment_->trainer().history(), *folder_); });
+  }
 
   void end_epoch() const {
     const Trainer& trainer = experiment_->trainer();
@@ -49,11 +62,30 @@ class RunFiles {
     write_metrics();
   }
 
+  void report(Data& data, const Metrics& test, const Description& result) const {
+    on_first_rank([&] { write_report(*experiment_, data, test, result, *folder_); });
+  }
+
  private:
+  static void on_first_rank(const std::function<void()>& work) {
+    Communicator::world()->together([&] {
+      if (Communicator::world()->rank() == 0) work();
+    });
+  }
+
   const Experiment* experiment_;
   Checkpoint checkpoint_;
-  const RunFolder* folder_;
+  std::optional<RunFolder> folder_;
+  std::filesystem::path path_;
 };
+
+// Keeps in `figures` the profile of the latest epoch's training.
+void keep_profile(Trainer& trainer, Description& figures) {
+  set_profiling(true);
+  trainer.network().clear_activity();
+  trainer.on_batch([&](Trainer& t) { figures["profile"] = profile_of(t.network()); });
+  trainer.on_epoch([](Trainer& t) { t.network().clear_activity(); });
+}
 
 // Shows the progress of each epoch, and then a line that sums it up.
 void show_progress(Trainer& trainer, int64_t samples) {
@@ -99,6 +131,8 @@ std::vector<Flag> TrainingCommand::flags() {
       {"CONFIG", &config_name_, "a YAML or JSON file, or the name of a shipped config"},
       {"--resume", &resume_, "continue from last.pt, if there is one"},
       {"--overwrite", &overwrite_, "replace the results of an earlier run"},
+      {"--profile", &profile_,
+       "show each layer's forward time, firing and operations in the last epoch"},
       {"--stop-after", &stop_after_, "save and stop after so many more batches"},
       {"--checkpoint-every", &checkpoint_every_, "save every so many batches, not only epochs"}};
 }
@@ -109,9 +143,8 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
   if (checkpoint_every_ == 0) throw Error("--checkpoint-every must be at least 1");
   Trainer& trainer = experiment.trainer();
   Loader &training = data.training(), &test = data.test();  // missing data shows before any work
-  const RunFolder folder(common.out, experiment.config().source().stem(), resume_, overwrite_);
-  const RunFiles files(experiment, training, folder);
-  const auto last = folder / "last.pt";
+  const RunFiles files(experiment, training, common.out, resume_, overwrite_);
+  const auto last = files.path() / "last.pt", best_file = files.path() / "best.pt";
   catch_stop_signals();
 
   if (resume_ && std::filesystem::exists(last)) {
@@ -120,16 +153,18 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
     say(concat("resuming ", last.string(), " after ", trainer.batches(), " batches"));
   } else {
     if (resume_)
-      say(concat("nothing is saved in ", folder.path().string(), " yet; starting afresh"));
+      say(concat("nothing is saved in ", files.path().string(), " yet; starting afresh"));
     if (prepare) prepare();
   }
   say(concat("training on ", training.samples(), " samples; results go to ",
-             folder.path().string()));
+             files.path().string()));
 
+  Description figures;
+  if (profile_) keep_profile(trainer, figures);
   const int64_t first = trainer.batches();
   show_progress(trainer, training.samples());
   trainer.on_batch([&](Trainer& t) {
-    if (stop_requested() || t.batches() - first == stop_after_) return t.stop();
+    if (any_rank_stops() || t.batches() - first == stop_after_) return t.stop();
     if (checkpoint_every_ && t.batches() % *checkpoint_every_ == 0) files.save("last.pt");
   });
   trainer.on_epoch([&](Trainer& /*t*/) { files.end_epoch(); });
@@ -145,23 +180,22 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
     throw RunError(error.what(), ". ", last.string(), " is the last good checkpoint");
   }
 
-  Description figures = training_figures(trainer);
-  figures["out"] = folder.path().string();
+  figures.update(training_figures(trainer));
+  figures["out"] = files.path().string();
   const Metrics metrics = experiment.evaluate(test, "test");
-  if (stop_requested()) return figures;
+  if (any_rank_stops()) return figures;
   Description result = test_result(metrics);
   result.update(figures);
   if (after_test) after_test(result);
-  write_report(experiment, data, metrics, result, folder);
-  if (const int64_t best = best_epoch(trainer.history());
-      std::filesystem::exists(folder / "best.pt")) {
+  files.report(data, metrics, result);
+  if (const int64_t best = best_epoch(trainer.history()); std::filesystem::exists(best_file)) {
     const bool same = best == trainer.epoch() && trainer.running().samples == 0;
-    if (!same) experiment.resume(folder / "best.pt", training);
+    if (!same) experiment.resume(best_file, training);
     result["best"] = {
         {"epoch", best},
         {"accuracy", same ? metrics.accuracy : experiment.evaluate(test, "test").accuracy}};
   }
-  return stop_requested() ? figures : result;
+  return any_rank_stops() ? figures : result;
 }
 
 void TrainingCommand::print(const Description& result, std::ostream& out) const {
@@ -181,6 +215,7 @@ void TrainingCommand::print(const Description& result, std::ostream& out) const 
     out << "noise " << row["noise"] << ": " << percent(row["accuracy_before"]) << " before, "
         << percent(row["accuracy"]) << " after\n";
   }
+  if (result.contains("profile")) print_profile(result["profile"], out);
   out << "trained for " << fixed(result["train_seconds"], 1) << " s, at "
       << fixed(result["samples_per_s"], 0) << " samples/s\n";
   if (result.contains("accuracy")) out << "pictures: " << (folder / "report.html").string() << '\n';

@@ -21,7 +21,7 @@ class TrainingCommand : public Command {
   std::string config_name_;
 
  private:
-  bool resume_ = false, overwrite_ = false;
+  bool resume_ = false, overwrite_ = false, profile_ = false;
   std::optional<int64_t> stop_after_, checkpoint_every_;
 };
 

@@ -5,6 +5,7 @@
 
 #include <chrono>
 
+#include "data_parallel.h"
 #include "scoring.h"
 
 namespace snn {
@@ -30,10 +31,15 @@ Tensor run_steps(Module& network, const Tensor& input) {
 // Some steps of a batch, which the network runs when a rule first asks for their result.
 class BatchLesson : public Lesson {
  public:
+  // Without it, whatever a rule has learned came from losses, which every rank has in full.
+  bool gave_gradient = false;
+
   // `share` is the fraction of the sample's steps that `input` holds.
-  BatchLesson(Module& network, const Recipe& recipe, Tensor input, Tensor labels, double share)
+  BatchLesson(Module& network, const Recipe& recipe, const BatchShare& part, Tensor input,
+              Tensor labels, double share)
       : network_(&network),
         recipe_(&recipe),
+        part_(&part),
         input_(std::move(input)),
         labels_(std::move(labels)),
         share_(share),
@@ -46,6 +52,7 @@ class BatchLesson : public Lesson {
 
   const Tensor& gradient() override {
     loss();
+    gave_gradient = true;
     return loss_->gradient;
   }
 
@@ -63,7 +70,7 @@ class BatchLesson : public Lesson {
   double loss() {
     if (!loss_) {
       loss_ = (*recipe_->loss)(output(), labels_);
-      value_ = share_ * loss_->value.item<double>();
+      value_ = share_ * part_->mean(loss_->value.item<double>());
       if (share_ < 1) loss_->gradient = loss_->gradient * share_;
     }
     return value_;
@@ -72,6 +79,7 @@ class BatchLesson : public Lesson {
  private:
   Module* network_;
   const Recipe* recipe_;
+  const BatchShare* part_;
   Tensor input_, labels_, output_;
   double share_, value_ = 0;
   int64_t sample_;
@@ -161,19 +169,24 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
 
 void Trainer::train_batch(const Batch& batch) {
   const Tensor classes = batch.labels.to(at::kCPU, at::kLong).contiguous();
-  const Tensor labels = classes.to(network_->placement().device, true);
-  set_sample(*network_, samples_);
+  BatchShare part(*recipe_.ranks, classes.size(0));
+  const Tensor input = part.of(batch.input, 1);
+  const Tensor labels = part.of(classes, 0).to(network_->placement().device, true);
+  part.remember(*network_, !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients));
+  set_sample(*network_, samples_ + part.first());
   if (recipe_.optimizer) recipe_.optimizer->zero_grad();
   for (const auto& rule : recipe_.rules) rule->set_target(labels);
 
   const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
   std::vector<Tensor> outputs;
   std::optional<double> loss;
+  bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
     const int64_t length = std::min(window, steps - first);
-    BatchLesson lesson(*network_, recipe_, batch.input.narrow(0, first, length), labels,
+    BatchLesson lesson(*network_, recipe_, part, input.narrow(0, first, length), labels,
                        static_cast<double>(length) / steps);
     for (const auto& rule : recipe_.rules) rule->learn(lesson);
+    backpropagated |= lesson.gave_gradient;
     outputs.push_back(lesson.output());
     if (recipe_.loss) loss = loss.value_or(0) + lesson.loss();
   }
@@ -183,10 +196,12 @@ void Trainer::train_batch(const Batch& batch) {
                    batches_ + 1, "; lower the learning rate, or clip the gradients");
   }
 
-  const Tensor seen = evidence(outputs.size() == 1 ? outputs[0] : at::cat(outputs));
+  part.average_changes();
+  const Tensor seen = part.joined(evidence(outputs.size() == 1 ? outputs[0] : at::cat(outputs)));
   tally_->add(readout_->scores(seen), classes, loss);
   readout_->observe(seen, classes);
   if (const auto& optimizer = recipe_.optimizer) {
+    if (backpropagated) part.average_gradients(optimizer->parameters());
     if (options.clip_value()) clip_grad_value(optimizer->parameters(), *options.clip_value());
     if (options.clip_norm()) clip_grad_norm(optimizer->parameters(), *options.clip_norm());
     optimizer->step();
@@ -222,12 +237,15 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
   Tally tally;
   int64_t done = 0;
   for (const auto& [input, labels] : data) {
-    const Tensor output = infer(input, done);
     const Tensor classes = labels.to(at::kCPU, at::kLong).contiguous();
+    const BatchShare part(*recipe_.ranks, classes.size(0));
+    const Tensor output = infer(part.of(input, 1), done + part.first());
     std::optional<double> loss;
-    if (recipe_.loss)
-      loss = (*recipe_.loss)(output, classes.to(output.device())).value.item<double>();
-    tally.add(readout_->scores(evidence(output)), classes, loss);
+    if (recipe_.loss) {
+      const Loss own = (*recipe_.loss)(output, part.of(classes, 0).to(output.device()));
+      loss = part.mean(own.value.item<double>());
+    }
+    tally.add(readout_->scores(part.joined(evidence(output))), classes, loss);
     done += classes.size(0);
     if (after_batch && !after_batch(done)) break;
   }

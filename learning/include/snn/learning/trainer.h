@@ -1,5 +1,6 @@
 #pragma once
 
+#include "snn/core/communicator.h"
 #include "snn/learning/batches.h"
 #include "snn/learning/loss.h"
 #include "snn/learning/rule.h"
@@ -13,6 +14,9 @@ struct Recipe {
   std::shared_ptr<Criterion> loss = nullptr;
   std::shared_ptr<Optimizer> optimizer = nullptr;
   std::shared_ptr<Schedule> schedule = nullptr;
+  /// Processes that have the same network and data, and each take a part of every batch. They
+  /// average their gradients and their local rules' changes, and all call `fit` and `evaluate`.
+  std::shared_ptr<Communicator> ranks = Communicator::single();
 };
 
 struct TrainerOptions : Options<TrainerOptions> {

@@ -1,0 +1,67 @@
+#include <torch/types.h>
+
+#include "apps/workspace.h"
+#include "snn/io/value.h"
+
+namespace {
+
+#ifdef SNN_WITH_MPI
+
+nlohmann::json train_on(int ranks, const snn::test::Workspace& dir, const std::string& arguments) {
+  const auto outcome = snn::test::shell(snn::concat(
+      "cd ", dir.path(), " && timeout 300 mpirun --allow-run-as-root --oversubscribe -n ", ranks,
+      " ", snn::test::program("snn"), " train tiny.yaml --threads 1 --json ", arguments));
+  if (outcome.status != 0) throw std::runtime_error(outcome.err);
+  return nlohmann::json::parse(outcome.out);
+}
+
+// The largest difference between the weights of two runs.
+double weights_apart(const snn::test::Workspace& dir, const std::string& a, const std::string& b) {
+  const auto others = snn::read_value(dir / b / "last.pt").at("state_dict");
+  double largest = 0;
+  for (const auto& [key, weight] :
+       snn::read_value(dir / a / "last.pt").at("state_dict").tensors()) {
+    largest =
+        std::max(largest, (weight.tensor() - others.at(key).tensor()).abs().max().item<double>());
+  }
+  return largest;
+}
+
+TEST(DataParallel, TheFirstStepsMatchOneProcessForEveryKindOfRule) {
+  const snn::test::Workspace dir;
+  const std::string sgd = " --set 'optimizer={type: SGD, lr: 0.1}'";
+  for (const std::string& recipe :
+       {sgd, sgd + " --set 'rules.0={type: ZOSGD, epsilon: 0.01}'",
+        // One step a sample: within it, each rank sees only its own changes.
+        std::string(
+            " --set 'rules.0={type: Hebb, connection: hidden, lr: 0.1}'"
+            " --set data.transforms.0.steps=1 --set network.layers.1.neuron.threshold=0")}) {
+    const std::string common = recipe + " --overwrite --out ";
+    dir.json("train tiny.yaml --stop-after 0" + common + "start");
+    dir.json("train tiny.yaml --stop-after 3" + common + "one");
+    train_on(3, dir, "--stop-after 3" + common + "three");
+    EXPECT_GT(weights_apart(dir, "one", "start"), 1e-3) << recipe;
+    EXPECT_LT(weights_apart(dir, "one", "three"), 1e-5) << recipe;
+  }
+}
+
+// The last batch has 2 samples, which leaves one of three ranks without any.
+TEST(DataParallel, ResumesOnAnotherRankCountAndEndsAsOneProcessDoes) {
+  const snn::test::Workspace dir;
+  const std::string config = " --set data.train_samples=82 ";
+  const auto one = dir.json("train tiny.yaml --out one" + config);
+  train_on(2, dir, config + "--out many --stop-after 5");
+  const auto many = train_on(3, dir, config + "--out many --resume");
+  EXPECT_EQ(many["batches"], one["batches"]);
+  EXPECT_EQ(many["accuracy"], one["accuracy"]);
+  EXPECT_NEAR(many["loss"], one["loss"], 0.01);
+  EXPECT_ERROR(train_on(2, dir, "--out many"), std::runtime_error, "holds the results");
+}
+
+#else
+
+TEST(DataParallel, NeedsMpi) { GTEST_SKIP() << "built without MPI"; }
+
+#endif
+
+}  // namespace
