@@ -5,11 +5,12 @@ find_package(nlohmann_json 3.11 REQUIRED GLOBAL)
 find_package(hwy REQUIRED)
 find_package(yaml-cpp REQUIRED)
 find_package(ZLIB REQUIRED)
+find_library(SNN_PNG png REQUIRED)
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(compression REQUIRED IMPORTED_TARGET libdeflate liblz4 libzstd)
 set(SNN_PRIVATE_LIBRARIES hwy::hwy ${YAML_CPP_LIBRARIES} ZLIB::ZLIB PkgConfig::compression
-                          Threads::Threads)
+                          ${SNN_PNG} Threads::Threads)
 set(SNN_FEATURES SNN_VERSION="${PROJECT_VERSION}")
 
 if(SNN_WITH_HDF5)

@@ -17,7 +17,7 @@ if(NOT "$ENV{XDG_CACHE_HOME}" STREQUAL "")
 endif()
 find_library(
   SNN_TORCH_CPU torch_cpu
-  HINTS ${SNN_TORCH_DIR} $ENV{SNN_TORCH_DIR} ${snn_cache}/snn/libtorch-2.16.0
+  HINTS ${SNN_TORCH_DIR} $ENV{SNN_TORCH_DIR} ${snn_torch_hints} ${snn_cache}/snn/libtorch-2.16.0
   PATH_SUFFIXES lib torch/lib)
 if(NOT SNN_TORCH_CPU)
   message(FATAL_ERROR "LibTorch 2.16 was not found. `./run setup` downloads it; or set "

@@ -3,9 +3,9 @@
 
 # shellcheck disable=SC2034
 build_packages=(
-  g++ cmake ninja-build ccache mold pkg-config
+  g++ cmake ninja-build ccache mold pkg-config python3
   nlohmann-json3-dev libyaml-cpp-dev libhwy-dev libcli11-dev
-  zlib1g-dev libdeflate-dev liblz4-dev libzstd-dev libhdf5-dev libopenmpi-dev openmpi-bin
+  zlib1g-dev libpng-dev libdeflate-dev liblz4-dev libzstd-dev libhdf5-dev libopenmpi-dev openmpi-bin
   libgtest-dev libgmock-dev librapidcheck-dev libbenchmark-dev
   dataset-fashion-mnist
 )
