@@ -33,5 +33,25 @@ foreach(folder snn modules learning io apps)
   endforeach()
 endforeach()
 if(TARGET apps_tests)
-  add_dependencies(apps_tests snn_command)
+  get_directory_property(programs DIRECTORY ../apps BUILDSYSTEM_TARGETS)
+  add_dependencies(apps_tests ${programs})
+endif()
+
+# The documentation's C++ blocks are compiled, and its commands are run.
+find_package(Python3 REQUIRED)
+file(GLOB pages CONFIGURE_DEPENDS ../README.md ../docs/*.md)
+set(examples ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/docs/examples.py)
+add_custom_command(
+  OUTPUT snippets.cc
+  COMMAND ${examples} snippets snippets.cc
+  DEPENDS ${pages} docs/examples.py)
+add_library(docs_snippets OBJECT snippets.cc)
+snn_configure(docs_snippets)
+snn_reuse_precompiled(docs_snippets snn_test_support)
+set_target_properties(docs_snippets PROPERTIES UNITY_BUILD OFF)
+target_compile_options(docs_snippets PRIVATE -Wno-unused)
+target_link_libraries(docs_snippets PRIVATE snn_test_options)
+if(TARGET snn_command)
+  add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_command>)
+  set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
 endif()
