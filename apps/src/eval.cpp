@@ -48,7 +48,7 @@ class PredictCommand : public SavedModelCommand {
  public:
   std::vector<Flag> flags() override {
     auto all = SavedModelCommand::flags();
-    all.push_back({"FILE", &files_, "recordings, or images or clips as .npy, IDX, .pkl or HDF5"});
+    all.push_back({"FILE", &files_, "recordings, or pictures as PNG, .npy, IDX, .pkl or HDF5"});
     return all;
   }
 

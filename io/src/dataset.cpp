@@ -9,6 +9,7 @@
 #include "formats/byte_reader.h"
 #include "formats/hdf5_file.h"
 #include "formats/idx.h"
+#include "formats/png_file.h"
 #include "formats/text.h"
 
 namespace snn {
@@ -132,6 +133,7 @@ DatasetPtr read_samples(const fs::path& file, const EventHints& hints) {
   if (!has_event_extension(file) && is_idx(bytes)) {
     pictures = naming(file, [&] { return parse_idx(bytes); });
   }
+  if (is_png(bytes)) pictures = naming(file, [&] { return parse_png(bytes); });
   if (!pictures) return std::make_shared<SingleRecording>(read_recording(file, hints));
   return naming(file, [&] { return std::make_shared<ArrayDataset>(*pictures, std::nullopt); });
 }

@@ -41,6 +41,15 @@ TEST(Dataset, IdxThatIsMissingOrCutOff) {
   EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "ubyte.gz: gzip data is cut off");
 }
 
+TEST(Dataset, APngIsOneGreyImage) {
+  const auto file = snn::test::fixture("datasets/grey.png");
+  EXPECT_TRUE(snn::read_samples(file)->get(0).values.equal(
+      torch::tensor({0.F, 0.2F, 1.F}).view({1, 1, 3})));
+  const snn::test::TempDir dir;
+  EXPECT_ERROR(snn::read_samples(dir.write("cut.png", snn::test::contents(file).substr(0, 45))),
+               snn::FileError, "cut.png: damaged PNG");
+}
+
 TEST(Dataset, MnistHasThePublishedClassSizes) {
   SNN_REQUIRE_DATA("mnist");
   const auto test = open_dataset("IDX", snn::test::data("mnist"), Split::test);

@@ -109,6 +109,7 @@ TEST(Recording, CsvAsPeopleSaveIt) {
            "My recording\n\n\"x\",\"y\",\"p\",\"t_s\",\"note\"\n3,4,TRUE,0.0015,\"a, b\"\n"
            "5,6,FALSE,2.25E-03,",
            "3,4,1,1500\n5,6,0,2250",
+           "t;x;y;p\n1.500,0;3;4;1\n2 250;5;6;0",
            "0.0015  3 4 1\n0.00225 5 6 0\n",
            "# t\tx\ty\tp\n1500\t3\t4\t1\n# pause\n2250\t5\t6\t0\n",
        }) {
@@ -121,6 +122,7 @@ TEST(Recording, CsvMistakesAreNamed) {
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,two,3,1"), snn::FileError, "line 3, column 2");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3\n2,2,3,1"), snn::FileError, "first row");
   EXPECT_ERROR(read("t,x,y,p\n1,-2,3,1"), snn::FileError, "line 2: t = 1, x = -2");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n\"1,500\",2,3,1"), snn::FileError, "unambiguous");
   EXPECT_ERROR(read("t,x,y,p\n1.5,2,3,1"), snn::FileError, "no unit");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,8,3,1"), snn::FileError, "event 2 at x = 8");
 }

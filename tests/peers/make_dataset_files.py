@@ -1,4 +1,4 @@
-"""Writes tests/data/datasets: tiny data sets in each layout, made by h5py, NumPy and pickle.
+"""Writes tests/data/datasets: tiny data sets in each layout, made by h5py, NumPy, Pillow and pickle.
 
 Gesture k of a session lasts from 1000 k to 1000 k + 500 µs, and has the events
 t = 1000 k + 100 i, x = 10 k + i, y = 127 - i, polarity = i % 2 for i < 5.
@@ -10,6 +10,7 @@ import struct
 
 import h5py
 import numpy as np
+from PIL import Image
 
 ROOT = pathlib.Path(__file__).parents[1] / "data/datasets"
 SESSIONS = {"train": ("user03_led", [3, 11]), "test": ("user24_lab", [1])}
@@ -56,3 +57,5 @@ for name in ["shd_train.h5", "shd_test.h5"]:
 clips = np.arange(2 * 3 * 2 * 4 * 4, dtype=np.uint8).reshape(2, 3, 2, 4, 4)
 for name in ["train.pkl", "val.pkl"]:
     (folder("rgb_gesture") / name).write_bytes(pickle.dumps((clips, np.array([10, 4], np.uint8))))
+
+Image.fromarray(np.array([[0, 51, 255]], np.uint8)).convert("RGB").save(ROOT / "grey.png")

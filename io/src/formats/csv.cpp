@@ -8,6 +8,8 @@
 
 namespace snn {
 
+using namespace std::string_literals;
+
 CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   constexpr size_t kMaxTitleLines = 1000;
   if (file.size() > kMaxBytes) throw FileError("larger than the limit of ", kMaxBytes >> 30, " GB");
@@ -86,11 +88,23 @@ std::optional<double> CsvReader::parse(std::string_view cell) const {
   if (const auto value = parse_number(cell)) return value;
   std::string text = lower_case(cell);
   if (text == "true" || text == "false") return text == "true";
-  // Between semicolons a comma is a decimal one. Elsewhere "1,234" is ambiguous.
-  const size_t comma = text.find(',');
-  if (comma == std::string::npos || separator_ == ' ') return std::nullopt;
-  if (separator_ != ';' && text.size() - comma == 4) return std::nullopt;
-  text[comma] = '.';
+  if (separator_ == ' ' || text.size() > 40) return std::nullopt;
+  // Thousands are marked by spaces or apostrophes, by the first of two kinds of mark, or by a mark
+  // that is repeated. A lone comma is a decimal one, except that "1,234" is ambiguous unless the
+  // cells are separated by semicolons.
+  const size_t first = text.find_first_of(",."), last = text.find_last_of(",.");
+  const std::string mark = first == last ? " " : text.substr(first, 1);
+  if (separator_ != ';' && first == last && first + 4 == text.size() && text[first] == ',') {
+    return std::nullopt;
+  }
+  for (const std::string& gap : {mark, " "s, "'"s, "\u00A0"s, "\u202F"s}) {
+    for (size_t at = text.find(gap); at != std::string::npos; at = text.find(gap)) {
+      text.erase(at, gap.size());
+      const size_t end = std::min(text.find_first_not_of("0123456789", at), text.size());
+      if (end - at != 3) return std::nullopt;
+    }
+  }
+  std::replace(text.begin(), text.end(), ',', '.');
   return parse_number(text);
 }
 
@@ -102,8 +116,7 @@ double CsvReader::number(size_t column) const {
   const auto value = parse(cells_[column]);
   if (!value) {
     throw FileError("line ", line_, ", column ", column + 1,
-                    ": expected a number without thousands separators, found '", cells_[column],
-                    "'");
+                    ": expected an unambiguous number, found '", cells_[column], "'");
   }
   return *value;
 }

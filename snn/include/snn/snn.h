@@ -7,6 +7,7 @@
 
 #include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
+#include "snn/core/device.h"
 #include "snn/core/distributed.h"
 #include "snn/core/error.h"
 #include "snn/core/events.h"
@@ -60,6 +61,7 @@
 #include "snn/modules/model.h"
 #include "snn/modules/monitors.h"
 #include "snn/modules/neuron.h"
+#include "snn/modules/neuron_thread.h"
 #include "snn/modules/neurons.h"
 #include "snn/modules/norm.h"
 #include "snn/modules/pooling.h"

@@ -47,8 +47,8 @@ Registry<Dataset, const std::filesystem::path&, Split>& dataset_types();
 /// Images `[N, C, H, W]` or, if `timed`, clips `[N, T, C, H, W]`, with their classes `[N]`.
 DatasetPtr tensor_dataset(const Tensor& values, const Tensor& labels, bool timed);
 
-/// The samples in one file, each with the label 0: a recording, IDX images, an array of images or
-/// clips, or a data set's `.pkl` or HDF5 file.
+/// The samples in one file, each with the label 0: a recording, a PNG or IDX images, an array of
+/// images or clips, or a data set's `.pkl` or HDF5 file.
 DatasetPtr read_samples(const std::filesystem::path& file, const EventHints& hints = {});
 
 /// Two parts, of which the second is `fraction` of the samples. The choice looks random, but

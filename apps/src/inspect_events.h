@@ -1,0 +1,15 @@
+#pragma once
+
+#include <filesystem>
+
+#include "snn/core/options.h"
+
+namespace snn::app {
+
+/// Counts and sums over an event file, in the file's order and in constant memory.
+Description inspect_events(const std::filesystem::path& file);
+
+/// The same over all the recordings in a data set's HDF5 file.
+Description inspect_recordings(const std::filesystem::path& file);
+
+}  // namespace snn::app

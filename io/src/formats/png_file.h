@@ -1,0 +1,12 @@
+#pragma once
+
+#include "snn/io/value.h"
+
+namespace snn {
+
+bool is_png(const Bytes& file);
+
+/// The grey levels `[1, H, W]` of a PNG image of at most 64 million pixels, over black.
+Array parse_png(const Bytes& file);
+
+}  // namespace snn
