@@ -3,10 +3,13 @@
 #include "checkpoint_file.h"
 #include "command.h"
 #include "formats/byte_reader.h"
+#include "formats/hdf5_file.h"
 #include "formats/midi_file.h"
 #include "formats/tensor_files.h"
+#include "inspect_events.h"
 #include "snn/core/network.h"
 #include "snn/io/network_files.h"
+#include "snn/io/recording.h"
 #include "tensor_value.h"
 
 namespace snn::app {
@@ -131,12 +134,17 @@ class Inspect : public Command {
     const std::string extension = extension_of(path);
     if (is_midi(bytes) || extension == ".mid" || extension == ".midi")
       return inspect_midi(read_midi(path));
+    if (has_event_extension(path) && !is_tensor_file(bytes)) return inspect_events(path);
+    if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
+      return inspect_recordings(path);
+    }
     if (!is_tensor_file(bytes) && (extension == ".nir" || is_model_file(path))) {
       return inspect_model(load_model(path, common.nir_options()));
     }
     const Value contents = read_merged(path);
     Description result = naming(path, [&] { return inspect_tensors(contents); });
     if (is_checkpoint(contents)) result.update(inspect_checkpoint(contents));
+    if (extension == ".npy" || extension == ".npz") result.update(events_in_array(path));
     return result;
   }
 
@@ -159,6 +167,15 @@ class Inspect : public Command {
   }
 
  private:
+  /// Any array may be inspected, so one that is no table of events is not an error.
+  static Description events_in_array(const fs::path& path) {
+    try {
+      return inspect_events(path);
+    } catch (const FileError& error) {
+      return {{"no_events", error.what()}};
+    }
+  }
+
   /// Its tensors are worth showing even if it has types that only its own program registers.
   Description inspect_checkpoint(const Value& contents) const {
     check_checkpoint_format(contents, file_);

@@ -93,6 +93,19 @@ TEST(CommandLine, HelpVersionListAndUsage) {
   dir.expect_refusal("train tiny.yaml --device tpu", "--device tpu");
 }
 
+TEST(CommandLine, InspectsEvents) {
+  const Workspace dir;
+  dir.write("a.csv", "t,x,y,p\n5,1,20,1\n3,2,30,0\n");
+  const auto table = dir.json("inspect a.csv");
+  EXPECT_EQ(table["sum_y"], 50);
+  EXPECT_EQ(table["backward_time_steps"], 1);
+  const auto sets = snn::test::fixture("datasets");
+  EXPECT_EQ(dir.json(snn::concat("inspect ", sets / "gesture_npy/user03_led/2.npy"))["sum_x"], 60);
+#ifdef SNN_WITH_HDF5
+  EXPECT_EQ(dir.json(snn::concat("inspect ", sets / "shd/shd_test.h5"))["events"], 4);
+#endif
+}
+
 TEST(CommandLine, ARunOutlivesItsReader) {
   const Workspace dir;
   const auto outcome = snn::test::shell(
