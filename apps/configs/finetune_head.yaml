@@ -1,6 +1,6 @@
 # Carries nmnist_backbone over to another sensor, MNIST seen through frame differences, with BIDL's
 # two-layer head: no biases, the mean of the features over time, and plain gradient descent.
-# BIDL's step of 0.1 on the summed gradient, which diverges, is `--set optimizer.lr=1.6`.
+# BIDL's step of 0.1 on the summed gradient is `--set optimizer.lr=1.6`.
 data:
   name: mnist
   format: {type: IDX}

@@ -7,7 +7,7 @@ data:
     - &frames {type: Frames, steps: 12, step_us: 25000}
   train_transforms:
     - *frames
-    - {type: RandomCropVideo, size: 34, padding: 1}
+    - {type: RandomCropVideo, size: 34, padding: 2}
   batch_size: 32
 
 network:
@@ -16,10 +16,9 @@ network:
   channels: [16, 32, 64]
   hidden: 256
   classes: 10
-  lif: {noise: 0, detach_reset: true, surrogate: arctan}
 
 rules: [{type: BPTT}]
-loss: {type: CrossEntropy, scale: 6}
-optimizer: {type: Adam, lr: 0.003}
+loss: {type: CrossEntropy, scale: 4}
+optimizer: {type: Adam, lr: 0.004, weight_decay: 0.0001}
 schedule: {type: CosineAnnealingLR, t_max: 15}
 train: {epochs: 15}
