@@ -34,6 +34,7 @@ def snippets(out):
             code = f'#line {line} "{page}"\n' + re.sub(r"^#.*", "", code, flags=re.MULTILINE)
             if not re.search(r"^(int main|template|SNN_REGISTER|TORCH_MODULE)", code, re.MULTILINE):
                 code = f"void snippet() {{\n{code}}}\n"
+            code = code.replace("int main", "auto main")  # in a namespace it has no implicit return
             parts.append(f"namespace docs::block{len(parts)} {{\n{code}}}\n")
     pathlib.Path(out).write_text("\n".join([*sorted(includes), *parts]))
     return 0
@@ -73,7 +74,11 @@ def commands(program):
     }
     for page in PAGES:
         with tempfile.TemporaryDirectory() as folder:
-            for name, target in {"data": data, "apps": ROOT / "apps", "tests": ROOT / "tests"}.items():
+            for name, target in {
+                "data": data,
+                "apps": ROOT / "apps",
+                "tests": ROOT / "tests",
+            }.items():
                 pathlib.Path(folder, name).symlink_to(target)
             for line in commands_of(page):
                 print(f"{page.name}: {line}", flush=True)

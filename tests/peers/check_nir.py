@@ -39,7 +39,12 @@ def leaky(shape, beta, **options):
 
 def record_snntorch_networks(folder):
     for name, options in {"default": {}, "zero": {"reset_mechanism": "zero"}}.items():
-        layers = [nn.Linear(6, 8), leaky(8, 0.9, **options), nn.Linear(8, 4), leaky(4, 0.6, **options)]
+        layers = [
+            nn.Linear(6, 8),
+            leaky(8, 0.9, **options),
+            nn.Linear(8, 4),
+            leaky(4, 0.6, **options),
+        ]
         record_snntorch(folder, f"snntorch_{name}", nn.Sequential(*layers), (6,))
 
     ones = torch.ones(4)

@@ -94,7 +94,9 @@ class Case:
             weights = backend._parameters_dict.items()
             expected["after_run"] = {k: listed(v) for k, v in weights if k.endswith("{weight}")}
         (folder / self.name / "expected.json").write_text(json.dumps(expected) + "\n")
-        rates = {key[10:-5]: np.mean(pair["O"]).round(2) for key, pair in expected["groups"].items()}
+        rates = {
+            key[10:-5]: np.mean(pair["O"]).round(2) for key, pair in expected["groups"].items()
+        }
         print(self.name, rates)
 
 
