@@ -27,7 +27,9 @@ list(TRANSFORM folders APPEND /src/*.cpp OUTPUT_VARIABLE patterns)
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${patterns})
 file(GLOB_RECURSE kernel_sources CONFIGURE_DEPENDS snn/src/cpu/*.cpp modules/src/cpu/*.cpp)
 file(GLOB_RECURSE format_sources CONFIGURE_DEPENDS snn/src/error.cpp io/src/formats/*.cpp)
-list(REMOVE_ITEM sources ${kernel_sources} ${format_sources})
+file(GLOB_RECURSE io_sources CONFIGURE_DEPENDS io/src/*.cpp)
+list(REMOVE_ITEM sources ${kernel_sources} ${format_sources} ${io_sources})
+list(REMOVE_ITEM io_sources ${format_sources})
 
 # What the library's own code and its tests see, and users do not.
 add_library(snn_internal INTERFACE)
@@ -43,6 +45,15 @@ target_compile_features(snn PUBLIC cxx_std_20)
 target_include_directories(snn PUBLIC "$<BUILD_INTERFACE:${public_folders}>")
 target_link_libraries(snn PUBLIC snn::torch nlohmann_json::nlohmann_json)
 target_link_libraries(snn PRIVATE snn_internal snn_formats snn_openmp)
+
+# Code that only calls other code gains nothing from -O2, which doubles the time of a first build.
+set(SNN_LIGHT_OPTIMISATION $<$<CONFIG:Release>:-O1>)
+add_library(snn_io OBJECT ${io_sources})
+snn_configure(snn_io)
+target_compile_options(snn_io PRIVATE ${SNN_LIGHT_OPTIMISATION})
+target_link_libraries(snn_io PRIVATE snn::torch snn_internal snn_openmp)
+snn_precompile(snn_io)
+target_link_libraries(snn PRIVATE snn_io)
 
 # File parsers and SIMD kernels include no LibTorch header, so they compile quickly and are always
 # optimised. Without contraction, a * b + c rounds alike on every SIMD target.

@@ -1,10 +1,11 @@
 find_package(CLI11 REQUIRED)
 
-# Programs have the library's flags, so that they share its precompiled header.
+# Programs have the flags of the library's io part, so that they share its precompiled header.
 function(snn_program target)
   add_executable(${target} ${ARGN})
   snn_configure(${target})
-  snn_reuse_precompiled(${target} snn)
+  snn_reuse_precompiled(${target} snn_io)
+  target_compile_options(${target} PRIVATE ${SNN_LIGHT_OPTIMISATION})
 endfunction()
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)

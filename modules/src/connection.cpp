@@ -9,24 +9,24 @@ namespace snn {
 
 bool ConnectionLayerImpl::meet_source(Module& source) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&source);
-  if (neuron && neuron->trace() && settings_.subtract_trace && !settings_.trace) {
-    keep_trace(neuron->trace()->options);
-  }
+  if (neuron && neuron->trace()) source_trace_ = neuron->trace()->options;
+  follow_source_trace();
   return false;
 }
 
-// Fede's neuron wants traces subtracted: the source's kind, if it keeps one.
 void ConnectionLayerImpl::meet_target(Module& target) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&target);
-  if (!neuron || !neuron->subtracts_traces() || settings_.subtract_trace) return;
-  settings_.subtract_trace = true;
-  if (!trace_) keep_trace({});
+  if (neuron && neuron->subtracts_traces()) settings_.subtract_trace = true;
+  follow_source_trace();
 }
 
-void ConnectionLayerImpl::keep_trace(const TraceOptions& options) {
-  if (trace_ && trace_->options.describe() == options.describe()) return;
+// Fede's neuron wants traces subtracted: the source's kind, unless the options name one. A trace
+// that a rule may be using already stays.
+void ConnectionLayerImpl::follow_source_trace() {
+  if (!settings_.subtract_trace || settings_.trace) return;
+  if (trace_ && (observed() || trace_->options.describe() == source_trace_.describe())) return;
   const Tensor value = trace_ ? trace_->value : Tensor();
-  trace_ = std::make_unique<Trace>(*this, "trace", options, false);
+  trace_ = std::make_unique<Trace>(*this, "trace", source_trace_, false);
   trace_->value = value;
 }
 

@@ -25,11 +25,12 @@ Tensor winners(const Tensor& fired, const Tensor& membrane, const Shape& shape) 
 // noise * sigma * N(0, 1), where sigma is the spread of v over space, or over all of a vector's
 // batch.
 Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
+  if (v.numel() == (shape_.is_image() ? v.size(0) * v.size(1) : 1)) return at::zeros_like(v);
   auto draws = draws_of(*this, 1);
   draws.random = draws.random.fork(2);
   draws.first_step += t;
-  const Tensor sigma = shape_.is_image() ? v.std({2, 3}, 1, true) : v.std();
-  return settings_.noise * sigma.nan_to_num(0) *
+  const Tensor sigma = shape_.is_image() ? v.contiguous().std({2, 3}, 1, true) : v.std();
+  return settings_.noise * sigma *
          draw_tensor(draws, cpu::Distribution::normal, shape_, placement())[0];
 }
 

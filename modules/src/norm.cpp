@@ -65,7 +65,11 @@ void BatchNormImpl::adapt(const Tensor& x) {
   running_mean.add_(drift, m);
 }
 
-Tensor BatchNormImpl::normalise(const Tensor& x, std::function<Tensor(const Tensor&)>* backward) {
+Tensor BatchNormImpl::normalise(const Tensor& given,
+                                std::function<Tensor(const Tensor&)>* backward) {
+  // One layout, whatever the input's, because the order of the sums follows it.
+  const Tensor x = given.contiguous(given.dim() == 4 ? at::MemoryFormat::ChannelsLast
+                                                     : at::MemoryFormat::Contiguous);
   const bool by_batch = is_training() && !adapting();
   if (by_batch && x.numel() == x.size(1)) {
     throw ShapeError(label(),

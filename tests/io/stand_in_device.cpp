@@ -52,8 +52,8 @@ at::Tensor allocate(c10::IntArrayRef sizes, std::optional<at::ScalarType> dtype,
                                    c10::dtype_or_default(dtype), format);
 }
 
-const at::Tensor& resize(const at::Tensor& self, c10::IntArrayRef sizes,
-                         std::optional<at::MemoryFormat> format) {
+const at::Tensor& reallocate(const at::Tensor& self, c10::IntArrayRef sizes,
+                             std::optional<at::MemoryFormat> format) {
   if (self.sizes() == sizes) return self;
   const at::Tensor fresh = at::empty(sizes, self.options(), format);
   self.unsafeGetTensorImpl()->set_storage_keep_dtype(fresh.storage());
@@ -68,7 +68,7 @@ at::Tensor copy_from(const at::Tensor& from, const at::Tensor& to, bool /*non_bl
 }
 
 at::Tensor copy_and_resize(const at::Tensor& from, const at::Tensor& to) {
-  return copy_from(from, resize(to, from.sizes(), {}), false);
+  return copy_from(from, reallocate(to, from.sizes(), {}), false);
 }
 
 at::Scalar read_scalar(const at::Tensor& self) {
@@ -97,7 +97,7 @@ void install() {
   static auto aten = MAKE_TORCH_LIBRARY_IMPL(aten, PrivateUse1);
   aten.impl("empty.memory_format", &allocate);
   aten.impl("empty_strided", &allocate_strided);
-  aten.impl("resize_", &resize);
+  aten.impl("resize_", &reallocate);
   aten.impl("_copy_from", &copy_from);
   aten.impl("_copy_from_and_resize", &copy_and_resize);
   aten.impl("_local_scalar_dense", &read_scalar);

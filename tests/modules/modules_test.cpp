@@ -164,8 +164,8 @@ TEST(Connections, ParallelSynapsesCarryAnyNumberOfSpikesInFlight) {
   Sequential net(SequentialOptions().dt(0.5));
   net->push_back(Sparse(SparseOptions(2, 1)
                             .synapses(torch::tensor({{1, 0}, {1, 0}, {1, 0}}))
-                            .weight({1, 10, 100})
-                            .delay_ms({2.5, 0, 1})));
+                            .weight(Values{1, 10, 100})
+                            .delay_ms(Values{2.5, 0, 1})));
   const Tensor input = random_spikes({30, 1, 2}, 0.6),
                sent = at::constant_pad_nd(input.select(2, 1).view(-1), {5, 0});
   EXPECT_TRUE(same(net->run(input).view(-1),

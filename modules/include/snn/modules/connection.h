@@ -199,7 +199,7 @@ class ConnectionLayerImpl : public Module {
   void rewire();
   void bind();
   Tensor tap(const Tensor& axons, int64_t steps) const;
-  void keep_trace(const TraceOptions& options);
+  void follow_source_trace();
   void subtract_traces(Signal& axons, Signal& output);
   void backward(Signal& axons, Signal& output, bool by_events);
 
@@ -219,6 +219,7 @@ class ConnectionLayerImpl : public Module {
   std::string delay_problem_;  // it may go away when the network's dt arrives
   std::unique_ptr<DelayLine> line_;
   std::unique_ptr<Trace> trace_;
+  TraceOptions source_trace_;  // what its source keeps, for a target that subtracts traces
 
   Shape source_shape_, target_shape_;
   int64_t source_count_ = 0;

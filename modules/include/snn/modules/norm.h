@@ -41,7 +41,7 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   /// Whether it is a fixed map at present, y = scale * x + shift.
   bool is_affine() const { return !is_training() && !adapting(); }
   /// One step `[B, ...]`. If `backward` is given, it gets the step's backward pass.
-  Tensor normalise(const Tensor& x, std::function<Tensor(const Tensor&)>* backward);
+  Tensor normalise(const Tensor& given, std::function<Tensor(const Tensor&)>* backward);
   double count_step();
   void adapt(const Tensor& x);
 
