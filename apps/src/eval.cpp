@@ -2,6 +2,8 @@
 
 #include "console.h"
 #include "experiment.h"
+#include "formats/tensor_files.h"
+#include "snn/io/recording.h"
 
 namespace snn::app {
 namespace {
@@ -54,10 +56,9 @@ class PredictCommand : public SavedModelCommand {
 
   Description run(const Common& common) override {
     const Experiment experiment = open(common);
-    const Data data(experiment.config(), common);
     Description predictions = Description::array();
     for (const std::string& file : files_) {
-      const auto samples = data.file(file);
+      const auto samples = Data(config_for(experiment, file), common).file(file);
       try {
         predict(experiment, file, *samples, predictions);
       } catch (const ShapeError& error) {
@@ -77,6 +78,30 @@ class PredictCommand : public SavedModelCommand {
   }
 
  private:
+  /// A model from elsewhere has no pipeline, so a recording becomes a frame of counts for each
+  /// step.
+  static Config config_for(const Experiment& experiment, const std::string& file) {
+    const auto input = experiment.network()->input_shape();
+    if (experiment.config().tree().contains("data") || !input || !has_event_extension(file) ||
+        is_tensor_file(FileStore().open(file))) {
+      return experiment.config();
+    }
+    const auto events = read_recording(file).events;
+    const int64_t step_us = std::max<int64_t>(1, std::llround(experiment.network()->dt() * 1000));
+    const int64_t steps = events.empty() ? 1 : (events.back().t - events.front().t) / step_us + 1;
+    Description data = {{"transforms",
+                         {{{"type", "Frames"},
+                           {"steps", steps},
+                           {"step_us", step_us},
+                           {"from_first_event", true}}}}};
+    if (input->is_image()) {
+      data["format"] = {{"type", "EventFolder"}, {"sensor", {(*input)[1], (*input)[2]}}};
+    } else {
+      data["transforms"].push_back({{"type", "Flatten"}});
+    }
+    return {{{"data", data}}, file};
+  }
+
   static void predict(const Experiment& experiment, const std::string& file, Loader& samples,
                       Description& predictions) {
     int64_t index = 0;

@@ -51,12 +51,19 @@ void check_melody(const Melody& melody) {
   }
 }
 
-/// The spread of chance agreement falls as one over the root of the number of transitions, so a
-/// shorter query must score higher to be as significant.
-double required_score(double threshold, double transitions) {
-  constexpr double kChance = 0.15, kUsual = 37;
-  if (threshold <= kChance || transitions >= kUsual) return threshold;
-  return std::min(1.0, kChance + (threshold - kChance) * std::sqrt(kUsual / transitions));
+/// The best of many strangers scores higher than the best of a few. And the spread of chance
+/// agreement falls as one over the root of the number of transitions, so a short query needs more.
+double required_score(double threshold, double songs, double transitions) {
+  constexpr double kChance = 0.15, kUsual = 37, kPerDecade = 0.14;
+  if (threshold <= kChance) return threshold;
+  const double margin = threshold - kChance + kPerDecade * std::max(0.0, std::log10(songs / 100));
+  return std::min(1.0, kChance + margin * std::sqrt(std::max(1.0, kUsual / transitions)));
+}
+
+/// Spikes `[..., units]` as binary numbers, so that one comparison tells whether two words agree.
+Tensor word_numbers(const Tensor& spikes) {
+  const Tensor places = torch::pow(2, torch::arange(spikes.size(-1), torch::kFloat));
+  return spikes.matmul(places);
 }
 
 }  // namespace
@@ -135,7 +142,7 @@ void MusicMemory::build_chains() {
     layers_.emplace_back(silent_synapses(units, width), recall_neurons(options_, width));
     layers_.back()->connection()->weight.copy_(weights[beat].view({width, units}));
   }
-  expected_ = torch::stack(codes_, 1).slice(0, 1);
+  expected_ = word_numbers(torch::stack(codes_, 1).slice(0, 1));
 }
 
 std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
@@ -153,21 +160,18 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   for (const int64_t shift : shifts) keys.push_back(code_words(query, shift));
   const Tensor cues = torch::stack(keys, 1);
 
-  // Words read as binary numbers, so that one comparison tells whether all their spikes agree.
-  const Tensor places = torch::pow(2, torch::arange(options_.units(), torch::kDouble));
-  const Tensor wanted = expected_.to(torch::kDouble).matmul(places);
   const int64_t asked = std::min(std::ssize(query), options_.beats()) - 1;
   Tensor hits = torch::zeros({std::ssize(shifts), std::ssize(names_)}, torch::kDouble);
   for (int64_t beat = 0; beat < asked; ++beat) {
     layers_[beat]->reset_state();
     const Tensor spikes = layers_[beat]->forward(cues[beat]).unflatten(1, {-1, options_.units()});
-    const Tensor predicted = spikes.to(torch::kDouble).matmul(places);
-    hits += (predicted == wanted[beat]) & (predicted > 0);
+    const Tensor predicted = word_numbers(spikes);
+    hits += (predicted == expected_[beat]) & (predicted > 0);
   }
   const auto [best, key] = hits.max(0);
   const Tensor transitions = options.opening()
                                  ? torch::full_like(best, asked)
-                                 : (wanted > 0).sum(0).clamp_min(asked).to(torch::kDouble);
+                                 : (expected_ > 0).sum(0).clamp_min(asked).to(torch::kDouble);
   const Tensor scores = best / transitions;
 
   std::vector<SongMatch> matches;
@@ -175,7 +179,7 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   for (const int64_t song : c10::IntArrayRef(order.const_data_ptr<int64_t>(), names_.size())) {
     const auto score = scores[song].item<double>();
     const bool enough =
-        score > 0 && score >= required_score(options.threshold(), transitions[song].item<double>());
+        score > 0 && score >= required_score(options.threshold(), static_cast<double>(names_.size()), transitions[song].item<double>());
     if (std::ssize(matches) >= options.top() && !(enough && score == matches[0].score)) break;
     matches.push_back({names_[song], score, shifts[key[song].item<int64_t>()], enough});
   }

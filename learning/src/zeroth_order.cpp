@@ -129,6 +129,8 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
   const Random random = Random{static_cast<uint64_t>(stream_)}.fork(weight.index);
   const bool signs = options.distribution() == "sign";
   const int64_t width = signs ? kSignsPerDraw : kNormalsPerDraw;
+  const bool native = target.is_cpu() && target.scalar_type() == torch::kFloat32;
+  if (native) target.unsafeGetTensorImpl()->bump_version();
   auto* out = piece_.data_ptr<float>();
   for (int64_t start = 0; start < target.numel(); start += kDirectionPiece) {
     const int64_t count = std::min(kDirectionPiece, target.numel() - start);
@@ -136,6 +138,11 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
       const RandomBits bits =
           random.bits(steps_, static_cast<int64_t>(direction), (start + i) / width);
       (signs ? fill_signs : fill_normals)(bits, out + i);
+    }
+    if (native) {  // a small model's step is otherwise mostly calls of ATen
+      float* const w = target.mutable_data_ptr<float>() + start;
+      for (int64_t i = 0; i < count; ++i) w[i] += static_cast<float>(scale) * out[i];
+      continue;
     }
     target.as_strided({count}, {1}, target.storage_offset() + start)
         .add_(piece_.narrow(0, 0, count).to(target.options()), scale);

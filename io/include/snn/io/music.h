@@ -10,14 +10,14 @@ namespace snn {
 struct MusicOptions : Options<MusicOptions> {
   Option<int64_t> beats{this, "beats", 38, "how much of a song is kept", between(8, 1024)};
   Option<int64_t> units{this, "units", 10, "neurons that code a pitch; half of them fire",
-                        between(10, 32)};
+                        between(10, 24)};
   Option<int64_t> beats_per_quarter{this, "beats_per_quarter", 1, "resolution of a melody",
                                     between(1, 96)};
 };
 
 struct RecognitionOptions : Options<RecognitionOptions> {
   Option<double> threshold{this, "threshold", 0.5,
-                           "lowest score of a match over 37 transitions; fewer need more",
+                           "lowest score of a match; it rises past 100 songs, and for short tunes",
                            between(0, 1)};
   Option<bool> any_key{this, "any_key", false,
                        "also try the query up to an octave higher and lower"};
