@@ -4,15 +4,15 @@ data:
   name: mnist
   format: {type: IDX}
   steps: 1
-  batch_size: 64
+  batch_size: 128
   validation: 0.02
 
 network:
   type: Sequential
   layers:
-    - {type: Conv2d, in_channels: 1, out_channels: 16, kernel_size: 8, stride: 4, bias: false, init: {type: kaiming_normal}}
+    - {type: Conv2d, in_channels: 1, out_channels: 8, kernel_size: 4, stride: 4, bias: false, init: {type: kaiming_normal}}
     - {type: ReLU}
-    - &mix {type: Conv2d, in_channels: 16, out_channels: 16, kernel_size: 1, bias: false, init: {type: dirac}}
+    - &mix {type: Conv2d, in_channels: 8, out_channels: 8, kernel_size: 1, bias: false, init: {type: dirac}}
     - {type: ReLU}
     - *mix
     - {type: ReLU}
@@ -21,10 +21,10 @@ network:
     - *mix
     - {type: ReLU}
     - {type: Flatten}
-    - {type: Linear, in_features: 576, out_features: 10, bias: false, weight: 0}
+    - {type: Linear, in_features: 392, out_features: 10, bias: false, weight: 0}
 
 rules: [{type: ZOSGD, epsilon: 0.001}]
-loss: {type: CrossEntropy, scale: 10}
-optimizer: {type: SGD, lr: 0.00007}
-schedule: {type: CosineAnnealingLR, t_max: 70}
-train: {epochs: 70}
+loss: {type: CrossEntropy, scale: 20}
+optimizer: {type: SGD, lr: 0.000014}
+schedule: {type: CosineAnnealingLR, t_max: 130}
+train: {epochs: 130}

@@ -178,8 +178,9 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   const Tensor order = std::get<1>(scores.sort(/*stable=*/true, 0, /*descending=*/true));
   for (const int64_t song : c10::IntArrayRef(order.const_data_ptr<int64_t>(), names_.size())) {
     const auto score = scores[song].item<double>();
-    const bool enough =
-        score > 0 && score >= required_score(options.threshold(), static_cast<double>(names_.size()), transitions[song].item<double>());
+    const bool enough = score > 0 && score >= required_score(options.threshold(),
+                                                             static_cast<double>(names_.size()),
+                                                             transitions[song].item<double>());
     if (std::ssize(matches) >= options.top() && !(enough && score == matches[0].score)) break;
     matches.push_back({names_[song], score, shifts[key[song].item<int64_t>()], enough});
   }

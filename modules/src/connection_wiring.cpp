@@ -181,6 +181,8 @@ void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double
 
   const InitOptions& init = settings_.init;
   const std::string& type = init.type();
+  if (type == "dirac" && sizes.size() < 2)
+    throw OptionError({"init"}, "dirac needs a dense connection");
   const double n = std::max(fan_in, 1.0);
   const double variance = 2 / (type.starts_with("xavier") ? n + fan_out : n);
   double base = init.low(), spread = init.high() - init.low(), scale = init.gain();
@@ -238,6 +240,13 @@ void ConnectionLayerImpl::wire_dense(const Shape& whole, const Shape& layout, bo
       }
     }
   });
+  if (settings_.init.type() == "dirac" && !settings_.weight) {
+    Tensor centre = weights.zero_();
+    while (centre.dim() > 2) centre = centre.select(2, centre.size(2) / 2);
+    for (int64_t n = 0; n < targets; ++n) {
+      if (own_id(n) < sizes[1]) centre[n][own_id(n)] = settings_.init.gain();
+    }
+  }
   weight_strides_ = weights.strides();
   put(weight, "weight", weights);
   if (delays.defined()) put(delay, "delay", delays);

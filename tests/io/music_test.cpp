@@ -143,11 +143,15 @@ TEST(Nottingham, IsRecognizedThroughNoise) {
   // The collection has many tunes twice, in slightly different settings. Those rightly match.
   std::cout << "134 unlearned against 900: " << rejection_rate(memory, melodies) << '\n';
   std::vector<Melody> distinct(melodies.begin(), melodies.begin() + 900);
-  std::copy_if(melodies.begin() + 900, melodies.end(), std::back_inserter(distinct), [&](const Melody& tune) {
-    return std::none_of(melodies.begin(), melodies.begin() + 900, [&](const Melody& other) {
-      return std::inner_product(tune.begin(), tune.begin() + std::min(std::ssize(tune), std::ssize(other)), other.begin(), 0, std::plus(), std::equal_to()) >= 27;
-    });
-  });
+  std::copy_if(
+      melodies.begin() + 900, melodies.end(), std::back_inserter(distinct),
+      [&](const Melody& tune) {
+        return std::none_of(melodies.begin(), melodies.begin() + 900, [&](const Melody& other) {
+          return std::inner_product(tune.begin(),
+                                    tune.begin() + std::min(std::ssize(tune), std::ssize(other)),
+                                    other.begin(), 0, std::plus(), std::equal_to()) >= 27;
+        });
+      });
   expect_rate("those without a variant among the 900", rejection_rate(memory, distinct), 0.95);
   learn_up_to(1034);
   expect_rate("1034 with 20% replaced", recognition_rate(memory, melodies, 0.2), 0.96);

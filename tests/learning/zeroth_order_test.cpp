@@ -5,6 +5,7 @@
 #include <torch/nn/modules/dropout.h>
 #include <torch/nn/modules/linear.h>
 
+#include "snn/modules/conv.h"
 #include "support.h"
 
 namespace snn {
@@ -118,6 +119,12 @@ TEST_F(ZerothOrder, OnlyTheChosenParametersMoveAndANaNMovesNone) {
   EXPECT_TRUE(flat().slice(0, 0, 8).equal(before.slice(0, 0, 8)));
   EXPECT_FALSE(flat().allclose(before));
   EXPECT_ERROR(ZOSGD(net, ZOSGDOptions().parameters({"1.wieght"})), OptionError, "'1.weight'");
+}
+
+TEST(DiracInit, StartsAConvolutionAsTheIdentity) {
+  Conv2d conv(Conv2dOptions(3, 3, 3).padding(1).bias(false).init("dirac"));
+  const Tensor image = torch::rand({2, 3, 4, 5});
+  EXPECT_TRUE(conv->forward(image).equal(image));
 }
 
 }  // namespace

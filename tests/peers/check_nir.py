@@ -103,14 +103,18 @@ def check_nmnist(model, folder, steps, step_us):
     graph = nir.read(model, type_check=True)
     files = sorted(folder.glob("*/*.bin"))
     frames = torch.tensor(np.stack([nmnist_frames(file, steps, step_us) for file in files], 1))
+    # snnTorch's importer has no LI node, so the readout becomes a Leaky that never resets.
+    name, node = next(item for item in graph.nodes.items() if isinstance(item[1], nir.LI))
+    readout = snntorch.Leaky(1 - DT / node.tau, reset_mechanism="none")
+    graph.nodes[name] = nir.Linear(np.diag(node.r * DT / node.tau))
     net = import_from_nir(graph)
-    state, counts = None, 0
+    state, scores = None, 0
     with torch.no_grad():
         for frame in frames:
-            spikes, state = net(frame, state)
-            counts = counts + spikes
+            current, state = net(frame, state)
+            scores = scores + readout(current)[1]
     labels = torch.tensor([int(file.parent.name) for file in files])
-    print("accuracy in snnTorch:", (counts.argmax(1) == labels).float().mean().item())
+    print("accuracy in snnTorch:", (scores.argmax(1) == labels).float().mean().item())
 
 
 def main():

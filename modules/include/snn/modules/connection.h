@@ -14,6 +14,7 @@ class DelayLine;
 ///     normal            N(mean, std)
 ///     xavier_*          uniform or normal, of variance 2 / (n + m)
 ///     kaiming_*         uniform or normal, of variance 2 / n
+///     dirac             the identity: 1 from source or channel i to target i, at a kernel's centre
 struct InitOptions : Options<InitOptions> {
   InitOptions() = default;
   InitOptions(const char* name) { type(name); }
@@ -21,7 +22,7 @@ struct InitOptions : Options<InitOptions> {
   Option<std::string> type{
       this, "type", "default", "the distribution",
       one_of({"default", "uniform", "scaled_uniform", "normal", "xavier_uniform", "xavier_normal",
-              "kaiming_uniform", "kaiming_normal"})};
+              "kaiming_uniform", "kaiming_normal", "dirac"})};
   Option<double> low{this, "low", 0, "of a uniform one"};
   Option<double> high{this, "high", 1, "of a uniform one"};
   Option<double> mean{this, "mean", 0, "of a normal one"};
