@@ -55,8 +55,10 @@ TEST(Network, ASampleAfterAResetEqualsThatSampleAlone) {
     used->reset_state();
     set_sample(*used, 0);
     // Some thresholds are meant to outlast a sample.
-    for (size_t k = 0; k < used->buffers().size(); ++k)
-      used->buffers()[k].copy_(fresh->buffers()[k]);
+    const auto ours = state_entries(*used), initial = state_entries(*fresh);
+    for (size_t k = 0; k < ours.size(); ++k) {
+      if (ours[k].lifetime == Lifetime::persistent) ours[k].set(initial[k].get());
+    }
     EXPECT_TRUE(same(drive(*used, input), drive(*fresh, input)));
   });
 }
