@@ -15,7 +15,7 @@ network:
       form: exponential
       synapse_tau: 5
       inhibitory_tau: 10
-      input_gain: 50
+      input_gain: 50 # synapse_tau / dt, so that a spike adds its weight
       v_rest: -52
       threshold: -50
       v_reset: -60

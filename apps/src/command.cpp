@@ -12,7 +12,7 @@ torch::Device Common::device() const {
     torch::Device device(device_name);
     // Each of several processes on a machine takes its own GPU.
     if (device.is_cuda() && !device.has_index() && at::hasCUDA()) {
-      const int gpus = at::detail::getCUDAHooks().deviceCount();
+      const auto gpus = at::detail::getCUDAHooks().deviceCount();
       device.set_index(static_cast<c10::DeviceIndex>(Communicator::world()->local_rank() % gpus));
     }
     return usable_device(device);

@@ -121,7 +121,7 @@ std::unique_ptr<Loader> Data::noisy_test(double level) {
   };
   auto noise = first({"RandomNoise"});
   if (noise == transforms.end()) {
-    noise = transforms.insert(first({"Flatten"}), {{"type", "RandomNoise"}});
+    noise = transforms.insert(first({"Flatten"}), Description::object({{"type", "RandomNoise"}}));
   }
   (*noise)["level"] = level;
   test();

@@ -77,9 +77,11 @@ TEST(Examples, DoWhatTheySay) {
 
 TEST(Distributed, AnyRankCountGivesOneStateAndOneRasterAcrossRestarts) {
   for (const std::string dt : {"0.1", "0.025"}) {
+    const double gain = 5 / std::stod(dt);
     const TempDir out;
-    const auto model =
-        concat("plastic_cuba --set network.dt=", dt, " --out ", out.path().string(), "/");
+    const auto model = concat(
+        "plastic_cuba --set network.dt=", dt, " --set network.modules.excitatory.input_gain=", gain,
+        " --set network.modules.inhibitory.input_gain=", gain, " --out ", out.path().string(), "/");
     const auto expected = simulate(1, model + "one --steps 700");
     EXPECT_GT(expected["spikes"], 100);
     const auto expect_same = [&](const Description& result, const std::string& name) {

@@ -5,6 +5,7 @@
 #include <ATen/native/CPUFallback.h>
 #include <ATen/ops/_reshape_alias_native.h>
 #include <ATen/ops/as_strided_native.h>
+#include <ATen/ops/unfold_native.h>
 #include <ATen/ops/view_native.h>
 #include <c10/core/impl/alloc_cpu.h>
 #include <c10/util/ScopeExit.h>
@@ -76,6 +77,19 @@ at::Scalar read_scalar(const at::Tensor& self) {
   return on_host(self).item();
 }
 
+// Its schema hides that it updates the running statistics, so the fallback would lose them.
+std::tuple<at::Tensor, at::Tensor, at::Tensor> normalise_batch(
+    const at::Tensor& x, const std::optional<at::Tensor>& weight,
+    const std::optional<at::Tensor>& bias, const std::optional<at::Tensor>& mean,
+    const std::optional<at::Tensor>& var, bool training, double momentum, double eps) {
+  ++inside_operator;
+  const auto leave = c10::make_scope_exit([] { --inside_operator; });
+  const auto [y, first, second] =
+      at::native_batch_norm(on_host(x), on_host(*weight), on_host(*bias), on_host(*mean),
+                            on_host(*var), training, momentum, eps);
+  return {y.to(x.device()), first.to(x.device()), second.to(x.device())};
+}
+
 void run_on_cpu(const c10::OperatorHandle& op, torch::jit::Stack* stack) {
   for (const auto& argument : torch::jit::last(stack, op.schema().arguments().size())) {
     TORCH_CHECK(inside_operator || !argument.isTensor() || !argument.toTensor().defined() ||
@@ -102,6 +116,8 @@ void install() {
   aten.impl("_copy_from_and_resize", &copy_and_resize);
   aten.impl("_local_scalar_dense", &read_scalar);
   aten.impl("as_strided", &at::native::as_strided_tensorimpl);
+  aten.impl("native_batch_norm", &normalise_batch);
+  aten.impl("unfold", &at::native::unfold);
   aten.impl("view", &at::native::view);
   aten.impl("_reshape_alias", &at::native::_reshape_alias);
   for (const char* name : {"convolution", "convolution_backward"}) {

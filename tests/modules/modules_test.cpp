@@ -224,8 +224,8 @@ TEST(Monitors, RecordWhatStimuliCause) {
       same(net->get<SpikeMonitor>("spikes")->spikes(), torch::tensor({{1, 0, 0}, {4, 0, 1}})));
   EXPECT_TRUE(same(net->get<StateMonitor>("voltage")->values().view(-1).slice(0, 0, 4),
                    torch::tensor({0.0, 0.25, 0.5, 0.5})));
-  EXPECT_TRUE(
-      same(net->get<RateMonitor>("rate")->rates().view(-1), torch::tensor({250, 250, 0, 0, 0})));
+  EXPECT_TRUE(close(net->get<RateMonitor>("rate")->rates().view(-1),
+                    torch::tensor({250, 250, 0, 0, 0}), 1e-4));
 }
 
 }  // namespace

@@ -132,7 +132,7 @@ class Reader {
       throw FileError("one of its ends is null; the network was saved before it was built");
     }
     const std::string name = member_path(reference.get<std::string>());
-    const bool is_id = name != reference;
+    const bool is_id = name != reference.get<std::string>();
     for (const std::string& path : {is_id ? name : join_path(assembly, name), name}) {
       const auto found = std::ranges::find(entries_, path, &Entry::path);
       if (found != entries_.end()) return *found;

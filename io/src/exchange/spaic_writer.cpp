@@ -434,7 +434,7 @@ class Exporter {
     Description body = node(unit, "<reward>", 1, "environment_reward", Description::object());
     if (rule.contains("judge")) {
       const auto judge = std::ranges::find_if(layout_.units, [&](const Unit& group) {
-        return group.assembly.empty() && first(group).path == rule["judge"];
+        return group.assembly.empty() && rule["judge"] == first(group).path;
       });
       if (judge == layout_.units.end())
         throw Error("SPAIC cannot express a judge inside an assembly");
