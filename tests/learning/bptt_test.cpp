@@ -1,6 +1,8 @@
 // Every hand-derived gradient, against autograd on the equations written out again here.
 #include "snn/learning/bptt.h"
 
+#include <ATen/Parallel.h>
+
 #include <numbers>
 
 #include "networks.h"
