@@ -56,6 +56,7 @@ Outcome shell(const std::string& command) {
   const TempDir dir;
   const auto out = dir / "out", err = dir / "err";
   const auto line = "(" + command + ") >" + out.string() + " 2>" + err.string();
+  // NOLINTNEXTLINE(bugprone-command-processor): running a shell is the point
   const int status = std::system(line.c_str());
   return {WIFEXITED(status) ? WEXITSTATUS(status) : -1, contents(out), contents(err)};
 }
