@@ -45,6 +45,7 @@ target_compile_features(snn PUBLIC cxx_std_20)
 target_include_directories(snn PUBLIC "$<BUILD_INTERFACE:${public_folders}>")
 target_link_libraries(snn PUBLIC snn::torch nlohmann_json::nlohmann_json)
 target_link_libraries(snn PRIVATE snn_internal snn_formats snn_openmp)
+target_link_options(snn PRIVATE -Wl,-Bsymbolic-functions)
 
 # Code that only calls other code gains nothing from -O2, which doubles the time of a first build.
 set(SNN_LIGHT_OPTIMISATION $<$<CONFIG:Release>:-O1>)

@@ -38,10 +38,12 @@ function(snn_configure target)
                COMPILE_WARNING_AS_ERROR ${SNN_WERROR}
                RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/bin
                LIBRARY_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/lib)
+  # Without interposition, calls within the library are direct and may be inlined.
   # g++ 12 reports overlaps that do not exist inside std::string (GCC bug 105329).
   target_compile_options(
     ${target}
-    PRIVATE -Wall -Wextra -Wno-missing-field-initializers $<$<CONFIG:Release>:-O2>
+    PRIVATE -Wall -Wextra -Wno-missing-field-initializers -fno-semantic-interposition
+            $<$<CONFIG:Release>:-O2>
             $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-restrict>
             "$<$<COMPILE_LANG_AND_ID:CXX,Clang>:SHELL:-Xclang -fno-pch-timestamp>")
 endfunction()

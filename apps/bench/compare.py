@@ -3,17 +3,47 @@
 
 import argparse
 import json
+import math
 import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 WORKLOADS = ["mlp", "events", "conv", "stream", "rstdp", "stdp", "cuba"]
-ROOT = Path(__file__).resolve().parents[2]
+TRAINING = WORKLOADS[:3]
+HERE = Path(__file__).resolve().parent
 
 
-def json_lines(command: list[str]) -> list[dict[str, Any]]:
-    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return [json.loads(line) for line in output.splitlines() if line.startswith("{")]
+def output_of(*command: str | Path) -> str:
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def results_of(*command: str | Path) -> list[dict[str, Any]]:
+    lines = [line for line in output_of(*command).splitlines() if line.startswith("{")]
+    print(*lines, sep="\n", file=sys.stderr)
+    return [json.loads(line) for line in lines]
+
+
+def chart(ratios: dict[str, float]) -> str:
+    """Bars on a logarithmic axis that starts at the peers' speed."""
+    height = 50 + 28 * len(ratios)
+    ticks = [tick for tick in (1, 2, 5, 10, 20, 50, 100) if tick < 2.5 * max(*ratios.values(), 1)]
+    scale = 440 / math.log(max(ticks[-1], *ratios.values()))
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 580 {height}" '
+        'font-family="sans-serif" font-size="14"><rect width="100%" height="100%" fill="white"/>',
+        '<text x="80" y="18">Speed over the fastest peer</text>',
+    ]
+    for tick in ticks:
+        x = 80 + scale * math.log(tick)
+        parts.append(f'<path d="M{x:.0f} 26V{height - 22}" stroke="#ddd"/>')
+        parts.append(f'<text x="{x:.0f}" y="{height - 6}" text-anchor="middle">{tick}</text>')
+    for row, (name, ratio) in enumerate(ratios.items()):
+        y, width = 30 + 28 * row, max(scale * math.log(ratio), 0)
+        parts.append(f'<text x="72" y="{y + 15}" text-anchor="end">{name}</text>')
+        parts.append(f'<rect x="80" y="{y}" width="{width:.0f}" height="20" fill="#2a6fb0"/>')
+        parts.append(f'<text x="{86 + width:.0f}" y="{y + 15}">{ratio:.1f}</text>')
+    return "\n".join([*parts, "</svg>\n"])
 
 
 def main() -> None:
@@ -21,24 +51,33 @@ def main() -> None:
     parser.add_argument("workloads", nargs="*", default=WORKLOADS)
     parser.add_argument("--peers", required=True, type=Path, help="folder with setup and peers.py")
     parser.add_argument("--data", required=True, help="data root")
-    parser.add_argument("--snn", default=str(ROOT / "run"), help="the program to time")
+    parser.add_argument("--snn", default=HERE.parents[1] / "run", help="the program to time")
+    parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
     arguments = parser.parse_args()
-    setup = ["bash", str(arguments.peers / "setup")]
-    python = subprocess.run(setup, check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
+    python = output_of("bash", arguments.peers / "setup").strip()
 
-    print("| workload | unit | snn | fastest peer | ratio | firing, % |\n|---|---|---|---|---|---|")
+    print("| workload | unit | snn | fastest peer | ratio | firing, % | MiB, snn : SpikingJelly |")
+    print("|---" * 7 + "|")
+    ratios = {}
     for name in arguments.workloads:
-        peers = json_lines([python, str(arguments.peers / "peers.py"), name])
+        peers = results_of(python, arguments.peers / "peers.py", name)
         options = ["--data", arguments.data, "--threads", "2", "--json"]
-        [ours] = json_lines([arguments.snn, "bench", name, *options])
+        [ours] = results_of(arguments.snn, "bench", name, *options)
         key = next(key for key in ours if key.endswith("_per_s"))
         best = max(peers, key=lambda peer: peer[key])
+        ratios[name] = ours[key] / best[key]
         firing = ", ".join(f"{100 * rate:.2g}" for rate in ours["firing"].values())
+        memory = ""
+        if name in TRAINING:
+            theirs = float(output_of(python, HERE / "peer_memory.py", arguments.peers, name))
+            memory = f"{ours['added_memory_mib']:.0f} : {theirs:.0f}"
         print(
-            f"| `{name}` | {key} | {ours[key]:,.5g} | {best['peer']}: {best[key]:,.4g} "
-            f"| {ours[key] / best[key]:.1f} | {firing} |",
+            f"| `{name}` | {key} | {ours[key]:,.4g} | {best['peer']}: {best[key]:,.4g} "
+            f"| {ratios[name]:.1f} | {firing} | {memory} |",
             flush=True,
         )
+    if arguments.chart:
+        arguments.chart.write_text(chart(ratios))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,17 @@
 // Figures that `snn bench` does not give. Each run measures one thing, so that peak memory is its
 // own.
 //
-//     bench_memory_and_files save FILE | load FILE     a 2 GiB checkpoint; see checkpoint_peer.py
-//     bench_memory_and_files inference | zo            peak memory with 50 million parameters
-//     bench_memory_and_files drift                     what in-place perturbation does to the
-//     weights
+//     save FILE | load FILE        a 2 GiB checkpoint; see checkpoint_peer.py
+//     inference | zo               peak memory with 50 million parameters
+//     drift                        what in-place perturbation does to the weights
+//     simulate FILE | restore FILE   250 million synapses, under mpirun
+#include <ATen/Parallel.h>
 #include <sys/resource.h>
 
 #include <chrono>
 #include <iostream>
 
+#include "snn/core/distributed.h"
 #include "snn/io/checkpoint.h"
 #include "snn/learning/loss.h"
 #include "snn/learning/zeroth_order.h"
@@ -25,6 +27,12 @@ double peak_mib() {
   return static_cast<double>(usage.ru_maxrss) / 1024;
 }
 
+double seconds_of(const std::function<void()>& work) {
+  const auto start = std::chrono::steady_clock::now();
+  work();
+  return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
+}
+
 snn::Sequential square_layers(int64_t count, int64_t width) {
   snn::Sequential net;
   for (int64_t i = 0; i < count; ++i)
@@ -35,15 +43,42 @@ snn::Sequential square_layers(int64_t count, int64_t width) {
 void checkpoint(bool save, const std::string& file) {
   auto net = square_layers(32, 4096);
   const double before = peak_mib();
-  const auto start = std::chrono::steady_clock::now();
-  if (save) {
-    snn::save_checkpoint(file, net);
+  const double taken =
+      seconds_of([&] { save ? snn::save_checkpoint(file, net) : snn::load_checkpoint(file, net); });
+  std::cout << "seconds " << taken << ", peak " << before << " MiB before and " << peak_mib()
+            << " after\n";
+}
+
+// The cuba network with 250,000 neurons of 1,000 synapses, each as much weaker as they are more.
+void large_network(bool restore, const std::string& file) {
+  const auto description = snn::Description::parse(R"({"type": "Network", "dt": 0.1, "modules": {
+      "cells": {"type": "CubaLIF", "shape": 250000, "tau": 20, "gain": 0.004988, "synapse_tau": 5,
+                "inhibitory_tau": 10, "v_rest": -49, "threshold": -50, "v_reset": -60,
+                "refractory": 49, "v_init": -60, "v_init_max": -50},
+      "excitation": {"type": "Sparse", "from": "cells", "to": "cells", "port": "excitatory", "delay": 15,
+                     "source_range": [0, 200000], "probability": 0.004, "weight": 0.13},
+      "inhibition": {"type": "Sparse", "from": "cells", "to": "cells", "port": "inhibitory", "delay": 15,
+                     "source_range": [200000, 250000], "probability": 0.004, "weight": -0.72}}})");
+  const auto ranks = snn::Communicator::world();
+  at::set_num_threads(1);
+  torch::manual_seed(0);
+  std::shared_ptr<snn::Module> net;
+  const auto report = [&](const char* what, const std::function<void()>& work) {
+    ranks->sum(0);
+    const double taken = seconds_of(work);
+    std::cout << snn::concat("rank ", ranks->rank(), ": ", what, " ", taken, " s, peak ",
+                             peak_mib(), " MiB\n")
+              << std::flush;
+  };
+  report("build", [&] { net = snn::create_distributed(description, ranks); });
+  if (restore) {
+    report("restore", [&] { snn::load_checkpoint(file, net); });
   } else {
-    snn::load_checkpoint(file, net);
+    for (int k = 0; k < 3; ++k) report("1,500 steps", [&] { net->run({}, {}, 1500); });
+    report("save", [&] { snn::save_checkpoint(file, net); });
   }
-  const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - start;
-  std::cout << "seconds " << taken.count() << ", peak " << before << " MiB before and "
-            << peak_mib() << " after\n";
+  const auto hash = snn::state_hash(snn::state_entries(*net));
+  if (ranks->rank() == 0) std::cout << "state hash " << hash << '\n';
 }
 
 void memory(bool learn) {
@@ -83,12 +118,15 @@ int main(int argc, char** argv) {
   const std::vector<std::string> words(argv + 1, argv + argc);
   if (words.size() == 2 && (words[0] == "save" || words[0] == "load")) {
     checkpoint(words[0] == "save", words[1]);
+  } else if (words.size() == 2 && (words[0] == "simulate" || words[0] == "restore")) {
+    large_network(words[0] == "restore", words[1]);
   } else if (words.size() == 1 && (words[0] == "inference" || words[0] == "zo")) {
     memory(words[0] == "zo");
   } else if (words.size() == 1 && words[0] == "drift") {
     drift();
   } else {
-    std::cerr << "usage: save FILE | load FILE | inference | zo | drift\n";
+    std::cerr
+        << "usage: save FILE | load FILE | inference | zo | drift | simulate FILE | restore FILE\n";
     return 2;
   }
 }

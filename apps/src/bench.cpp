@@ -1,6 +1,7 @@
 // The workloads of docs/performance.md, through the library's public interface.
 #include <chrono>
 #include <deque>
+#include <fstream>
 #include <numeric>
 
 #include "console.h"
@@ -18,7 +19,24 @@ struct Timed {
   double amount;
   std::function<void()> work;
   Description facts = Description::object();
+  double start_mib = reset_peak_mib();
 };
+
+// A line of the kernel's account of this process, in MiB: "VmRSS:" now, or "VmHWM:" at its peak.
+double resident_mib(const std::string& key) {
+  std::ifstream status("/proc/self/status");
+  double kib = 0;
+  for (std::string word; status >> word && word != key;) {
+  }
+  status >> kib;
+  return kib / 1024;
+}
+
+// Starts the peak afresh, and returns it.
+double reset_peak_mib() {
+  std::ofstream("/proc/self/clear_refs") << 5;
+  return resident_mib("VmRSS:");
+}
 
 Data bench_data(const char* data, const Common& common) {
   return {Config(Description{{"data", Description::parse(data)}}, "the benchmark"), common};
@@ -71,6 +89,9 @@ Timed training(const std::string& name, const Common& common) {
     return output;
   };
 
+  const auto batches = first_batches(data.training(), 4, common.device());
+  const double start_mib = reset_peak_mib();
+
   // The cost follows the firing, so it is timed only once the network has learned: until it gets
   // 80% of four batches right before it trains on them.
   constexpr size_t kWindow = 4, kMostBatches = 2000;
@@ -89,14 +110,14 @@ Timed training(const std::string& name, const Common& common) {
         warm(placed).sum(0).argmax(1).eq(placed.labels).to(at::kDouble).mean().item<double>());
     if (recent.size() > kWindow) recent.pop_front();
   }
-  const auto batches = first_batches(data.training(), 4, common.device());
   return {net.ptr(),
           "samples_per_s",
           static_cast<double>(4 * batches[0].labels.numel()),
           [step = train, batches]() mutable {
             for (const Batch& batch : batches) step(batch);
           },
-          {{"accuracy", accuracy()}, {"batches_to_train", seen}}};
+          {{"accuracy", accuracy()}, {"batches_to_train", seen}},
+          start_mib};
 }
 
 Timed streaming(bool learn, const Common& common, std::vector<double>& latencies) {
@@ -247,6 +268,7 @@ class Bench : public Command {
                               {"p99", latencies[latencies.size() * 99 / 100]}};
     }
     result.update(timed.facts);
+    result["added_memory_mib"] = resident_mib("VmHWM:") - timed.start_mib;
     result.update({{"threads", cpu::thread_count()}, {"simd", cpu::simd_target()}});
     if (profile_) result["profile"] = profile_of(*timed.network);
     return result;

@@ -6,13 +6,19 @@
 namespace snn {
 namespace {
 
-/// `tensor` with the device, dtype and strides of `parameter`. ATen's fused optimisers walk raw
-/// memory, so with other strides they would pair the wrong elements.
+/// `tensor` with the device, dtype and strides of `parameter`.
 Tensor laid_out_like(const Tensor& parameter, const Tensor& tensor) {
   if (!tensor.defined()) return torch::zeros_like(parameter);
   const bool alike = tensor.strides() == parameter.strides() &&
                      tensor.device() == parameter.device() && tensor.dtype() == parameter.dtype();
   return alike ? tensor : torch::empty_like(parameter).copy_(tensor);
+}
+
+/// ATen's fused optimisers would copy tensors that are not contiguous, so they get flat views.
+std::vector<Tensor> flat(at::TensorList tensors) {
+  std::vector<Tensor> views;
+  for (const Tensor& dense : tensors) views.push_back(dense.as_strided({dense.numel()}, {1}));
+  return views;
 }
 
 StateEntry moment_entry(const std::string& name, const Tensor& parameter, Tensor& moment) {
@@ -48,8 +54,8 @@ void fused_adam(const AnyAdamOptions& options, double lr, const Tensor& paramete
       at::_fused_adam_(arguments...);
     }
   };
-  apply(parameter, gradient, moments[0], moments[1], moments.slice(2), count, lr,
-        options.betas()[0], options.betas()[1], options.weight_decay(), options.eps(),
+  apply(flat(parameter), flat(gradient), flat(moments[0]), flat(moments[1]), flat(moments.slice(2)),
+        count, lr, options.betas()[0], options.betas()[1], options.weight_decay(), options.eps(),
         options.amsgrad(), /*maximize=*/false);
 }
 
@@ -106,8 +112,9 @@ SGD::SGD(std::vector<Tensor> parameters, const SGDOptions& options)
 
 void SGD::update(const Tensor& parameter, const Tensor& gradient, at::TensorList moments,
                  int64_t step) {
-  at::_fused_sgd_(parameter, gradient, moments, options.weight_decay(), options.momentum(), lr(),
-                  options.dampening(), options.nesterov(), /*maximize=*/false,
+  at::_fused_sgd_(flat(parameter), flat(gradient), flat(moments), options.weight_decay(),
+                  options.momentum(), lr(), options.dampening(), options.nesterov(),
+                  /*maximize=*/false,
                   /*is_first_step=*/step == 1 && !moments.empty());
 }
 

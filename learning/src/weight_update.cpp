@@ -51,6 +51,7 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   const auto clip = clipper(link.weight, changeable(), settings_, mu);
   // Where a weight gets several changes that must be summed before it is clipped, they are staged.
   const bool direct = pre.batch() * link.sharing() == 1 || (!settings_.w_min && !settings_.w_max);
+  const bool plain = direct && mu == 0 && !clip.changeable;
   const auto change = [&](int64_t slot, float amount) {
     direct ? clip(slot, amount) : stage(slot, amount);
   };
@@ -63,12 +64,17 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
       const bool whole = !fan.partners && !fan.slots && fan.count == other.width();
       if (whole && (fan.slot_stride > 1 || other.events().count[b] * 12 < fan.count)) {
         const auto active = other.events()[b];
+        if (plain) {
+          cpu::add_clipped(clip.w + fan.first_slot, fan.slot_stride, active, amount, clip.low,
+                           clip.high);
+          continue;
+        }
         for (int32_t k = 0; k < active.count; ++k)
           change(fan.slot(active.index[k]), amount * active.at(k));
         continue;
       }
       const float* factors = other.data() + b * other.width();
-      if (whole && direct && mu == 0 && !clip.changeable) {
+      if (whole && plain) {
         cpu::add_clipped(clip.w + fan.first_slot, factors, fan.count, amount, clip.low, clip.high);
       } else {
         for (int64_t k = 0; k < fan.count; ++k)

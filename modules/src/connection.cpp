@@ -6,6 +6,55 @@
 #include "device_kernels.h"
 
 namespace snn {
+namespace {
+
+// Adds the weights of fans to their targets' currents, in order. Sparse synapses are rarely in
+// cache, so each such fan waits its turn while its memory is fetched.
+class FanQueue {
+ public:
+  FanQueue(const float* weights, float* current) : weights_(weights), current_(current) {}
+
+  void add(const Fan& fan, float value) {
+    if (fan.slots || !fan.partners || fan.slot_stride != 1) {
+      finish();
+      for (int64_t k = 0; k < fan.count; ++k)
+        current_[fan.partner(k)] += value * weights_[fan.slot(k)];
+      return;
+    }
+    if (added_ - done_ == kWaiting) deliver();
+    const float* weights = weights_ + fan.first_slot;
+    for (int64_t k = 0; k < std::min<int64_t>(fan.count, 128); k += 16) {
+      __builtin_prefetch(weights + k);
+      __builtin_prefetch(fan.partners + k);
+    }
+    waiting_[added_++ % kWaiting] = {weights, fan.partners, fan.count, value};
+  }
+
+  void finish() {
+    while (done_ < added_) deliver();
+  }
+
+ private:
+  void deliver() {
+    const auto [weights, targets, count, value] = waiting_[done_++ % kWaiting];
+    float* const current = current_;
+#pragma GCC unroll 4
+    for (int64_t k = 0; k < count; ++k) current[targets[k]] += value * weights[k];
+  }
+
+  static constexpr size_t kWaiting = 4;
+  struct {
+    const float* weights;
+    const int32_t* targets;
+    int64_t count;
+    float value;
+  } waiting_[kWaiting];
+  size_t added_ = 0, done_ = 0;
+  const float* weights_;
+  float* current_;
+};
+
+}  // namespace
 
 bool ConnectionLayerImpl::meet_source(Module& source) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&source);
@@ -135,13 +184,13 @@ void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
       std::copy_n(biases_, channels, current + n);
     }
     const auto row = events[r];
+    FanQueue fans(weights_, current);
     for (int32_t e = 0; e < row.count; ++e) {
       const Fan fan = outgoing(row.index[e]);
-      const float value = row.at(e);
-      for (int64_t k = 0; k < fan.count; ++k)
-        current[fan.partner(k)] += value * weights_[fan.slot(k)];
+      fans.add(fan, row.at(e));
       activity_.operations += fan.count;
     }
+    fans.finish();
   }
 }
 
@@ -156,30 +205,39 @@ void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient
         gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
     }
   }
+  add_bias_gradient(output_gradient);
+}
+
+void ConnectionLayerImpl::add_bias_gradient(Signal& g) {
+  if (!bias.defined()) return;
+  const int64_t channels = bias.numel();
+  if (g.native()) {
+    cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
+                         gradient_of(bias).mutable_data_ptr<float>());
+  } else {
+    gradient_of(bias).add_(to_rows(g.tensor(), g.shape()).reshape({-1, channels}).sum(0));
+  }
 }
 
 void ConnectionLayerImpl::backward(Signal& axons, Signal& output, bool by_events) {
-  if (!output.gradient.defined()) return;
-  Signal g(std::exchange(output.gradient, {}), placement());
+  if (!output.gradient.defined() && !output.lazy_gradient) return;
+  Signal g(output.steps(), output.batch(), output.shape(), placement());
+  if (output.lazy_gradient) {
+    g.write_lazily(std::exchange(output.lazy_gradient, {}));
+  } else {
+    g.assign(std::exchange(output.gradient, {}));
+  }
   if (!frozen()) {
     const Tensor& gradient = gradient_of(weight);
     if (!by_events) {
       gradient.add_(correlate(axons.tensor().flatten(0, 1), g.tensor().flatten(0, 1)));
+      add_bias_gradient(g);
     } else if (has_synapse_delays()) {
       ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
     } else {
       gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
     }
     if (mask.defined()) gradient.mul_(mask);
-  }
-  if (!frozen() && bias.defined()) {
-    const int64_t channels = bias.numel();
-    if (g.native()) {
-      cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
-                           gradient_of(bias).mutable_data_ptr<float>());
-    } else {
-      gradient_of(bias).add_(to_rows(g.tensor(), g.shape()).reshape({-1, channels}).sum(0));
-    }
   }
   if (!axons.needs_gradient) return;
   Tensor result = g.native() && !has_synapse_delays() ? propagate_backward(g) : Tensor();

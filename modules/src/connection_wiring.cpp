@@ -1,11 +1,11 @@
 // How a connection's weights and delays start.
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include <fstream>
 #include <iomanip>
 
 #include "delay_line.h"
+#include "pool.h"
 #include "snn/core/cpu.h"
 #include "snn/core/distributed.h"
 #include "snn/modules/connection.h"
@@ -35,16 +35,6 @@ Tensor delay_in_steps(const Tensor& delay, double unit, const char* key, std::st
     throw OptionError({key}, concat("is longer than the limit of ", kLongestDelay, " steps"));
   }
   return whole.to(at::kShort).contiguous();
-}
-
-// Spikes pick rows of weights at random, and with small pages each row would miss the TLB.
-void prefer_huge_pages([[maybe_unused]] const Tensor& untouched) {
-#ifdef MADV_HUGEPAGE
-  constexpr size_t kPage = 4096;
-  void* first = untouched.mutable_data_ptr();
-  size_t size = untouched.nbytes();
-  if (std::align(kPage, kPage, first, size)) madvise(first, size / kPage * kPage, MADV_HUGEPAGE);
-#endif
 }
 
 }  // namespace
@@ -224,7 +214,7 @@ void ConnectionLayerImpl::wire_dense(const Shape& whole, const Shape& layout, bo
   const Tensor weights = at::empty_permuted(sizes, layout, at::kFloat);
   const Tensor delays =
       has_synapse_delays() ? at::empty_permuted(sizes, layout, at::kShort) : Tensor();
-  prefer_huge_pages(weights);
+  prefer_huge_pages(weights.mutable_data_ptr(), weights.nbytes());
   auto* const w = weights.mutable_data_ptr<float>();
   auto* const d = delays.defined() ? delays.mutable_data_ptr<int16_t>() : nullptr;
   cpu::parallel_for(inputs, 60 * targets, [&](int64_t begin, int64_t end) {

@@ -1,8 +1,18 @@
 #include "snn/modules/conv.h"
 
+#include <atomic>
+
 #include "cpu/convolution.h"
+#include "snn/modules/pooling.h"
 
 namespace snn {
+namespace {
+
+cpu::Images images_of(Signal& signal) {
+  return {signal.events(), signal.rows(), signal.activity()};
+}
+
+}  // namespace
 
 Shape both_axes(const char* option, const Shape& sizes) {
   if (sizes.empty() || sizes.size() > 2) throw OptionError({option}, "expected one size, or two");
@@ -24,21 +34,7 @@ Conv2dImpl::Conv2dImpl(const Conv2dOptions& given)
 void Conv2dImpl::wire() {
   const Shape sizes =
       kernel_.after({options.out_channels(), options.in_channels() / options.groups()});
-  wire_dense(sizes, {2, 3, 1, 0}, options.bias(), static_cast<double>(sizes[0] * kernel_.numel()));
-}
-
-cpu::Convolution Conv2dImpl::geometry(const Shape& sources) const {
-  const auto sweep = [&](size_t axis) {
-    const int64_t in = sources[1 + axis];
-    const int64_t room = in + 2 * padding_[axis] - dilation_[axis] * (kernel_[axis] - 1) - 1;
-    return cpu::Sweep{in,
-                      room < 0 ? 0 : room / stride_[axis] + 1,
-                      kernel_[axis],
-                      stride_[axis],
-                      padding_[axis],
-                      dilation_[axis]};
-  };
-  return {sweep(0), sweep(1), options.in_channels(), options.out_channels(), options.groups()};
+  wire_dense(sizes, {1, 2, 3, 0}, options.bias(), static_cast<double>(sizes[0] * kernel_.numel()));
 }
 
 Shape Conv2dImpl::target_shape(const Shape& sources) {
@@ -47,7 +43,17 @@ Shape Conv2dImpl::target_shape(const Shape& sources) {
                      ", height, width], but gets ", c10::IntArrayRef(sources),
                      "; make the channels agree, or put an Unflatten before it");
   }
-  const auto shape = geometry(sources);
+  const auto sweep = [&](size_t axis) {
+    const int64_t in = sources[1 + axis];
+    const int64_t room = in + 2 * padding_[axis] - dilation_[axis] * (kernel_[axis] - 1) - 1;
+    return cpu::Sweep(in, room < 0 ? 0 : room / stride_[axis] + 1, kernel_[axis], stride_[axis],
+                      padding_[axis], dilation_[axis]);
+  };
+  if (!geometry_ || geometry_->y.in != sources[1] || geometry_->x.in != sources[2]) {
+    geometry_ = std::make_shared<cpu::Convolution>(cpu::Convolution{
+        sweep(0), sweep(1), options.in_channels(), options.out_channels(), options.groups()});
+  }
+  const cpu::Convolution& shape = *geometry_;
   if (shape.y.out == 0 || shape.x.out == 0) {
     throw ShapeError(label(), " has a kernel larger than its input ", c10::IntArrayRef(sources),
                      "; pad it, or use a smaller kernel");
@@ -80,33 +86,31 @@ Fan Conv2dImpl::listed() const {
 }
 
 Fan Conv2dImpl::from_source(int64_t source) {
-  const auto shape = geometry(source_shape());
-  const int64_t depth = shape.channels / shape.groups, filters = shape.filters / shape.groups;
+  const cpu::Convolution& shape = *geometry_;
+  const int64_t depth = shape.depth(), filters = shape.filters / shape.groups;
   const int64_t channel = source % shape.channels, place = source / shape.channels;
-  // The output that has an input position under tap k, or -1.
-  const auto output = [](const cpu::Sweep& sweep, int64_t position, int64_t k) {
-    const int64_t shifted = position + sweep.padding - k * sweep.dilation;
-    const bool hit =
-        shifted >= 0 && shifted % sweep.stride == 0 && shifted / sweep.stride < sweep.out;
-    return hit ? shifted / sweep.stride : -1;
-  };
+  const auto down = shape.y.taps[place / shape.x.in], across = shape.x.taps[place % shape.x.in];
   slots_.clear();
   partners_.clear();
-  for (int64_t tap = 0; tap < kernel_.numel(); ++tap) {
-    const int64_t y = output(shape.y, place / shape.x.in, tap / kernel_[1]);
-    const int64_t x = output(shape.x, place % shape.x.in, tap % kernel_[1]);
-    for (int64_t k = 0; y >= 0 && x >= 0 && k < filters; ++k) {
-      const int64_t filter = channel / depth * filters + k;
-      slots_.push_back((tap * depth + channel % depth) * shape.filters + filter);
-      partners_.push_back(static_cast<int32_t>((y * shape.x.out + x) * shape.filters + filter));
+  for (int64_t i = 0; i < down.count; ++i) {
+    for (int64_t j = 0; j < across.count; ++j) {
+      const int64_t tap = (down.first + i * shape.y.tap_step) * shape.x.kernel + across.first +
+                          j * shape.x.tap_step;
+      const int64_t out =
+          (down.out + i * shape.y.out_step) * shape.x.out + across.out + j * shape.x.out_step;
+      for (int64_t k = 0; k < filters; ++k) {
+        const int64_t filter = channel / depth * filters + k;
+        slots_.push_back((channel % depth * kernel_.numel() + tap) * shape.filters + filter);
+        partners_.push_back(static_cast<int32_t>(out * shape.filters + filter));
+      }
     }
   }
   return listed();
 }
 
 Fan Conv2dImpl::to_target(int64_t target) {
-  const auto shape = geometry(source_shape());
-  const int64_t depth = shape.channels / shape.groups;
+  const cpu::Convolution& shape = *geometry_;
+  const int64_t depth = shape.depth();
   const int64_t filter = target % shape.filters, place = target / shape.filters;
   const int64_t first_channel = filter / (shape.filters / shape.groups) * depth;
   slots_.clear();
@@ -115,12 +119,17 @@ Fan Conv2dImpl::to_target(int64_t target) {
     const int64_t y = shape.y.source(place / shape.x.out, tap / kernel_[1]);
     const int64_t x = shape.x.source(place % shape.x.out, tap % kernel_[1]);
     for (int64_t c = 0; y >= 0 && x >= 0 && c < depth; ++c) {
-      slots_.push_back((tap * depth + c) * shape.filters + filter);
+      slots_.push_back((c * kernel_.numel() + tap) * shape.filters + filter);
       partners_.push_back(
           static_cast<int32_t>((y * shape.x.in + x) * shape.channels + first_channel + c));
     }
   }
   return listed();
+}
+
+void Conv2dImpl::meet_target(Module& target) {
+  ConnectionLayerImpl::meet_target(target);
+  pooled_ = dynamic_cast<const Pool*>(&target) != nullptr;
 }
 
 // oneDNN wins on dense input, once there is enough of it to pay for reordering the weights.
@@ -131,37 +140,51 @@ bool Conv2dImpl::prefers_events(Signal& input) const {
          kDense * static_cast<double>(input.rows() * input.width());
 }
 
+// The output is the largest signal of most networks. Pooling takes it an image at a time, so that
+// it is never stored whole.
 void Conv2dImpl::propagate(Signal& input, Signal& output) {
-  activity_.operations += cpu::convolve(geometry(source_shape()), input.events(), input.rows(),
-                                        input.activity(), weights_, biases_, output.write_data());
+  constexpr int64_t kManyImages = 8;
+  cpu::Images images = images_of(input);
+  if (2 * images.total > input.rows() * input.width()) images.dense = input.data();
+  if (!pooled_ || !output.read_next || input.rows() < kManyImages) {
+    activity_.operations +=
+        cpu::convolve(*geometry_, images, weights_, biases_, output.write_data());
+    return;
+  }
+  input.needs_values = true;
+  output.write_lazily([this, images, kept = input.shared_from_this()](int64_t row, float* out) {
+    std::atomic_ref(activity_.operations) +=
+        cpu::convolve_row(*geometry_, images, row, weights_, biases_, out);
+  });
 }
 
 void Conv2dImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
-  cpu::convolve_gradient(geometry(source_shape()), input.events(), input.rows(), input.activity(),
-                         output_gradient.data(), gradient);
+  cpu::convolve_gradient(*geometry_, images_of(input), output_gradient.reader(), gradient,
+                         bias.defined() ? gradient_of(bias).mutable_data_ptr<float>() : nullptr);
 }
 
 // Max pooling leaves the gradient sparse. Its transpose is a convolution with the kernel flipped.
 Tensor Conv2dImpl::propagate_backward(Signal& g) {
-  constexpr double kSparse = 0.3;
+  const auto sparse = [](Signal& signal) {
+    return 10 * signal.activity() <= 3 * signal.rows() * signal.width();
+  };
   if (!exact()) {
-    Signal first(g.tensor().narrow(0, 0, 1), placement());
-    if (static_cast<double>(first.activity()) >
-        kSparse * static_cast<double>(first.rows() * g.width()))
-      return {};
+    std::optional<Signal> first_step;
+    if (!g.lazy()) first_step.emplace(g.tensor().narrow(0, 0, 1), placement());
+    if (!sparse(first_step ? *first_step : g)) return {};
   }
-  const auto forward = geometry(source_shape());
+  const cpu::Convolution& forward = *geometry_;
   const auto reverse = [](const cpu::Sweep& s) {
-    return cpu::Sweep{s.out,      s.in,    s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding,
-                      s.dilation, s.stride};
+    return cpu::Sweep(s.out, s.in, s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding, s.dilation,
+                      s.stride);
   };
   const cpu::Convolution shape{reverse(forward.y), reverse(forward.x), forward.filters,
                                forward.channels, forward.groups};
-  // [group, filter, channel, y, x] becomes [y, x, filter, group, channel].
+  // [group, filter, channel, y, x] becomes [filter, y, x, group, channel].
   const Tensor flipped =
-      weight.flip({2, 3}).unflatten(0, {forward.groups, -1}).permute({3, 4, 1, 0, 2}).contiguous();
+      weight.flip({2, 3}).unflatten(0, {forward.groups, -1}).permute({1, 3, 4, 0, 2}).contiguous();
   const Tensor result = empty_rows({g.steps(), g.batch()}, source_shape(), placement());
-  cpu::convolve(shape, g.events(), g.rows(), g.activity(), flipped.const_data_ptr<float>(), nullptr,
+  cpu::convolve(shape, images_of(g), flipped.const_data_ptr<float>(), nullptr,
                 result.mutable_data_ptr<float>());
   return result;
 }

@@ -1,5 +1,7 @@
 #include "delay_line.h"
 
+#include <bit>
+
 #include "cpu/event_lists.h"
 
 namespace snn {
@@ -19,10 +21,7 @@ Tensor DelayLine::in_flight() const {
   return at::cat(steps);
 }
 
-Signal& DelayLine::sent_at(int64_t step) const {
-  const int64_t size = longest_ + 1;
-  return *ring_[(step + size) % size];
-}
+Signal& DelayLine::sent_at(int64_t step) const { return *ring_[step & (std::ssize(ring_) - 1)]; }
 
 void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Shape& sources,
                      const Placement& placement) {
@@ -41,7 +40,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   now_ = sent_ = 0;
   if (!fits) {
     arrivals_ = nullptr;
-    ring_.resize(longest + 1);
+    ring_.resize(std::bit_ceil(static_cast<size_t>(longest) + 1));  // so that a mask finds a step
     for (SignalPtr& slot : ring_) slot = std::make_shared<Signal>(1, batch, sources, placement);
   }
   for (const SignalPtr& slot : ring_) slot->write_silence();

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "cpu/pointwise.h"
+#include "cpu/sampling.h"
 #include "snn/core/device.h"
 
 // The device kernels besides the neurons'. Each gives what its CPU counterpart does, and no two

@@ -18,11 +18,11 @@ void flatten_events(Signal& image, Signal& flat) {
     thread_local std::vector<int32_t> starts;
     for (int64_t r = begin; r < end; ++r) {
       const auto row = from[r], sorted = to[r];
-      // Events ascend, so the place is found by counting, without a division.
-      const auto for_each = [&](const auto& visit) {
-        for (uint32_t e = 0, place = 0, base = 0; e < static_cast<uint32_t>(row.count); ++e) {
-          for (; row.index[e] - base >= channels; base += channels) ++place;
-          visit(e, row.index[e] - base, place);
+      // Multiplying is quicker than dividing, and in float64 as exact.
+      const auto for_each = [&, inverse = 1.0 / channels](const auto& visit) {
+        for (int32_t e = 0; e < row.count; ++e) {
+          const auto place = static_cast<uint32_t>((row.index[e] + 0.5) * inverse);
+          visit(e, row.index[e] - place * channels, place);
         }
       };
       starts.assign(channels + 1, 0);

@@ -5,8 +5,9 @@
 namespace snn {
 namespace {
 
-cpu::SparseRows sparse_rows(Signal& signal) {
-  return {signal.events(), signal.steps(), signal.batch(), signal.width(), signal.activity()};
+cpu::SparseRows sparse_rows(Signal& signal, bool exact) {
+  return {signal.events(), signal.steps(),    signal.batch(),
+          signal.width(),  signal.activity(), exact};
 }
 
 }  // namespace
@@ -49,13 +50,14 @@ bool DenseConnection::prefers_events(Signal& input) const {
 }
 
 void DenseConnection::propagate(Signal& input, Signal& output) {
-  const auto rows = sparse_rows(input);
+  const auto rows = sparse_rows(input, exact());
   cpu::gather(rows, weights_, biases_, targets_, output.write_data());
   activity_.operations += rows.total * targets_;
 }
 
 void DenseConnection::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
-  cpu::gather_transposed(sparse_rows(input), output_gradient.data(), targets_, gradient);
+  cpu::gather_transposed(sparse_rows(input, exact()), output_gradient.data(), targets_, gradient);
+  add_bias_gradient(output_gradient);
 }
 
 // The gradient is dense, so this is worth it only where the order of sums must be fixed.
@@ -64,8 +66,8 @@ Tensor DenseConnection::propagate_backward(Signal& output_gradient) {
   const Tensor target_major = weight.contiguous();
   const Tensor result =
       empty_rows({output_gradient.steps(), output_gradient.batch()}, sources_, placement());
-  cpu::gather(sparse_rows(output_gradient), target_major.const_data_ptr<float>(), nullptr, sources_,
-              result.mutable_data_ptr<float>());
+  cpu::gather(sparse_rows(output_gradient, true), target_major.const_data_ptr<float>(), nullptr,
+              sources_, result.mutable_data_ptr<float>());
   return result;
 }
 

@@ -93,7 +93,10 @@ void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tenso
     std::vector<Tensor> gradients(sources.size());
     for (size_t k = 0; k < sources.size(); ++k) {
       if (!sources[k] || !sources[k]->needs_gradient) continue;
-      gradients[k] = empty_rows({pass.steps, pass.batch}, shape_, placement());
+      // A neuron reads what it saved of a step before it writes that step's gradient.
+      gradients[k] = k == 0 && pass.slots == 1
+                         ? from_rows(saved.view({pass.steps, pass.batch, pass.width}), shape_)
+                         : empty_rows({pass.steps, pass.batch}, shape_, placement());
       pass.input_gradients[k] = gradients[k].mutable_data_ptr<float>();
     }
     dynamics_->backward(pass);

@@ -67,17 +67,27 @@ void Pool::process(Ports inputs, SignalPtr& output) {
   if (by_events) {
     cpu::pool_events(*windows_, input->events(), input->rows(), output->write_zeros());
   } else {
-    cpu::pool(*windows_, input->data(), input->rows(), output->write_data(),
+    cpu::pool(*windows_, input->reader(), input->rows(), output->write_data(),
               needs_winners ? winners.mutable_data_ptr<float>() : nullptr);
   }
   if (!input->needs_gradient) return;
-  record(input, output, [windows = windows_, winners, shape = input_](const Tensor& gradient) {
-    Signal g(gradient, {});
-    const Tensor result = empty_rows({g.steps(), g.batch()}, shape, {});
-    cpu::pool_backward(*windows, g.data(),
-                       winners.defined() ? winners.const_data_ptr<float>() : nullptr, g.rows(),
-                       result.mutable_data_ptr<float>());
-    return result;
+  output->needs_gradient = true;
+  tape()->record([input, output, windows = windows_, winners, lazy = input->lazy()] {
+    if (!output->gradient.defined()) return;
+    const auto g = std::make_shared<Signal>(std::exchange(output->gradient, {}), Placement());
+    cpu::RowMaker unpool = [windows, winners, g, rows = g->data()](int64_t row, float* out) {
+      const int64_t first = row * g->width();
+      cpu::pool_backward(*windows, rows + first,
+                         winners.defined() ? winners.const_data_ptr<float>() + first : nullptr,
+                         out);
+    };
+    if (lazy) {
+      input->lazy_gradient = std::move(unpool);
+      return;
+    }
+    Signal whole(input->steps(), input->batch(), input->shape(), {});
+    whole.write_lazily(std::move(unpool));
+    input->add_gradient(whole.tensor());
   });
 }
 

@@ -214,13 +214,16 @@ void Executor::run_block(Slot& slot, int64_t steps) {
   if (&slot >= slots_.data() + prepared_) prepare(slot);
   if (!slot.module) return;
   const SignalPtr& first = slot.whole_ports.empty() ? kNoSignal : *slot.whole_ports[0];
+  const bool read_next = slot.last_reader == &slot + 1 && !slot.wanted && !slot.module->observed();
   if (first && first->held() && slot.module->memoryless()) {
     const SignalPtr* held = &first->held();
     SignalPtr step = new_signal(slot, 1);
+    step->read_next = read_next;
     execute(slot, Ports(c10::ArrayRef<const SignalPtr*>(&held, 1)), step, steps);
     slot.whole = hold(step, steps);
   } else {
     slot.whole = new_signal(slot, steps);
+    slot.whole->read_next = read_next;
     execute(slot, Ports(slot.whole_ports), slot.whole, steps);
   }
   for (Slot* source : slot.sources) {

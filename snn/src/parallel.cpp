@@ -9,8 +9,6 @@
 namespace snn::cpu {
 namespace {
 
-thread_local bool flushing = false;
-
 #if defined(__x86_64__)
 constexpr uint64_t kFlushBits = 0x8040;  // flush-to-zero and denormals-are-zero
 uint64_t float_mode() { return _mm_getcsr(); }
@@ -31,16 +29,12 @@ void set_float_mode(uint64_t) {}
 
 }  // namespace
 
-FlushDenormals::FlushDenormals() : outermost_(!std::exchange(flushing, true)) {
-  if (!outermost_) return;
-  previous_ = float_mode();
-  set_float_mode(previous_ | kFlushBits);
+FlushDenormals::FlushDenormals() : previous_(float_mode()) {
+  if ((previous_ & kFlushBits) != kFlushBits) set_float_mode(previous_ | kFlushBits);
 }
 
 FlushDenormals::~FlushDenormals() {
-  if (!outermost_) return;
-  set_float_mode(previous_);
-  flushing = false;
+  if ((previous_ & kFlushBits) != kFlushBits) set_float_mode(previous_);
 }
 
 int64_t thread_count() { return at::get_num_threads(); }

@@ -1,6 +1,7 @@
 #include "pool.h"
 
 #include <c10/core/impl/alloc_cpu.h>
+#include <sys/mman.h>
 
 #include <algorithm>
 #include <bit>
@@ -12,12 +13,18 @@ namespace {
 
 class BufferPool final : public c10::Allocator {
  public:
+  explicit BufferPool(bool huge_pages) : huge_pages_(huge_pages) {}
+
   c10::DataPtr allocate(size_t bytes) override {
     // Eight size classes per octave, so that a block serves requests of nearly its size.
     const size_t grain = std::max<size_t>(std::bit_floor(bytes) / 8, 256);
     const size_t size = (bytes + kSlack + grain - 1) / grain * grain;
     Block* block = take(size);
-    if (!block) block = new (c10::alloc_cpu(kHeader + size)) Block{this, size};
+    if (!block) {
+      void* const memory = c10::alloc_cpu(kHeader + size);
+      if (huge_pages_) prefer_huge_pages(memory, size);
+      block = new (memory) Block{this, size};
+    }
     return {reinterpret_cast<char*>(block) + kHeader, block, give_back, c10::kCPU};
   }
 
@@ -46,9 +53,8 @@ class BufferPool final : public c10::Allocator {
       idle_bytes_ -= size;
       return block;
     }
-    // Never hold more than half as much again as was ever in use at once.
-    while (!idle_.empty() &&
-           (live_ + idle_bytes_ > peak_ + peak_ / 2 || idle_.size() > kMostBlocks)) {
+    // Never hold more than twice what was ever in use at once.
+    while (!idle_.empty() && (live_ + idle_bytes_ > 2 * peak_ || idle_.size() > kMostBlocks)) {
       idle_bytes_ -= idle_.front()->size;
       c10::free_cpu(idle_.front());
       idle_.erase(idle_.begin());
@@ -65,6 +71,7 @@ class BufferPool final : public c10::Allocator {
     pool.idle_.push_back(block);
   }
 
+  bool huge_pages_;
   std::mutex mutex_;
   std::vector<Block*> idle_;  // oldest first
   size_t live_ = 0, peak_ = 0, idle_bytes_ = 0;
@@ -73,8 +80,20 @@ class BufferPool final : public c10::Allocator {
 }  // namespace
 
 c10::Allocator& buffer_pool() {
-  static auto* pool = new BufferPool;  // never destroyed: tensors may outlive main
+  static auto* pool = new BufferPool(true);  // never destroyed: tensors may outlive main
   return *pool;
+}
+
+c10::Allocator& list_pool() {
+  static auto* pool = new BufferPool(false);
+  return *pool;
+}
+
+void prefer_huge_pages(void* untouched, size_t bytes) {
+  constexpr size_t kPage = 4096;
+  if (bytes < (2 << 20)) return;
+  if (std::align(kPage, kPage, untouched, bytes))
+    madvise(untouched, bytes / kPage * kPage, MADV_HUGEPAGE);
 }
 
 }  // namespace snn

@@ -7,5 +7,10 @@ namespace snn {
 /// A CPU allocator that keeps freed blocks for the next call. Every batch needs buffers of the same
 /// sizes, and faulting in fresh pages for them would cost as much as the arithmetic.
 c10::Allocator& buffer_pool();
+/// The same on small pages, for event lists, most of whose room is never touched.
+c10::Allocator& list_pool();
+
+/// Asks for huge pages under memory that has not been touched yet: they spare the TLB.
+void prefer_huge_pages(void* untouched, size_t bytes);
 
 }  // namespace snn

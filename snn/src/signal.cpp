@@ -2,8 +2,6 @@
 
 #include <ATen/EmptyTensor.h>
 
-#include <numeric>
-
 #include "cpu/event_lists.h"
 #include "pool.h"
 
@@ -80,7 +78,14 @@ const float* Signal::make_data() {
   // Rows that are the tensor's own memory follow it when it is changed in place; a copy would not.
   const bool in_tensor = tensor_.defined() && tensor_.is_cpu() &&
                          tensor_.scalar_type() == at::kFloat && is_rows(tensor_, shape_);
-  if (has_events_ && !in_tensor) {
+  if (lazy_) {
+    data_ = reserve_data();
+    cpu::parallel_for(rows(), 4 * width_, [&](int64_t begin, int64_t end) {
+      for (int64_t r = begin; r < end; ++r) lazy_(r, buffer_ + r * width_);
+    });
+    lazy_ = nullptr;
+    buffer_is_zero_ = false;
+  } else if (has_events_ && !in_tensor) {
     data_ = reserve_data();
     const bool silent = activity() == 0;
     if (!silent || !buffer_is_zero_) cpu::fill_rows(events_, rows(), width_, buffer_);
@@ -89,7 +94,11 @@ const float* Signal::make_data() {
     data_ = values.const_data_ptr<float>();
   } else {
     data_ = reserve_data();
-    data_buffer_.copy_(values);
+    if (native_ && values.is_contiguous()) {
+      cpu::put_channels_last(values.const_data_ptr<float>(), rows(), width_, shape_[0], buffer_);
+    } else {
+      data_buffer_.copy_(values);
+    }
     buffer_is_zero_ = false;
   }
   has_data_ = true;
@@ -104,7 +113,7 @@ const Events& Signal::make_events() {
   } else {
     reserve_events(true);
     // A caller's tensor is scanned as it is: bytes need no conversion, and images no transposing.
-    const bool plain = !has_data_ && tensor_.is_contiguous();
+    const bool plain = !has_data_ && !lazy_ && tensor_.is_contiguous();
     const int64_t channels = shape_.is_image() ? shape_[0] : 1;
     const auto type = plain ? tensor_.scalar_type() : at::ScalarType::Undefined;
     bool binary = false;
@@ -114,7 +123,7 @@ const Events& Signal::make_events() {
     } else if (type == at::kFloat) {
       binary = cpu::find_events(tensor_.const_data_ptr<float>(), rows(), width_, channels, events_);
     } else {
-      binary = cpu::find_events(data(), rows(), width_, 1, events_);
+      binary = cpu::find_events(reader(), rows(), width_, events_);
     }
     if (binary) events_.value = nullptr;
   }
@@ -122,9 +131,13 @@ const Events& Signal::make_events() {
   return events_;
 }
 
-int64_t Signal::activity() {
-  const int32_t* count = events().count;
-  return std::accumulate(count, count + rows(), int64_t{0});
+cpu::RowReader Signal::reader() {
+  if (!lazy_) return [rows = data(), width = width_](int64_t row) { return rows + row * width; };
+  return [this](int64_t row) {
+    float* const scratch = cpu::row_scratch(width_);
+    lazy_(row, scratch);
+    return scratch;
+  };
 }
 
 float* Signal::reserve_data() {
@@ -141,12 +154,12 @@ Events& Signal::reserve_events(bool valued) {
     // Only the start of each list is touched. A stride of a power of two would map all those starts
     // to the same few cache sets.
     events_.stride = (width_ + 15) / 16 * 16 | 16;
-    index_buffer_ = buffer_pool().allocate(sizeof(int32_t) * rows() * (events_.stride + 1));
+    index_buffer_ = list_pool().allocate(sizeof(int32_t) * rows() * (events_.stride + 1));
     events_.index = static_cast<int32_t*>(index_buffer_.get());
     events_.count = events_.index + rows() * events_.stride;
   }
   if (valued && !value_buffer_) {
-    value_buffer_ = buffer_pool().allocate(sizeof(float) * rows() * events_.stride);
+    value_buffer_ = list_pool().allocate(sizeof(float) * rows() * events_.stride);
   }
   events_.value = valued ? static_cast<float*>(value_buffer_.get()) : nullptr;
   return events_;
@@ -155,6 +168,7 @@ Events& Signal::reserve_events(bool valued) {
 void Signal::forget() {
   has_data_ = has_events_ = false;
   if (tensor_.defined()) tensor_.reset();
+  lazy_ = nullptr;
 }
 
 void Signal::release() {
@@ -194,6 +208,11 @@ Events& Signal::write_events(bool valued) {
   forget();
   has_events_ = true;
   return reserve_events(valued);
+}
+
+void Signal::write_lazily(cpu::RowMaker make) {
+  forget();
+  lazy_ = std::move(make);
 }
 
 void Signal::write_silence() {

@@ -112,7 +112,11 @@ void Tape::clear() {
 Tensor& gradient_of(const Tensor& parameter) {
   Tensor& gradient = parameter.mutable_grad();
   if (!gradient.defined()) {
-    gradient = at::zeros_like(parameter);
+    const bool pooled = parameter.is_cpu() && parameter.is_non_overlapping_and_dense();
+    gradient = pooled ? empty_rows({}, parameter.numel(), {at::kCPU, parameter.scalar_type()})
+                            .as_strided_(parameter.sizes(), parameter.strides())
+                            .zero_()
+                      : at::zeros_like(parameter);
   } else if (gradient.strides() != parameter.strides() ||
              gradient.scalar_type() != parameter.scalar_type() ||
              gradient.device() != parameter.device()) {

@@ -1,12 +1,44 @@
-// A convolution is the dense gather once per output position, over the events under the kernel.
+// A convolution visits the places of an image that hold events. Under each tap of the kernel, such
+// a place is a dense gather into one output position.
 #include "cpu/convolution.h"
+
+#include <hwy/aligned_allocator.h>
 
 #include <atomic>
 #include <bit>
-#include <vector>
+#include <numeric>
 
 #include "cpu/event_lists.h"
 #include "snn/core/simd.h"
+
+#ifndef SNN_CONVOLUTION_SHARED
+#define SNN_CONVOLUTION_SHARED
+namespace snn::cpu {
+namespace {
+
+// Filters `[column, column + width)` of the output lines `[top, bottom)` of an image.
+struct Region {
+  int64_t top, bottom, column, width;
+};
+
+// Some taps of one line of the kernel, over the events of one place. Under tap t, event e meets the
+// weights at `weight + t * weight_step + index[e] * stride`, and the output at `out + t *
+// out_step`.
+struct Patch {
+  const int32_t* index;
+  const float* value;
+  int64_t count, weight, weight_step, stride, out, out_step;
+};
+
+const float* ones(size_t count) {
+  thread_local std::vector<float> values;
+  if (values.size() < count) values.resize(count, 1);
+  return values.data();
+}
+
+}  // namespace
+}  // namespace snn::cpu
+#endif
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "cpu/convolution.cpp"
@@ -17,142 +49,201 @@
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
 
-// The events under the kernel at each position of one output line, as rows of the weight matrix.
-class Patches {
- public:
-  // Finds where each place's events, and each group's within it, start.
-  void load(const Convolution& shape, Events::Row image) {
-    image_ = image;
-    const auto depth = static_cast<int32_t>(shape.channels / shape.groups);
-    const int64_t cells = shape.y.in * shape.x.in * shape.groups;
-    starts_.assign(cells + 1, 0);
-    int32_t* const starts = starts_.data();
-    if (std::has_single_bit(static_cast<uint32_t>(depth))) {
-      const int shift = std::countr_zero(static_cast<uint32_t>(depth));
-      for (int32_t e = 0; e < image.count; ++e) starts[(image.index[e] >> shift) + 1] = e + 1;
-    } else {
-      for (int32_t e = 0; e < image.count; ++e) starts[image.index[e] / depth + 1] = e + 1;
+// Calls `work<taps>(patch)` for all that an image gives to a region, with up to `kMostTaps` taps at
+// a time. Returns the synaptic operations.
+template <int kMostTaps, class Work>
+HWY_INLINE int64_t for_each_patch(const Convolution& shape, const Region region,
+                                  const Events::Row image, const Work work) {
+  const int64_t filters = shape.filters, depth = shape.depth(), channels = shape.channels;
+  const int64_t line = shape.x.in * channels,
+                own = region.column / (filters / shape.groups) * depth;
+  const int64_t weight_line = shape.y.tap_step * shape.x.kernel * filters,
+                out_line = shape.y.out_step * shape.x.out * filters;
+  const double per_channel = 1.0 / static_cast<double>(channels);
+  const float* const unit = ones(depth);
+  const Sweep::Taps* const across = shape.x.taps.data();
+  Patch patch{.weight_step = shape.x.tap_step * filters,
+              .stride = shape.y.kernel * shape.x.kernel * filters,
+              .out_step = shape.x.out_step * filters};
+  int64_t entries = 0;
+  const int32_t *at = image.index, *const end = at + image.count;
+  for (int64_t y = 0, start = 0; at < end; ++y, start += line) {
+    Sweep::Taps down = shape.y.taps[y];
+    for (; down.count > 0 && down.out >= region.bottom; --down.count) {
+      down.first += shape.y.tap_step;
+      down.out += shape.y.out_step;
     }
-    for (int32_t cell = 1, last = 0; cell <= cells; ++cell)
-      starts[cell] = last = std::max(last, starts[cell]);
-    const size_t room = shape.x.out * shape.y.kernel * shape.x.kernel * depth + kLanes;
-    if (index_.size() < room) index_.resize(room);
-    if (value_.size() < room) value_.resize(room);
-    ends_.resize(shape.x.out + 1);
-  }
+    while (down.count > 0 && down.out + (down.count - 1) * shape.y.out_step < region.top)
+      --down.count;
+    if (down.count == 0) at = std::lower_bound(at, end, start + line);
+    const int64_t first_weight = down.first * shape.x.kernel * filters + region.column,
+                  first_out = down.out * shape.x.out * filters + region.column;
 
-  // Returns how many entries the line has.
-  int64_t collect(const Convolution& shared, int64_t line, int64_t group) {
-    const Convolution shape = shared;
-    const int64_t depth = shape.channels / shape.groups, width = shape.x.in;
-    const bool contiguous = shape.groups == 1 && shape.x.dilation == 1 && shape.x.spacing == 1;
-    const int32_t* const starts = starts_.data();
-    const Events::Row image = image_;
-    int32_t* const index = index_.data();
-    float* const value = value_.data();
-    // Copies whole vectors: lists have room past their ends.
-    int32_t size = 0;
-    const auto append = [&](int64_t first_cell, int64_t end_cell, int64_t shift) HWY_ATTR {
-      const hn::ScalableTag<int32_t> d;
-      const int32_t first = starts[first_cell], count = starts[end_cell] - first;
-      const auto offset = hn::Set(d, static_cast<int32_t>(shift));
-      int32_t e = 0;
-      do {
-        hn::StoreU(hn::Add(hn::LoadU(d, image.index + first + e), offset), d, index + size + e);
-        if (image.value)
-          hn::StoreU(hn::LoadU(Floats(), image.value + first + e), Floats(), value + size + e);
-        e += kLanes;
-      } while (e < count);
-      size += count;
-    };
-    lines_.clear();
-    for (int64_t ky = 0; ky < shape.y.kernel; ++ky) {
-      const int64_t y = shape.y.source(line, ky);
-      if (y < 0 || starts[y * width * shape.groups] == starts[(y + 1) * width * shape.groups])
-        continue;
-      lines_.emplace_back(ky * shape.x.kernel, y * width);
-    }
-    for (int64_t at = 0; at < shape.x.out; ++at) {
-      const int64_t left = at * shape.x.stride - shape.x.padding;
-      const int64_t from = std::clamp<int64_t>(left, 0, width);
-      const int64_t to = std::clamp<int64_t>(left + shape.x.kernel, 0, width);
-      for (const auto& [tap, place] : lines_) {
-        if (contiguous) {
-          append(place + from, place + to, (tap - place - left) * depth);
-          continue;
+    while (at < end && *at < start + line) {
+      const auto x = static_cast<int64_t>((static_cast<double>(*at - start) + 0.5) * per_channel);
+      const int64_t base = start + x * channels + own;
+      patch.index = at++;
+      if (*patch.index < base || *patch.index >= base + depth) continue;  // of another group
+      while (at < end && *at < base + depth) ++at;
+      patch.count = at - patch.index;
+      patch.value = image.value ? image.value + (patch.index - image.index) : unit;
+      const Sweep::Taps taps = across[x];
+      entries += patch.count * down.count * taps.count;
+      for (int32_t done = 0; done < taps.count; done += kMostTaps) {
+        patch.weight =
+            first_weight + taps.first * filters + done * patch.weight_step - base * patch.stride;
+        patch.out = first_out + taps.out * filters + done * patch.out_step;
+        const auto lines = [&]<int kTaps>() HWY_ATTR {
+          if (kTaps > kMostTaps || kTaps != std::min(kMostTaps, taps.count - done)) return;
+          for (int32_t k = 0; k < down.count;
+               ++k, patch.weight += weight_line, patch.out += out_line) {
+            work.template operator()<kTaps>(patch);
+          }
+        };
+        [&]<int... k>(std::integer_sequence<int, k...>) HWY_ATTR {
+          (lines.template operator()<k + 1>(), ...);
         }
-        for (int64_t kx = 0; kx < shape.x.kernel; ++kx) {
-          const int64_t x = shape.x.source(at, kx), cell = (place + x) * shape.groups + group;
-          if (x >= 0) append(cell, cell + 1, (tap + kx - cell) * depth);
+        (std::make_integer_sequence<int, kMostTaps>());
+      }
+    }
+  }
+  return entries * region.width;
+}
+
+// Whole vectors take as many taps at a time as the registers hold.
+template <int kVectors, bool kWhole>
+constexpr int kTapsTogether = kWhole&& kWide ? std::clamp(12 / kVectors, 1, 5) : 1;
+
+template <int kVectors, bool kWhole>
+[[gnu::flatten, gnu::noinline]] int64_t convolve_events(const Convolution& shape, Region region,
+                                                        Events::Row image, const float* weights,
+                                                        float* out) {
+  const int64_t width = kWhole ? kVectors * kLanes : region.width;
+  return for_each_patch<kTapsTogether<kVectors, kWhole>>(
+      shape, region, image, [=]<int kTaps>(const Patch p) HWY_ATTR {
+        Tile<kVectors> sums[kTaps];
+        HWY_UNROLL(5)
+        for (int t = 0; t < kTaps; ++t) sums[t].load(out + p.out + t * p.out_step, width);
+        int64_t e = 0;
+        do {
+          const float* row = weights + (p.weight + p.index[e] * p.stride);
+          const Vector value = hn::Set(Floats(), p.value[e]);
+          HWY_UNROLL(5)
+          for (int t = 0; t < kTaps; ++t) sums[t].add(row + t * p.weight_step, value);
+        } while (++e < p.count);
+        HWY_UNROLL(5)
+        for (int t = 0; t < kTaps; ++t) sums[t].store(out + p.out + t * p.out_step);
+      });
+}
+
+template <int kVectors, bool kWhole>
+[[gnu::flatten, gnu::noinline]] void correlate_events(const Convolution& shape, Region region,
+                                                      Events::Row image,
+                                                      const float* output_gradient,
+                                                      float* gradient) {
+  const int64_t width = kWhole ? kVectors * kLanes : region.width;
+  for_each_patch<kTapsTogether<kVectors, kWhole>>(
+      shape, region, image, [=]<int kTaps>(const Patch p) HWY_ATTR {
+        Tile<kVectors> g[kTaps];
+        HWY_UNROLL(5)
+        for (int t = 0; t < kTaps; ++t) g[t].load(output_gradient + p.out + t * p.out_step, width);
+        int64_t e = 0;
+        do {
+          float* row = gradient + (p.weight + p.index[e] * p.stride);
+          const Vector value = hn::Set(Floats(), p.value[e]);
+          HWY_UNROLL(5)
+          for (int t = 0; t < kTaps; ++t) g[t].add_to(row + t * p.weight_step, value);
+        } while (++e < p.count);
+      });
+}
+
+// The same sums as `convolve_events`, from every entry of an image.
+template <int kVectors>
+[[gnu::flatten, gnu::noinline]] int64_t convolve_dense(const Convolution& shape, Region region,
+                                                       const float* image, const float* weights,
+                                                       const float* bias, float* out) {
+  const int64_t filters = shape.filters, depth = shape.depth(), channels = shape.channels;
+  const int64_t stride = shape.y.kernel * shape.x.kernel * filters;
+  image += region.column / (filters / shape.groups) * depth;
+  thread_local std::vector<std::pair<int64_t, int64_t>> storage;
+  auto& terms = storage;  // where each product finds its input and its weights
+  int64_t entries = 0;
+  for (int64_t oy = region.top; oy < region.bottom; ++oy) {
+    // Positions whose taps all lie inside the line have the same terms, shifted.
+    int64_t shift = 0;
+    bool was_inside = false;
+    for (int64_t ox = 0; ox < shape.x.out; ++ox) {
+      const bool inside = shape.x.source(ox, 0) >= 0 && shape.x.source(ox, shape.x.kernel - 1) >= 0;
+      shift = inside && was_inside ? shift + shape.x.stride * channels : 0;
+      was_inside = inside;
+      if (shift == 0) terms.clear();
+      for (int64_t ky = 0; shift == 0 && ky < shape.y.kernel; ++ky) {
+        for (int64_t kx = 0, y = shape.y.source(oy, ky); y >= 0 && kx < shape.x.kernel; ++kx) {
+          for (int64_t c = 0, x = shape.x.source(ox, kx); x >= 0 && c < depth; ++c) {
+            terms.emplace_back((y * shape.x.in + x) * channels + c,
+                               c * stride + (ky * shape.x.kernel + kx) * filters + region.column);
+          }
         }
       }
-      ends_[at + 1] = size;
+      Tile<kVectors> sums(bias ? bias + region.column : nullptr, region.width);
+      for (const auto& [input, weight] : terms) {
+        sums.add(weights + weight, hn::Set(Floats(), image[input + shift]));
+      }
+      sums.store(out + (oy * shape.x.out + ox) * filters + region.column);
+      entries += std::ssize(terms);
     }
-    return size;
   }
+  return entries * region.width;
+}
 
-  Events::Row operator[](int64_t at) {
-    return {index_.data() + ends_[at], image_.value ? value_.data() + ends_[at] : nullptr,
-            ends_[at + 1] - ends_[at]};
-  }
-
- private:
-  Events::Row image_{};
-  std::vector<int32_t> starts_, index_, ends_;
-  std::vector<float> value_;
-  std::vector<std::pair<int64_t, int64_t>> lines_;  // first tap and first place of each with events
-};
-
-// Calls `work<vectors>(patches, first output of the line, first filter, filters)` for the output
-// lines `[begin, end)`, counted through all images. Returns the synaptic operations.
+// Calls `work<vectors, whole>(tile)` for tiles of one group each that cover a region.
 template <class Work>
-HWY_INLINE int64_t for_each_line(const Convolution& shape, const Events& images, int64_t begin,
-                                 int64_t end, const Work& work) {
-  thread_local Patches storage;
-  Patches& patches = storage;
-  const int64_t filters = shape.filters / shape.groups;
-  int64_t entries = 0;
-  for (int64_t line = begin; line < end; ++line) {
-    if (line == begin || line % shape.y.out == 0) patches.load(shape, images[line / shape.y.out]);
-    for (int64_t group = 0; group < shape.groups; ++group) {
-      entries += patches.collect(shape, line % shape.y.out, group);
-      for_each_tile(group * filters, (group + 1) * filters,
-                    [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
-                      work.template operator()<kVectors>(
-                          patches, line * shape.x.out * shape.filters, column, width);
-                    });
-    }
+HWY_INLINE void for_each_region(const Convolution& shape, Region region, const Work& work) {
+  const int64_t filters = shape.filters / shape.groups, end = region.column + region.width;
+  for (int64_t first = region.column, last = 0; first < end; first = last) {
+    last = std::min(end, (first / filters + 1) * filters);
+    for_each_tile(first, last, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
+      const Region tile{region.top, region.bottom, column, width};
+      if (kWide && width == kVectors * kLanes)
+        return work.template operator()<kVectors, kWide>(tile);
+      work.template operator()<kVectors, false>(tile);
+    });
   }
-  return entries * filters;
 }
 
-int64_t convolve_lines(const Convolution& shape, const Events& images, const float* weights,
-                       const float* bias, float* out, int64_t begin, int64_t end) {
-  const int64_t filters = shape.filters, places = shape.x.out;
-  const float* limit =
-      weights + shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * filters;
-  return for_each_line(
-      shape, images, begin, end,
-      [=]<int kVectors>(Patches& patches, int64_t first, int64_t column, int64_t width) HWY_ATTR {
-        for (int64_t at = 0; at < places; ++at) {
-          Tile<kVectors> tile(bias ? bias + column : nullptr, width);
-          tile.add(weights + column, filters, limit, patches[at]);
-          tile.store(out + first + at * filters + column);
-        }
-      });
+int64_t convolve_region(const Convolution& shape, Region region, const Images& images, int64_t row,
+                        const float* weights, const float* bias, float* out) {
+  const int64_t filters = shape.filters, line = shape.x.out * filters;
+  int64_t operations = 0;
+  for_each_region(shape, region, [&]<int kVectors, bool kWhole>(Region tile) HWY_ATTR {
+    if (images.dense) {
+      operations += convolve_dense<kVectors>(shape, tile, images.dense + row * shape.inputs(),
+                                             weights, bias, out);
+      return;
+    }
+    const Tile<kVectors> start(bias ? bias + tile.column : nullptr,
+                               kWhole ? kVectors * kLanes : tile.width);
+    for (int64_t at = tile.top * line; at < tile.bottom * line; at += filters)
+      start.store(out + at + tile.column);
+    operations += convolve_events<kVectors, kWhole>(shape, tile, images.events[row], weights, out);
+  });
+  return operations;
 }
 
-void gradient_lines(const Convolution& shape, const Events& images, const float* output_gradient,
-                    float* gradient, int64_t begin, int64_t end) {
-  const int64_t filters = shape.filters, places = shape.x.out;
-  for_each_line(
-      shape, images, begin, end,
-      [=]<int kVectors>(Patches& patches, int64_t first, int64_t column, int64_t width) HWY_ATTR {
-        for (int64_t at = 0; at < places; ++at) {
-          const Tile<kVectors> tile(output_gradient + first + at * filters + column, width);
-          tile.scatter(gradient + column, filters, patches[at]);
-        }
-      });
+// `gradient` has the weights, and then the biases.
+void correlate_image(const Convolution& shape, Events::Row image, const float* g, float* gradient) {
+  const int64_t filters = shape.filters, line = shape.x.out * filters;
+  for_each_region(shape, {0, shape.y.out, 0, filters},
+                  [&]<int kVectors, bool kWhole>(Region tile) HWY_ATTR {
+                    correlate_events<kVectors, kWhole>(shape, tile, image, g, gradient);
+                    const int64_t width = kWhole ? kVectors * kLanes : tile.width;
+                    for (int64_t y = 0; y < shape.y.out; ++y) {
+                      Tile<kVectors> sums(nullptr, width);
+                      for (int64_t at = y * line; at < (y + 1) * line; at += filters)
+                        sums.add(g + at + tile.column);
+                      sums.add_to(gradient + shape.weights() + tile.column, hn::Set(Floats(), 1));
+                    }
+                  });
 }
 
 }  // namespace snn::cpu::HWY_NAMESPACE
@@ -162,43 +253,85 @@ HWY_AFTER_NAMESPACE();
 namespace snn::cpu {
 namespace {
 
-int64_t cycles_of(const Convolution& shape, int64_t rows, int64_t total) {
+int64_t cycles_of(const Convolution& shape, const Images& images) {
   const int64_t uses = shape.y.kernel * shape.x.kernel / (shape.y.stride * shape.x.stride) + 1;
-  return (total * uses + 4 * rows * shape.y.out * shape.x.out) *
+  return (images.total * uses + images.rows * shape.y.out * shape.x.out) *
          (shape.filters / shape.groups + 16) / 8;
 }
 
 }  // namespace
 
-int64_t convolve(const Convolution& shape, const Events& images, int64_t rows, int64_t total,
-                 const float* weights, const float* bias, float* out) {
-  const auto kernel = SNN_DISPATCH(convolve_lines);
-  const int64_t lines = rows * shape.y.out;
+Sweep::Sweep(int64_t in, int64_t out, int64_t kernel, int64_t stride, int64_t padding,
+             int64_t dilation, int64_t spacing)
+    : in(in),
+      out(out),
+      kernel(kernel),
+      stride(stride),
+      padding(padding),
+      dilation(dilation),
+      spacing(spacing),
+      tap_step(stride / std::gcd(stride, dilation)),
+      out_step(-tap_step * dilation / stride),
+      taps(in) {
+  for (int32_t at = 0; at < out; ++at) {
+    for (int32_t k = 0; k < kernel; ++k) {
+      if (const int64_t from = source(at, k); from >= 0) taps[from] = {k, at, taps[from].count + 1};
+    }
+  }
+}
+
+int64_t convolve_row(const Convolution& shape, const Images& images, int64_t row,
+                     const float* weights, const float* bias, float* out) {
+  return SNN_DISPATCH(convolve_region)(shape, {0, shape.y.out, 0, shape.filters}, images, row,
+                                       weights, bias, out);
+}
+
+int64_t convolve(const Convolution& shape, const Images& images, const float* weights,
+                 const float* bias, float* out) {
+  const auto kernel = SNN_DISPATCH(convolve_region);
+  const int64_t lines = shape.y.out, cycles = cycles_of(shape, images);
+  // With one image, threads divide the filters: each then keeps its own weights in its cache.
+  constexpr int64_t kShare = 64;
+  const bool by_filters = images.rows == 1 && shape.filters % (kShare * thread_count()) == 0;
+  const int64_t count = by_filters ? shape.filters / kShare : images.rows * lines;
   std::atomic<int64_t> operations = 0;
-  parallel_for(lines, cycles_of(shape, rows, total) / lines, [&](int64_t begin, int64_t end) {
-    operations += kernel(shape, images, weights, bias, out, begin, end);
+  parallel_for(count, cycles / count, [&](int64_t begin, int64_t end) {
+    int64_t own = 0;
+    if (by_filters)
+      own = kernel(shape, {0, lines, begin * kShare, (end - begin) * kShare}, images, 0, weights,
+                   bias, out);
+    for (int64_t r = begin / lines; !by_filters && r * lines < end; ++r) {
+      const Region region{std::max<int64_t>(begin - r * lines, 0), std::min(end - r * lines, lines),
+                          0, shape.filters};
+      own += kernel(shape, region, images, r, weights, bias, out + r * shape.outputs());
+    }
+    operations += own;
   });
   return operations;
 }
 
-// The lines fall into a fixed number of parts, so that no thread count changes the order of sums.
-void convolve_gradient(const Convolution& shape, const Events& images, int64_t rows, int64_t total,
-                       const float* output_gradient, float* gradient) {
-  const auto kernel = SNN_DISPATCH(gradient_lines);
-  const int64_t size =
-      shape.y.kernel * shape.x.kernel * shape.channels / shape.groups * shape.filters;
-  const int64_t lines = rows * shape.y.out, cycles = 2 * cycles_of(shape, rows, total);
-  const auto parts = static_cast<int64_t>(
-      std::bit_floor(static_cast<uint64_t>(std::clamp<int64_t>(cycles / size / 16, 1, 16))));
-  std::vector<float> partial(parts * size);
+// The images fall into a fixed number of parts, so that no thread count changes the order of sums.
+void convolve_gradient(const Convolution& shape, const Images& images,
+                       const RowReader& output_gradient, float* weights, float* biases) {
+  const auto kernel = SNN_DISPATCH(correlate_image);
+  const int64_t size = (shape.weights() + shape.filters + 15) / 16 * 16,
+                cycles = 2 * cycles_of(shape, images);
+  const int64_t worth =
+      std::clamp<int64_t>(cycles / size / 16, 1, std::min<int64_t>(images.rows, 16));
+  const auto parts = static_cast<int64_t>(std::bit_floor(static_cast<uint64_t>(worth)));
+  const auto partial = hwy::AllocateAligned<float>(parts * size);
   parallel_for(parts, cycles / parts, [&](int64_t begin, int64_t end) {
+    std::fill_n(&partial[begin * size], (end - begin) * size, 0.0F);
     for (int64_t part = begin; part < end; ++part) {
-      kernel(shape, images, output_gradient, &partial[part * size], lines * part / parts,
-             lines * (part + 1) / parts);
+      for (int64_t r = images.rows * part / parts; r < images.rows * (part + 1) / parts; ++r) {
+        kernel(shape, images.events[r], output_gradient(r), &partial[part * size]);
+      }
     }
   });
-  for (int64_t part = 0; part < parts; ++part)
-    add_rows(gradient, &partial[part * size], size, gradient);
+  for (int64_t part = 0; part < parts; ++part) {
+    add_rows(weights, &partial[part * size], shape.weights(), weights);
+    if (biases) add_rows(biases, &partial[part * size + shape.weights()], shape.filters, biases);
+  }
 }
 
 }  // namespace snn::cpu

@@ -1,10 +1,11 @@
 #include "cpu/gather.h"
 
-#include <hwy/aligned_allocator.h>
-
 #include <numeric>
+#include <span>
 #include <vector>
 
+#include "cpu/changes.h"
+#include "cpu/event_lists.h"
 #include "snn/core/simd.h"
 
 #ifndef SNN_GATHER_SHARED
@@ -13,21 +14,14 @@ namespace snn::cpu {
 namespace {
 
 constexpr int64_t kShare = 64;  // targets that a thread takes at a time
+constexpr int64_t kAhead = 8;   // rows that are fetched before they are copied
 
 // Some consecutive rows in sample-major order, by source instead of by row.
 struct Transposed {
-  static constexpr int64_t kRows = 256;
   std::vector<int64_t> rows;
   std::vector<int32_t> offsets, index;
   std::vector<float> value;
 };
-
-float* packing_space(size_t floats) {
-  thread_local hwy::AlignedFreeUniquePtr<float[]> space;
-  thread_local size_t size = 0;
-  if (floats > size) space = hwy::AllocateAligned<float>(size = floats);
-  return space.get();
-}
 
 }  // namespace
 }  // namespace snn::cpu
@@ -42,69 +36,94 @@ float* packing_space(size_t floats) {
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
 
-// Targets `[begin, end)` of samples `[first, last)`. Packing copies a tile's columns together:
-// with a stride that is a power of two, rows would otherwise collide in cache.
-void gather_block(const SparseRows& input, const float* weights, const float* bias, int64_t targets,
-                  float* out, int64_t begin, int64_t end, int64_t first, int64_t last, bool pack) {
+HWY_INLINE void prefetch(const float* first, int64_t count) {
+  for (int64_t k = 0; k < count; k += 16) __builtin_prefetch(first + k);
+}
+
+// Targets `[begin, end)` of samples `[first, last)`, where each row of weights is used often. A
+// tile's columns are copied together: at a stride that is a power of two, rows collide in cache.
+void gather_packed(const Changes& input, const float* weights, const float* bias, int64_t targets,
+                   float* out, int64_t begin, int64_t end, int64_t first, int64_t last) {
   for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
-    const float* rows = weights + column;
-    const float* limit = weights + input.sources * targets;
-    int64_t stride = targets;
-    if (pack) {
-      stride = kVectors * kLanes;
-      float* packed = packing_space(input.sources * stride);
-      for (int64_t j = 0; j < input.sources; ++j) {
-        Tile<kVectors> row(rows + j * targets, width);
-        row.width = stride;
-        row.store(packed + j * stride);
-      }
-      rows = packed;
-      limit = packed + input.sources * stride;
+    constexpr int64_t kStride = kVectors * kLanes;
+    float* const packed = row_scratch(input.sources * kStride);
+    for (int64_t j = 0; j < input.sources; ++j) {
+      prefetch(weights + (j + kAhead) * targets + column, width);
+      Tile<kVectors>(weights + j * targets + column, width)
+          .resized(kStride)
+          .store(packed + j * kStride);
     }
     // The steps of one sample use much the same rows.
+    const auto start = Tile<kVectors>(bias ? bias + column : nullptr, width).resized(kStride);
     for (int64_t b = first; b < last; ++b) {
+      Tile<kVectors> tile = start;
       for (int64_t r = b; r < input.steps * input.batch; r += input.batch) {
-        Tile<kVectors> tile(bias ? bias + column : nullptr, width);
-        tile.add(rows, stride, limit, input.events[r]);
-        tile.store(out + r * targets + column);
+        const int64_t next = r + input.batch;
+        prefetch(out + next * targets + column, width);
+        __builtin_prefetch(input.events.index + next * input.events.stride);
+        if (!input.is_change(r)) tile = start;
+        tile.add(packed, kStride, input.events[r]);
+        tile.resized(width).store(out + r * targets + column);
       }
     }
   });
 }
 
+// The same from weights that are used about once. They come from far away, so a few rows at a time
+// go through all tiles while the next few are fetched.
+void gather_direct(const Changes& input, const float* weights, const float* bias, int64_t targets,
+                   float* out, int64_t begin, int64_t end, int64_t first, int64_t last) {
+  constexpr int32_t kFew = 16;
+  for (int64_t b = first; b < last; ++b) {
+    for (int64_t r = b; r < input.steps * input.batch; r += input.batch) {
+      const Events::Row all = input.events[r];
+      const float* start = input.is_change(r) ? out + (r - input.batch) * targets : bias;
+      for (int32_t e = 0; e == 0 || e < all.count; e += kFew, start = out + r * targets) {
+        const int32_t count = std::min(kFew, all.count - e),
+                      ahead = std::min(kFew, all.count - e - count);
+        for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
+          Tile<kVectors> tile(start ? start + column : nullptr, width);
+          for (int32_t k = e; k < e + count; ++k) {
+            if (k - e < ahead)
+              prefetch(weights + all.index[k + kFew] * targets + column, kVectors * kLanes);
+            tile.add(weights + all.index[k] * targets + column, hn::Set(Floats(), all.at(k)));
+          }
+          tile.store(out + r * targets + column);
+        });
+      }
+    }
+  }
+}
+
 // Targets `[begin, end)` of sources `[first, last)`.
-void gather_transposed_block(const std::vector<Transposed>& chunks, size_t count,
+void gather_transposed_block(const Changes& input, std::span<Transposed> chunks,
                              const float* output_gradient, int64_t targets, float* gradient,
                              int64_t begin, int64_t end, int64_t first, int64_t last) {
   for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
     constexpr int64_t kStride = kVectors * kLanes;
-    float* packed = packing_space((Transposed::kRows + last - first) * kStride);
-    float* sums = packed + Transposed::kRows * kStride;
-    const auto copy = [](const float* from, int64_t read, float* to, int64_t written) HWY_ATTR {
-      Tile<kVectors> row(from, read);
-      row.width = written;
-      row.store(to);
-    };
-    for (int64_t j = first; j < last; ++j) {
-      copy(gradient + j * targets + column, width, sums + (j - first) * kStride, kStride);
-    }
-    for (size_t c = 0; c < count; ++c) {
-      auto& chunk = const_cast<Transposed&>(chunks[c]);
-      for (size_t i = 0; i < chunk.rows.size(); ++i) {
-        copy(output_gradient + chunk.rows[i] * targets + column, width, packed + i * kStride,
-             kStride);
+    for (Transposed& chunk : chunks) {
+      const int64_t count = std::ssize(chunk.rows);
+      float* const packed = row_scratch(count * kStride);
+      // A change lasts through the rows that continue from it, and so gets their gradients too.
+      for (int64_t i = count - 1; i >= 0; --i) {
+        if (i >= kAhead)
+          prefetch(output_gradient + chunk.rows[i - kAhead] * targets + column, width);
+        auto row = Tile<kVectors>(output_gradient + chunk.rows[i] * targets + column, width)
+                       .resized(kStride);
+        if (i + 1 < count && input.is_change(chunk.rows[i + 1]))
+          row.add(packed + (i + 1) * kStride);
+        row.store(packed + i * kStride);
       }
       for (int64_t j = first; j < last; ++j) {
+        float* const sums = gradient + j * targets + column;
+        prefetch(sums + 4 * targets, width);
         const int32_t at = chunk.offsets[j], events = chunk.offsets[j + 1] - at;
         if (events == 0) continue;
-        Tile<kVectors> tile(sums + (j - first) * kStride, kStride);
-        tile.add(packed, kStride, sums,
+        auto tile = Tile<kVectors>(sums, width).resized(kStride);
+        tile.add(packed, kStride,
                  {&chunk.index[at], chunk.value.empty() ? nullptr : &chunk.value[at], events});
-        tile.store(sums + (j - first) * kStride);
+        tile.resized(width).store(sums);
       }
-    }
-    for (int64_t j = first; j < last; ++j) {
-      copy(sums + (j - first) * kStride, kStride, gradient + j * targets + column, width);
     }
   });
 }
@@ -115,7 +134,10 @@ void scatter_block(const SparseRows& input, const float* output_gradient, int64_
   for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
     for (int64_t r = 0; r < input.steps * input.batch; ++r) {
       const Tile<kVectors> tile(output_gradient + r * targets + column, width);
-      tile.scatter(gradient + column, targets, input.events[r]);
+      const auto row = input.events[r];
+      for (int32_t e = 0; e < row.count; ++e) {
+        tile.add_to(gradient + row.index[e] * targets + column, hn::Set(Floats(), row.at(e)));
+      }
     }
   });
 }
@@ -123,10 +145,9 @@ void scatter_block(const SparseRows& input, const float* output_gradient, int64_
 void sum_rows(const float* data, int64_t rows, int64_t width, float* sums) {
   for (int64_t first = 0; first < rows; first += 8) {
     for_each_tile(0, width, [&]<int kVectors>(int64_t column, int64_t count) HWY_ATTR {
-      static constinit int32_t order[] = {0, 1, 2, 3, 4, 5, 6, 7};
       Tile<kVectors> tile(sums + column, count);
-      tile.add(data + first * width + column, width, data + rows * width,
-               {order, nullptr, static_cast<int32_t>(std::min<int64_t>(8, rows - first))});
+      for (int64_t r = first; r < std::min(rows, first + 8); ++r)
+        tile.add(data + r * width + column);
       tile.store(sums + column);
     });
   }
@@ -139,11 +160,12 @@ HWY_AFTER_NAMESPACE();
 namespace snn::cpu {
 namespace {
 
-void transpose(const SparseRows& input, int64_t first, Transposed& chunk) {
+void transpose(const SparseRows& input, int64_t first, int64_t size, Transposed& chunk) {
   chunk.rows.clear();
-  const int64_t last = std::min(first + Transposed::kRows, input.steps * input.batch);
-  for (int64_t i = first; i < last; ++i) {
-    chunk.rows.push_back(i % input.steps * input.batch + i / input.steps);
+  const int64_t last = std::min(first + size, input.steps * input.batch);
+  for (int64_t i = first, b = first / input.steps, t = first % input.steps; i < last; ++i) {
+    chunk.rows.push_back(t * input.batch + b);
+    if (++t == input.steps) t = 0, ++b;
   }
   // A counting sort. `offsets` is shifted by one while it fills, and ends up in place.
   chunk.offsets.assign(input.sources + 2, 0);
@@ -168,6 +190,10 @@ void transpose(const SparseRows& input, int64_t first, Transposed& chunk) {
 // targets. `work` gets a range of each.
 template <class Work>
 void share_out(int64_t targets, int64_t rows, int64_t cycles, const Work& work) {
+  if (!worth_sharing(cycles)) {
+    const FlushDenormals flush;
+    return work(0, targets, 0, rows);
+  }
   const int64_t shares = (targets + kShare - 1) / kShare, threads = thread_count();
   const bool even = targets % (kShare * threads) == 0 || shares >= 8 * threads;
   const int64_t parts = even ? 1 : std::min(rows, threads);
@@ -183,37 +209,42 @@ void share_out(int64_t targets, int64_t rows, int64_t cycles, const Work& work) 
 
 }  // namespace
 
-void gather(const SparseRows& input, const float* weights, const float* bias, int64_t targets,
+void gather(const SparseRows& given, const float* weights, const float* bias, int64_t targets,
             float* out) {
-  const auto block = SNN_DISPATCH(gather_block);
-  const bool pack = input.total > 4 * input.sources;
+  const Changes input = as_changes(given, targets);
+  const auto block =
+      input.total > 4 * input.sources ? SNN_DISPATCH(gather_packed) : SNN_DISPATCH(gather_direct);
   const int64_t cycles = (input.total + input.steps * input.batch) * (targets + 8) / 6;
   share_out(targets, input.batch, cycles,
             [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
-              block(input, weights, bias, targets, out, begin, end, first, last, pack);
+              block(input, weights, bias, targets, out, begin, end, first, last);
             });
 }
 
-void gather_transposed(const SparseRows& input, const float* output_gradient, int64_t targets,
+void gather_transposed(const SparseRows& given, const float* output_gradient, int64_t targets,
                        float* gradient) {
-  const int64_t cycles = input.total * (targets + 8) / 6, rows = input.steps * input.batch;
-  if (input.total < 2 * input.sources) {
+  if (given.total < 2 * given.sources) {
     const auto block = SNN_DISPATCH(scatter_block);
-    return share_out(targets, 1, 3 * cycles, [&](int64_t begin, int64_t end, int64_t, int64_t) {
-      block(input, output_gradient, targets, gradient, begin, end);
-    });
+    return share_out(targets, 1, given.total * (targets + 8) / 2,
+                     [&](int64_t begin, int64_t end, int64_t, int64_t) {
+                       block(given, output_gradient, targets, gradient, begin, end);
+                     });
   }
+  const Changes input = as_changes(given, targets);
+  // An even number of chunks, each of whole chains, whose packed tile fits into the second cache.
+  const int64_t rows = input.steps * input.batch, pairs = (rows + 2047) / 2048;
+  const int64_t size = ((rows - 1) / (2 * pairs * Changes::kChain) + 1) * Changes::kChain;
+  const int64_t count = (rows + size - 1) / size;
   thread_local std::vector<Transposed> storage;
-  std::vector<Transposed>& chunks = storage;  // the caller's, on every thread
-  const int64_t count = (rows + Transposed::kRows - 1) / Transposed::kRows;
-  if (std::ssize(chunks) < count) chunks.resize(count);
+  if (std::ssize(storage) < count) storage.resize(count);
+  const std::span chunks(storage.data(), count);
   parallel_for(count, 6 * input.total / count, [&](int64_t begin, int64_t end) {
-    for (int64_t c = begin; c < end; ++c) transpose(input, c * Transposed::kRows, chunks[c]);
+    for (int64_t c = begin; c < end; ++c) transpose(input, c * size, size, chunks[c]);
   });
   const auto block = SNN_DISPATCH(gather_transposed_block);
-  share_out(targets, input.sources, cycles,
+  share_out(targets, input.sources, input.total * (targets + 8) / 6,
             [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
-              block(chunks, count, output_gradient, targets, gradient, begin, end, first, last);
+              block(input, chunks, output_gradient, targets, gradient, begin, end, first, last);
             });
 }
 

@@ -8,6 +8,9 @@ namespace snn::cpu {
 struct SparseRows {
   Events events;
   int64_t steps, batch, sources, total;
+  /// Whether each row must be summed on its own. Else a row that is much like that of the step
+  /// before may start from that one's sums, which changes the rounding.
+  bool exact;
 };
 
 /// out[r] = bias + sum over the events (j, x) of row r of x * weights[j], for weights

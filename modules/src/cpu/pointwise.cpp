@@ -1,7 +1,5 @@
 #include "cpu/pointwise.h"
 
-#include <bit>
-
 #include "snn/core/simd.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -69,52 +67,6 @@ void affine_row(const float* x, int64_t width, const float* scale, const float* 
   }
 }
 
-// `Random::trials`, with the 16 bytes compared at once.
-HWY_INLINE uint32_t trials(const Random& random, int64_t sample, int64_t id, int64_t block,
-                           float p) {
-#if HWY_TARGET == HWY_SCALAR
-  return random.trials(sample, id, block, p);
-#else
-  if (!(p > 0) || p >= 1) return p >= 1 ? 0xFFFF : 0;
-  const hn::Full128<uint8_t> d;
-  const RandomBits bits = random.bits(sample, id, block);
-  const auto bytes = hn::LoadU(d, reinterpret_cast<const uint8_t*>(bits.word));
-  const auto level = hn::Set(d, static_cast<uint8_t>(p * 256));
-  uint64_t hits = 0, ties = 0;
-  hn::StoreMaskBits(d, hn::Lt(bytes, level), reinterpret_cast<uint8_t*>(&hits));
-  hn::StoreMaskBits(d, hn::Eq(bytes, level), reinterpret_cast<uint8_t*>(&ties));
-  for (; ties; ties &= ties - 1) {
-    const int i = std::countr_zero(ties);
-    hits |= uint64_t{random.wins_tie(sample, id, 16 * block + i, p)} << i;
-  }
-  return static_cast<uint32_t>(hits);
-#endif
-}
-
-void bernoulli_sample(const Draws& draws, const Events& rates, bool held, float gain,
-                      Events& spikes, int64_t b) {
-  for (int64_t t = 0; t < draws.steps;) {
-    // One draw serves the steps of a block of 16 for which the rates are the same.
-    const int64_t step = draws.first_step + t, skipped = step % 16;
-    const int64_t count = held ? std::min(16 - skipped, draws.steps - t) : 1;
-    int32_t* next[16];
-    for (int64_t i = 0; i < count; ++i) next[i] = spikes[(t + i) * draws.batch + b].index;
-    const auto row = rates[held ? b : t * draws.batch + b];
-    for (int32_t e = 0; e < row.count; ++e) {
-      const int32_t n = row.index[e];
-      uint32_t hits = trials(draws.random, draws.first_sample + b, draws.ids ? draws.ids[n] : n,
-                             step / 16, gain * row.at(e));
-      for (hits = (hits >> skipped) & ((1U << count) - 1); hits; hits &= hits - 1) {
-        *next[std::countr_zero(hits)]++ = n;
-      }
-    }
-    for (int64_t i = 0; i < count; ++i, ++t) {
-      const int64_t r = t * draws.batch + b;
-      spikes.count[r] = static_cast<int32_t>(next[i] - spikes[r].index);
-    }
-  }
-}
-
 }  // namespace snn::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -133,6 +85,14 @@ void add_clipped(float* w, const float* x, int64_t count, float rate, float low,
   SNN_DISPATCH(add_clipped_span)(w, x, count, rate, low, high);
 }
 
+void add_clipped(float* w, int64_t stride, Events::Row x, float rate, float low, float high) {
+  for (int32_t e = 0; e < x.count; ++e) {
+    float& weight = w[x.index[e] * stride];
+    const float change = rate * x.at(e);
+    if (change != 0) weight = std::min(std::max(weight + change, low), high);
+  }
+}
+
 void normalize_columns(float* w, int64_t rows, int64_t columns, float total) {
   const auto kernel = SNN_DISPATCH(normalize_span);
   constexpr int64_t kPart = 64;
@@ -147,22 +107,6 @@ void affine(const float* x, int64_t rows, int64_t width, const float* scale, con
   parallel_for(rows, width, [&](int64_t begin, int64_t end) {
     for (int64_t r = begin; r < end; ++r) {
       kernel(x + r * width, width, scale, shift, period, y + r * width);
-    }
-  });
-}
-
-void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, int64_t width,
-               Events& spikes) {
-  const auto kernel = SNN_DISPATCH(bernoulli_sample);
-  parallel_for(draws.batch, draws.steps * width * (held ? 2 : 20), [&](int64_t begin, int64_t end) {
-    for (int64_t b = begin; b < end; ++b) kernel(draws, rates, held, gain, spikes, b);
-  });
-}
-
-void draw(const Draws& draws, Distribution distribution, int64_t width, float* out) {
-  parallel_for(draws.steps * draws.batch, 100 * width, [&](int64_t begin, int64_t end) {
-    for (int64_t r = begin; r < end; ++r) {
-      for (int64_t n = 0; n < width; ++n) out[r * width + n] = draws.number(distribution, r, n);
     }
   });
 }

@@ -1,7 +1,6 @@
 #pragma once
 
 #include "snn/core/events.h"
-#include "snn/core/random.h"
 
 namespace snn::cpu {
 
@@ -10,6 +9,8 @@ void scale(float* x, int64_t count, float factor);
 
 /// w <- clip(w + rate * x, low, high) wherever rate * x is not 0.
 void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high);
+/// The same for a sparse x, and weights that lie `stride` apart.
+void add_clipped(float* w, int64_t stride, Events::Row x, float rate, float low, float high);
 
 /// Scales each column of a matrix so that its magnitudes sum to `total`, unless they are all 0.
 void normalize_columns(float* w, int64_t rows, int64_t columns, float total);
@@ -18,31 +19,5 @@ void normalize_columns(float* w, int64_t rows, int64_t columns, float total);
 /// NeuronPass::Table is.
 void affine(const float* x, int64_t rows, int64_t width, const float* scale, const float* shift,
             int64_t period, float* y);
-
-enum class Distribution : uint8_t { uniform, normal, exponential };
-
-/// Which random numbers a block of spikes uses.
-struct Draws {
-  Random random;
-  int64_t first_sample, first_step, steps, batch;
-  const int64_t* ids = nullptr;  ///< each column's global neuron id, where that is not the column
-
-  /// A number from the standard form of a distribution.
-  SNN_INLINE float number(Distribution distribution, int64_t row, int64_t column) const {
-    const RandomBits bits = random.bits(first_sample + row % batch, ids ? ids[column] : column,
-                                        first_step + row / batch);
-    if (distribution == Distribution::normal) return to_normal(bits.word[0], bits.word[1]);
-    const float uniform = to_uniform(bits.word[0]);
-    return distribution == Distribution::uniform ? uniform : -logf(uniform);
-  }
-};
-
-/// Spikes with the probabilities gain * `rates`, which has a row for each step and sample or, if it
-/// is `held`, for each sample.
-void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, int64_t width,
-               Events& spikes);
-
-/// Fills a row for each step and sample.
-void draw(const Draws& draws, Distribution distribution, int64_t width, float* out);
 
 }  // namespace snn::cpu

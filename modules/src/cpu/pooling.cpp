@@ -106,12 +106,13 @@ std::vector<std::pair<int64_t, int64_t>> covering(const std::vector<Pooling::Win
 
 }  // namespace
 
-void pool(const Pooling& shape, const float* images, int64_t count, float* out, float* winners) {
+void pool(const Pooling& shape, const RowReader& images, int64_t count, float* out,
+          float* winners) {
   const auto kernel = shape.maximum ? SNN_DISPATCH(pool_maximum) : SNN_DISPATCH(pool_average);
   parallel_for(count, shape.inputs(), [&](int64_t begin, int64_t end) {
     for (int64_t r = begin; r < end; ++r) {
       const int64_t first = r * shape.outputs();
-      kernel(shape, images + r * shape.inputs(), out + first, winners ? winners + first : nullptr);
+      kernel(shape, images(r), out + first, winners ? winners + first : nullptr);
     }
   });
 }
@@ -146,15 +147,8 @@ void pool_events(const Pooling& shape, const Events& images, int64_t count, floa
 }
 
 void pool_backward(const Pooling& shape, const float* output_gradient, const float* winners,
-                   int64_t count, float* gradient) {
-  const auto kernel = SNN_DISPATCH(unpool);
-  parallel_for(count, shape.inputs(), [&](int64_t begin, int64_t end) {
-    for (int64_t r = begin; r < end; ++r) {
-      const int64_t first = r * shape.outputs();
-      kernel(shape, output_gradient + first, winners ? winners + first : nullptr,
-             gradient + r * shape.inputs());
-    }
-  });
+                   float* gradient) {
+  SNN_DISPATCH(unpool)(shape, output_gradient, winners, gradient);
 }
 
 }  // namespace snn::cpu

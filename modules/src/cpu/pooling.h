@@ -2,6 +2,7 @@
 
 #include <vector>
 
+#include "snn/core/cpu.h"
 #include "snn/core/events.h"
 
 namespace snn::cpu {
@@ -23,12 +24,13 @@ struct Pooling {
 };
 
 /// `winners`, if given, gets the place of each maximum: the first, as in torch.
-void pool(const Pooling& shape, const float* images, int64_t count, float* out, float* winners);
+void pool(const Pooling& shape, const RowReader& images, int64_t count, float* out, float* winners);
 
 /// The same from events, which for a maximum must all be 1. `out` must be zeros.
 void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out);
 
+/// The gradient by one image, from that by its output. `winners` is null unless it is a maximum.
 void pool_backward(const Pooling& shape, const float* output_gradient, const float* winners,
-                   int64_t count, float* gradient);
+                   float* gradient);
 
 }  // namespace snn::cpu

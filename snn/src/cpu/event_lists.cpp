@@ -1,25 +1,41 @@
 #include "cpu/event_lists.h"
 
+#include <hwy/aligned_allocator.h>
+
 #include <algorithm>
 #include <atomic>
 #include <bit>
-#include <vector>
 
 #include "snn/core/simd.h"
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "cpu/event_lists.cpp"
 #include <hwy/foreach_target.h>
-#include <hwy/highway.h>
+
+#include "snn/core/vector-inl.h"
 
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
-namespace hn = hwy::HWY_NAMESPACE;
 
-// Lists one row, 64 entries at a time. Returns whether all its values were 1.
-template <class T>
-bool scan_row(const T* data, int32_t width, int32_t* index, float* value, int32_t& total) {
-  const hn::ScalableTag<T> d;
+// Lists one row. Returns whether all its values were 1.
+bool scan_row(const float* data, int32_t width, int32_t* index, float* value, int32_t& total) {
+  const Floats d;
+  int32_t count = 0;
+  Mask other = hn::FirstN(d, 0);
+  for (int32_t n = 0; n < width; n += kLanes) {
+    const Vector x = load_some(data + n, width - n);
+    const Mask found = hn::Not(hn::Eq(x, hn::Zero(d)));
+    other = hn::Or(other, hn::AndNot(hn::Eq(x, hn::Set(d, 1)), found));
+    hn::StoreU(hn::Compress(x, found), d, value + count);
+    count += list_lanes(found, n, index + count);
+  }
+  total = count;
+  return hn::AllFalse(d, other);
+}
+
+// The same for bytes, 64 at a time.
+bool scan_bytes(const uint8_t* data, int32_t width, int32_t* index, float* value, int32_t& total) {
+  const hn::ScalableTag<uint8_t> d;
   constexpr auto lanes = static_cast<int32_t>(hn::MaxLanes(d));
   int32_t count = 0;
   bool binary = true;
@@ -45,14 +61,23 @@ bool scan_row(const T* data, int32_t width, int32_t* index, float* value, int32_
   return binary;
 }
 
-void add_span(const float* a, const float* b, int64_t count, float* out) {
-  const hn::ScalableTag<float> d;
-  constexpr auto lanes = static_cast<int64_t>(hn::MaxLanes(d));
-  int64_t i = 0;
-  for (; i + lanes <= count; i += lanes) {
-    hn::StoreU(hn::Add(hn::LoadU(d, a + i), hn::LoadU(d, b + i)), d, out + i);
+// Puts an image's channels last. The compiler vectorises the two of an event camera.
+template <class T>
+void interleave(const T* __restrict image, int64_t channels, int64_t places, T* __restrict out) {
+  for (int64_t p = 0; channels == 2 && p < places; ++p) {
+    out[2 * p] = image[p];
+    out[2 * p + 1] = image[places + p];
   }
-  for (; i < count; ++i) out[i] = a[i] + b[i];
+  for (int64_t c = 0; channels != 2 && c < channels; ++c) {
+    for (int64_t p = 0; p < places; ++p) out[p * channels + c] = image[c * places + p];
+  }
+}
+
+void add_span(const float* a, const float* b, int64_t count, float* out) {
+  for (int64_t i = 0; i < count; i += kLanes) {
+    store_some(hn::Add(load_some(a + i, count - i), load_some(b + i, count - i)), out + i,
+               count - i);
+  }
 }
 
 }  // namespace snn::cpu::HWY_NAMESPACE
@@ -62,25 +87,13 @@ HWY_AFTER_NAMESPACE();
 namespace snn::cpu {
 namespace {
 
-template <class T>
-bool scan_rows(const T* data, int64_t rows, int64_t width, int64_t channels, Events& out) {
-  const auto scan = SNN_DISPATCH(scan_row<T>);
-  const int64_t places = width / channels;
+template <class Scan, class Read>
+bool scan_rows(Scan scan, const Read& read, int64_t rows, int64_t width, Events& out) {
   std::atomic<bool> binary = true;
   parallel_for(rows, width, [&](int64_t begin, int64_t end) {
-    thread_local std::vector<T> reordered;
-    if (channels > 1) reordered.resize(width);
     bool ones = true;
     for (int64_t r = begin; r < end; ++r) {
-      const T* row = data + r * width;
-      if (channels > 1) {
-        T* last = reordered.data();
-        for (int64_t c = 0; c < channels; ++c) {
-          for (int64_t p = 0; p < places; ++p) last[p * channels + c] = row[c * places + p];
-        }
-        row = last;
-      }
-      ones &= scan(row, static_cast<int32_t>(width), out.index + r * out.stride,
+      ones &= scan(read(r), static_cast<int32_t>(width), out.index + r * out.stride,
                    out.value + r * out.stride, out.count[r]);
     }
     if (!ones) binary = false;
@@ -88,14 +101,46 @@ bool scan_rows(const T* data, int64_t rows, int64_t width, int64_t channels, Eve
   return binary;
 }
 
+template <class T>
+auto channels_last(const T* data, int64_t width, int64_t channels) {
+  return [=, reorder = SNN_DISPATCH(interleave<T>)](int64_t r) -> const T* {
+    if (channels == 1) return data + r * width;
+    auto* const row = reinterpret_cast<T*>(row_scratch(width));
+    reorder(data + r * width, channels, width / channels, row);
+    return row;
+  };
+}
+
 }  // namespace
 
+float* row_scratch(int64_t width) {
+  thread_local hwy::AlignedFreeUniquePtr<float[]> space;
+  thread_local int64_t size = 0;
+  if (width > size) space = hwy::AllocateAligned<float>(size = width);
+  return space.get();
+}
+
 bool find_events(const float* data, int64_t rows, int64_t width, int64_t channels, Events& out) {
-  return scan_rows(data, rows, width, channels, out);
+  return scan_rows(SNN_DISPATCH(scan_row), channels_last(data, width, channels), rows, width, out);
 }
 
 bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out) {
-  return scan_rows(data, rows, width, channels, out);
+  return scan_rows(SNN_DISPATCH(scan_bytes), channels_last(data, width, channels), rows, width,
+                   out);
+}
+
+bool find_events(const RowReader& data, int64_t rows, int64_t width, Events& out) {
+  return scan_rows(SNN_DISPATCH(scan_row), data, rows, width, out);
+}
+
+void put_channels_last(const float* images, int64_t rows, int64_t width, int64_t channels,
+                       float* out) {
+  const auto reorder = SNN_DISPATCH(interleave<float>);
+  parallel_for(rows, width, [&](int64_t begin, int64_t end) {
+    for (int64_t r = begin; r < end; ++r) {
+      reorder(images + r * width, channels, width / channels, out + r * width);
+    }
+  });
 }
 
 void fill_rows(const Events& events, int64_t rows, int64_t width, float* out) {

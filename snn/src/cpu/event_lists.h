@@ -1,5 +1,6 @@
 #pragma once
 
+#include "snn/core/cpu.h"
 #include "snn/core/events.h"
 
 namespace snn::cpu {
@@ -8,6 +9,14 @@ namespace snn::cpu {
 /// image with its channels first, and is listed with them last. Returns whether all were 1.
 bool find_events(const float* data, int64_t rows, int64_t width, int64_t channels, Events& out);
 bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out);
+bool find_events(const RowReader& data, int64_t rows, int64_t width, Events& out);
+
+/// Copies images whose channels are first.
+void put_channels_last(const float* images, int64_t rows, int64_t width, int64_t channels,
+                       float* out);
+
+/// This thread's aligned room for one row.
+float* row_scratch(int64_t width);
 
 /// Writes whole rows from their events.
 void fill_rows(const Events& events, int64_t rows, int64_t width, float* out);

@@ -166,7 +166,9 @@ class ConnectionLayerImpl : public Module {
   virtual bool prefers_events(Signal& /*input*/) const { return true; }
   /// The event-driven versions, for a single delay. They default to walking each event's fan.
   virtual void propagate(Signal& input, Signal& output);
+  /// Adds to the weights' `gradient`, and to that of the biases.
   virtual void gather_gradient(Signal& input, Signal& output_gradient, float* gradient);
+  void add_bias_gradient(Signal& output_gradient);
   /// The gradient by the input, if there is a better way than `apply_transposed`.
   virtual Tensor propagate_backward(Signal& /*output_gradient*/) { return {}; }
 

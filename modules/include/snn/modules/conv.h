@@ -43,16 +43,18 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
   Fan from_source(int64_t source) override;
   Fan to_target(int64_t target) override;
+  void meet_target(Module& target) override;
   bool prefers_events(Signal& input) const override;
   void propagate(Signal& input, Signal& output) override;
   void gather_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
   Tensor propagate_backward(Signal& output_gradient) override;
 
  private:
-  cpu::Convolution geometry(const Shape& sources) const;
   Fan listed() const;
 
   Shape kernel_, stride_, padding_, dilation_;
+  std::shared_ptr<const cpu::Convolution> geometry_;
+  bool pooled_ = false;
   std::vector<int64_t> slots_;
   std::vector<int32_t> partners_;
 };

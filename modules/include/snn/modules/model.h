@@ -49,7 +49,7 @@ struct Firing {
   bool fires = true;
   bool inclusive = false;    ///< at the threshold too, not only above it
   bool homeostatic = false;  ///< `Cell::offset` is added to the threshold
-  double refractory = 0;     ///< steps after a spike in which v is held
+  int32_t refractory = 0;    ///< steps after a spike in which v is held
   Output output = Output::spikes;
 
   bool detach_reset = true;
@@ -111,7 +111,8 @@ SNN_INLINE auto step_cell(const Model& model, const Firing& firing, Cell<V>& c, 
   if (firing.refractory > 0) c.margin = where(c.wait > 0.0, V(Firing::never), c.margin);
   const auto fired = crosses(firing, c.margin);
   model.reset(c.p, c.x, fired);
-  if (firing.refractory > 0) c.wait = where(fired, V(firing.refractory), max(c.wait - 1.0, V(0.0)));
+  if (firing.refractory > 0)
+    c.wait = where(fired, V(1.0 * firing.refractory), max(c.wait - 1.0, V(0.0)));
   if (firing.output == Output::after_reset) c.output = c.x[0];
   model.finish(c.p, c.x);
   if (firing.output == Output::voltage) c.output = c.x[0];

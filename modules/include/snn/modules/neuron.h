@@ -77,7 +77,7 @@ struct NeuronOptions : PopulationOptions<Self> {
   NeuronSettings settings() const {
     Firing firing{.inclusive = inclusive(),
                   .homeostatic = homeostatic(),
-                  .refractory = static_cast<double>(refractory()),
+                  .refractory = static_cast<int32_t>(refractory()),
                   .output = parse_output(output()),
                   .detach_reset = detach_reset(),
                   .height = surrogate_height()};

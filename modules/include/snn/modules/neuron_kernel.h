@@ -8,11 +8,27 @@
 // Highway reads this file once per target, so it has no include guard.
 
 #include <algorithm>
-#include <bit>
-#include <cstring>
 
 #include "snn/core/simd.h"
 #include "snn/modules/model.h"
+
+#ifndef SNN_NEURON_SHARE
+#define SNN_NEURON_SHARE
+namespace snn::cpu {
+
+// One thread's work: neurons `[begin, end)` of some samples. The spikes of step t and sample b
+// start at position `begin` of their list, and their number goes to `counts[t * stride + b]`.
+struct NeuronShare {
+  int64_t first_sample, end_sample, begin, end;
+  int32_t* counts;
+  int64_t stride;
+};
+
+// Threads divide the samples or, where there are fewer of those, a large population.
+void share_neurons(const NeuronPass& pass, const std::function<void(const NeuronShare&)>& work);
+
+}  // namespace snn::cpu
+#endif
 
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "snn/modules/neuron_kernel.h"
@@ -21,12 +37,10 @@
 // After highway.h:
 #include <hwy/contrib/math/math-inl.h>
 
+#include "snn/core/vector-inl.h"
+
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
-namespace hn = hwy::HWY_NAMESPACE;
-
-using Floats = hn::ScalableTag<float>;
-constexpr auto kLanes = static_cast<int64_t>(hn::MaxLanes(Floats()));
 
 // A model is compiled for no target in particular, and calls these. Their own copy constructors
 // make every target pass them the same way, in case such a call is not inlined.
@@ -69,36 +83,24 @@ template <bool kFull>
 struct Lanes {
   int64_t first, count;
 
-  Pack load(const float* row) const {
-    if constexpr (kFull) return hn::LoadU(Floats(), row + first);
-    HWY_ALIGN float part[kLanes] = {};
-    std::memcpy(part, row + first, count * sizeof(float));
-    return hn::Load(Floats(), part);
-  }
-
+  Pack load(const float* row) const { return load_some(row + first, kFull ? kLanes : count); }
   void store(const Pack& value, float* row) const {
-    if constexpr (kFull) return hn::StoreU(value.raw, Floats(), row + first);
-    HWY_ALIGN float part[kLanes];
-    hn::Store(value.raw, Floats(), part);
-    std::memcpy(row + first, part, count * sizeof(float));
-  }
-
-  uint64_t bits(const PackMask& mask) const {
-    uint8_t bytes[8];
-    hn::StoreMaskBits(Floats(), mask.raw, bytes);
-    const uint64_t all = kLanes > 8 ? bytes[0] | bytes[1] << 8 : bytes[0];
-    return kFull ? all : all & ((uint64_t{1} << count) - 1);
+    store_some(value.raw, row + first, kFull ? kLanes : count);
   }
 };
 
-// Reads a table a vector at a time, from the start of a row.
+// Reads a table a vector at a time, from neuron `first` on.
 struct Cursor {
   const float* data = nullptr;
-  int64_t period = 1, stride = 0, at = 0;
+  int64_t period = 1, stride = 0, start = 0, at = 0;
 
   Cursor() = default;
-  explicit Cursor(NeuronPass::Table table)
-      : data(table.data), period(table.period), stride(kLanes % table.period) {}
+  Cursor(NeuronPass::Table table, int64_t first)
+      : data(table.data),
+        period(table.period),
+        stride(kLanes % period),
+        start(first % period),
+        at(start) {}
 
   Pack next() {
     const Pack value = hn::LoadU(Floats(), data + at);
@@ -117,16 +119,16 @@ struct Parameters {
   int varying[kCount] = {};
   int varying_count = 0;
 
-  explicit Parameters(const NeuronPass& pass) {
+  Parameters(const NeuronPass& pass, int64_t first) {
     for (int k = 0; k < Model::parameter_count; ++k) {
       values[k] = hn::Set(Floats(), pass.parameters[k].data[0]);
       if (pass.parameters[k].period == 1) continue;
-      cursors[varying_count] = Cursor(pass.parameters[k]);
+      cursors[varying_count] = Cursor(pass.parameters[k], first);
       varying[varying_count++] = k;
     }
   }
   void rewind() {
-    for (int i = 0; i < varying_count; ++i) cursors[i].at = 0;
+    for (int i = 0; i < varying_count; ++i) cursors[i].at = cursors[i].start;
   }
   void advance() {
     for (int i = 0; i < varying_count; ++i) values[varying[i]] = cursors[i].next();
@@ -148,7 +150,7 @@ struct Row {
   const float* offset;
   Cursor scale, shift;
 
-  Row(const Model& equations, const NeuronPass& pass, int64_t t, int64_t b)
+  Row(const Model& equations, const NeuronPass& pass, int64_t t, int64_t b, int64_t first)
       : model(equations), firing(pass.firing), width(pass.width), slots(pass.slots) {
     static constexpr float kSilence[kLanes] = {};
     const int64_t row = t * pass.batch + b;
@@ -162,13 +164,13 @@ struct Row {
     saved = pass.saved ? pass.saved + row * slots * width : nullptr;
     output = pass.output ? pass.output + row * width : nullptr;
     offset = pass.offset;
-    if (pass.scale.data) scale = Cursor(pass.scale);
-    if (pass.scale.data) shift = Cursor(pass.shift);
+    if (pass.scale.data) scale = Cursor(pass.scale, first);
+    if (pass.scale.data) shift = Cursor(pass.shift, first);
   }
 
-  // Returns a bit for each neuron that fired.
+  // Returns who fired.
   template <bool kFull>
-  uint64_t step(const Pack* parameters, Lanes<kFull> lanes) {
+  Mask step(const Pack* parameters, Lanes<kFull> lanes) {
     Pack x[kStates], in[kPorts];
     for (int k = 0; k < kStates; ++k) x[k] = lanes.load(state[k]);
     for (int k = 0; k < kPorts; ++k) {
@@ -186,7 +188,7 @@ struct Row {
     if (firing.refractory > 0) lanes.store(cell.wait, wait);
     if (saved && firing.saves_margin()) lanes.store(cell.margin, saved + (slots - 1) * width);
     if (output) lanes.store(cell.output, output);
-    return lanes.bits(fired);
+    return fired.raw;
   }
 };
 
@@ -195,10 +197,11 @@ struct Row {
 // has no norm and saves nothing; `untimed` has no refractory period or homeostasis.
 enum class Loop : uint8_t { general, refractory, untimed };
 
-// Appends the spikes of the whole vectors of a row to `index`, and returns its new end.
+// Steps the whole vectors of neurons `[begin, end)`. Appends their spikes to `index`, and returns
+// its new end.
 template <class Model, Loop kLoop>
 [[gnu::flatten]] int32_t* whole_vectors(Row<Model>& shared, Parameters<Model>& parameters,
-                                        int32_t* index) {
+                                        int64_t begin, int64_t end, int32_t* index) {
   Row<Model> row = shared;  // copies, which no store can alias
   Pack fixed[Parameters<Model>::kCount];
   if (kLoop != Loop::general) {
@@ -209,6 +212,7 @@ template <class Model, Loop kLoop>
     row.output = nullptr;
   }
   if (kLoop == Loop::refractory) {
+    row.firing.refractory = std::max(row.firing.refractory, 1);
     row.saved = nullptr;
     row.scale.data = nullptr;
   }
@@ -216,30 +220,13 @@ template <class Model, Loop kLoop>
     row.firing.refractory = 0;
     row.firing.homeostatic = false;
   }
-  Row<Model> awake = row;
-  awake.firing.refractory = 0;
-  const int64_t whole = row.width - row.width % kLanes;
-  for (int64_t base = 0; base < whole; base += 64) {
-    uint64_t fired = 0;
-    for (int64_t n = base, end = std::min(base + 64, whole); n < end; n += kLanes) {
-      if (kLoop == Loop::general) parameters.advance();
-      const Pack* p = kLoop == Loop::general ? parameters.values : fixed;
-      const Lanes<true> lanes{n, kLanes};
-      if (kLoop != Loop::refractory) {
-        fired |= row.step(p, lanes) << (n & 63);
-      } else if (HWY_UNLIKELY(lanes.bits(lanes.load(row.wait) > 0.0))) {
-        fired |= row.step(p, lanes) << (n & 63);
-      } else if (const uint64_t bits = awake.step(p, lanes); HWY_UNLIKELY(bits)) {
-        // Few neurons are refractory at any time, so most vectors need none of that arithmetic.
-        fired |= bits << (n & 63);
-        for (int64_t k = 0; k < kLanes; ++k) {
-          if (bits >> k & 1) row.wait[n + k] = static_cast<float>(row.firing.refractory);
-        }
-      }
-    }
-    for (; fired && !row.output; fired &= fired - 1) {
-      *index++ = static_cast<int32_t>(base) + std::countr_zero(fired);
-    }
+  for (int64_t n = begin; n + kLanes <= end; n += kLanes) {
+    if (kLoop == Loop::general) parameters.advance();
+    const Mask fired =
+        row.step(kLoop == Loop::general ? parameters.values : fixed, Lanes<true>{n, kLanes});
+    // Neurons with a refractory period fire seldom enough for this branch to be foreseen.
+    if (kLoop == Loop::refractory && HWY_LIKELY(hn::AllFalse(Floats(), fired))) continue;
+    if (!row.output) index += list_lanes(fired, n, index);
   }
   shared.scale.at = row.scale.at;
   shared.shift.at = row.shift.at;
@@ -251,33 +238,39 @@ template <class Model>
                                                     int32_t* index) {
   const int64_t count = row.width % kLanes, first = row.width - count;
   parameters.advance();
-  uint64_t fired = row.step(parameters.values, Lanes<false>{first, count});
-  for (; fired && !row.output; fired &= fired - 1) {
-    *index++ = static_cast<int32_t>(first) + std::countr_zero(fired);
-  }
-  return index;
+  const Mask fired = row.step(parameters.values, Lanes<false>{first, count});
+  if (row.output) return index;
+  return index + list_lanes(hn::And(fired, hn::FirstN(Floats(), count)), first, index);
 }
 
+// So many samples take each step together: their rows are adjacent, and their state stays in cache.
+inline int64_t samples_together(int64_t width) { return width > 2048 ? 1 : width > 512 ? 4 : 8; }
+
 template <class Model>
-void forward_samples(const Model& model, const NeuronPass& pass, int64_t begin, int64_t end) {
-  Parameters<Model> parameters(pass);
+void forward_share(const Model& model, const NeuronPass& pass, const NeuronShare& share) {
+  const auto [first_sample, end_sample, begin, end, counts, stride] = share;
+  Parameters<Model> parameters(pass, begin);
   const Firing& firing = pass.firing;
   auto loop = whole_vectors<Model, Loop::general>;
-  if constexpr (kLanes >= 8) {
+  if constexpr (kWide) {
     if (parameters.varying_count == 0 && !pass.output && firing.fires && !firing.inclusive) {
       if (pass.wait && !pass.saved && !pass.scale.data)
         loop = whole_vectors<Model, Loop::refractory>;
       if (!firing.saves_margin()) loop = whole_vectors<Model, Loop::untimed>;
     }
   }
-  for (int64_t b = begin; b < end; ++b) {
+  const int64_t together = samples_together(pass.width);
+  for (int64_t group = first_sample; group < end_sample; group += together) {
     for (int64_t t = 0; t < pass.steps; ++t) {
-      Row<Model> row(model, pass, t, b);
-      parameters.rewind();
-      int32_t* const first = pass.output ? nullptr : pass.spikes[t * pass.batch + b].index;
-      int32_t* last = loop(row, parameters, first);
-      if (pass.width % kLanes) last = last_lanes(row, parameters, last);
-      if (first) pass.spikes.count[t * pass.batch + b] = static_cast<int32_t>(last - first);
+      for (int64_t b = group; b < std::min(group + together, end_sample); ++b) {
+        Row<Model> row(model, pass, t, b, begin);
+        parameters.rewind();
+        int32_t* const first =
+            pass.output ? nullptr : pass.spikes[t * pass.batch + b].index + begin;
+        int32_t* last = end - begin >= kLanes ? loop(row, parameters, begin, end, first) : first;
+        if (end % kLanes) last = last_lanes(row, parameters, last);
+        if (first) counts[t * stride + b] = static_cast<int32_t>(last - first);
+      }
     }
   }
 }
@@ -289,9 +282,10 @@ template <class Model>
   const Model model = shared_model;  // copies, which no store can alias
   const NeuronPass pass = shared_pass;
   const int64_t width = pass.width;
-  Parameters<Model> parameters(pass);
-  for (int64_t b = begin; b < end; ++b) {
-    for (int64_t t = pass.steps - 1; t >= 0; --t) {
+  Parameters<Model> parameters(pass, 0);
+  for (int64_t first = begin, together = samples_together(width); first < end; first += together) {
+    const int64_t last = std::min(first + together, end);
+    for (int64_t t = pass.steps - 1, b = first; t >= 0; b + 1 < last ? ++b : (--t, b = first)) {
       const int64_t row = t * pass.batch + b;
       const float* saved = pass.saved + row * pass.slots * width;
       const auto& given = pass.output_gradient;
@@ -326,9 +320,9 @@ namespace snn::cpu {
 
 template <class Model>
 void run_forward(const Model& model, const NeuronPass& pass) {
-  const auto kernel = SNN_DISPATCH(forward_samples<Model>);
-  parallel_for(pass.batch, pass.steps * pass.width * 2,
-               [&](int64_t begin, int64_t end) { kernel(model, pass, begin, end); });
+  const auto kernel = SNN_DISPATCH(forward_share<Model>);
+  const auto work = [&](const NeuronShare& share) { kernel(model, pass, share); };
+  share_neurons(pass, std::cref(work));
 }
 
 template <class Model>

@@ -26,20 +26,27 @@ class FlushDenormals {
   ~FlushDenormals();
 
  private:
-  uint64_t previous_ = 0;
-  bool outermost_;
+  uint64_t previous_;
 };
+
+/// Writes one row of a matrix to the memory given. Any thread may call it.
+using RowMaker = std::function<void(int64_t row, float* out)>;
+/// Gives one row of a matrix, valid until the same thread reads another.
+using RowReader = std::function<const float*(int64_t row)>;
 
 /// LibTorch's thread count, which `torch::set_num_threads` sets.
 int64_t thread_count();
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body);
 
+/// The cycles of work that make a thread worth waking, which takes several thousand.
+constexpr int64_t kGrain = 12000;
+constexpr bool worth_sharing(int64_t cycles) { return cycles >= 2 * kGrain; }
+
 /// Calls `body(begin, end)` on parts of `[0, count)`, on LibTorch's threads and with denormals
 /// flushed. `cost` is about the cycles that one item takes; work too small to share stays here.
 template <class Body>
 void parallel_for(int64_t count, int64_t cost, const Body& body) {
-  constexpr int64_t kGrain = 12000;  // cycles; waking a thread takes a few thousand
-  if (count > 1 && count * cost >= 2 * kGrain) {
+  if (count > 1 && worth_sharing(count * cost)) {
     return share_work(count, (kGrain + cost - 1) / cost, std::cref(body));
   }
   const FlushDenormals flush;

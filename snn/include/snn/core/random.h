@@ -17,12 +17,19 @@ struct RandomBits {
   uint32_t word[4];
 };
 
+struct Philox {
+  static constexpr uint32_t multiplier_0 = 0xD2511F53, multiplier_1 = 0xCD9E8D57;
+  static constexpr uint32_t weyl_0 = 0x9E3779B9, weyl_1 = 0xBB67AE85;
+  static constexpr int rounds = 10;
+};
+
 /// Philox4x32-10 (Salmon et al. 2011): a bijection of `counter` for each key.
 SNN_INLINE RandomBits philox(uint64_t key, RandomBits counter) {
   auto low = static_cast<uint32_t>(key), high = static_cast<uint32_t>(key >> 32);
-  for (int round = 0; round < 10; ++round, low += 0x9E3779B9, high += 0xBB67AE85) {
-    const uint64_t a = uint64_t{0xD2511F53} * counter.word[0];
-    const uint64_t b = uint64_t{0xCD9E8D57} * counter.word[2];
+  for (int round = 0; round < Philox::rounds;
+       ++round, low += Philox::weyl_0, high += Philox::weyl_1) {
+    const uint64_t a = uint64_t{Philox::multiplier_0} * counter.word[0];
+    const uint64_t b = uint64_t{Philox::multiplier_1} * counter.word[2];
     counter = {{static_cast<uint32_t>(b >> 32) ^ counter.word[1] ^ low, static_cast<uint32_t>(b),
                 static_cast<uint32_t>(a >> 32) ^ counter.word[3] ^ high, static_cast<uint32_t>(a)}};
   }
@@ -51,10 +58,14 @@ struct Random {
   }
 
   /// Samples and steps count to 2^48, neurons to 2^32.
-  SNN_INLINE RandomBits bits(int64_t sample, int64_t neuron, int64_t step) const {
+  SNN_INLINE static RandomBits address(int64_t sample, int64_t neuron, int64_t step) {
     const auto high = static_cast<uint32_t>((sample >> 32) << 16 | ((step >> 32) & 0xFFFF));
-    return philox(key, {{static_cast<uint32_t>(neuron), static_cast<uint32_t>(step),
-                         static_cast<uint32_t>(sample), high}});
+    return {{static_cast<uint32_t>(neuron), static_cast<uint32_t>(step),
+             static_cast<uint32_t>(sample), high}};
+  }
+
+  SNN_INLINE RandomBits bits(int64_t sample, int64_t neuron, int64_t step) const {
+    return philox(key, address(sample, neuron, step));
   }
 
   SNN_INLINE float uniform(int64_t sample, int64_t neuron, int64_t step) const {

@@ -1,7 +1,9 @@
 #pragma once
 
 #include <memory>
+#include <numeric>
 
+#include "snn/core/cpu.h"
 #include "snn/core/events.h"
 #include "snn/core/state.h"
 
@@ -16,7 +18,7 @@ using SignalPtr = std::shared_ptr<Signal>;
 /// Rows are float32, on any device; events exist only on a native placement.
 /// Row `t * batch + b` is step `t` of sample `b`,
 /// and an image's channels come last within it. Writing a signal again reuses its memory.
-class Signal {
+class Signal : public std::enable_shared_from_this<Signal> {
  public:
   Signal(int64_t steps, int64_t batch, Shape shape, const Placement& placement);
   /// Shares a tensor `[T, B, ...]` of any dtype.
@@ -42,7 +44,13 @@ class Signal {
   const Events& events() { return has_events_ ? events_ : make_events(); }
   bool has_events() const { return has_events_; }
   /// The number of non-zero entries.
-  int64_t activity();
+  int64_t activity() {
+    const int32_t* count = events().count;
+    return rows() == 1 ? *count : std::accumulate(count, count + rows(), int64_t{0});
+  }
+  /// Its rows one by one. Those of a lazy signal then never leave the cache.
+  cpu::RowReader reader();
+  bool lazy() const { return lazy_ != nullptr; }
 
   void assign(const Tensor& values);
   /// Rows to be filled in whole.
@@ -52,6 +60,8 @@ class Signal {
   /// Event lists to be filled, with room for every entry.
   Events& write_events(bool valued);
   void write_silence();
+  /// Rows that are made only as they are read. A module may write these only if `read_next`.
+  void write_lazily(cpu::RowMaker make);
   /// Says that the tensor it was assigned has been changed in place.
   void changed() { has_events_ = false; }
 
@@ -62,12 +72,16 @@ class Signal {
   /// Gives its memory back. Its gradient can still be gathered.
   void release();
 
+  /// Whether its only reader runs right after its writer.
+  bool read_next = false;
   /// Whether anything reads it after the modules that it feeds have run.
   bool needs_values = false;
   /// Whether a backward pass wants the gradient of the loss by this signal.
   bool needs_gradient = false;
   /// That gradient, `[T, B, ...]`; undefined while it is zero.
   Tensor gradient;
+  /// The reader of a lazy signal may leave this instead.
+  cpu::RowMaker lazy_gradient;
   void add_gradient(const Tensor& more);
 
  private:
@@ -86,6 +100,7 @@ class Signal {
   Tensor tensor_;
   const float* data_ = nullptr;
   Events events_;
+  cpu::RowMaker lazy_;
   bool has_data_ = false, has_events_ = false, buffer_is_zero_ = false;
   Tensor data_buffer_;
   float* buffer_ = nullptr;

@@ -1,0 +1,130 @@
+#include "cpu/sampling.h"
+
+#include <algorithm>
+
+#include "snn/core/simd.h"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "cpu/sampling.cpp"
+#include <hwy/foreach_target.h>
+
+#include "snn/core/vector-inl.h"
+
+HWY_BEFORE_NAMESPACE();
+namespace snn::cpu::HWY_NAMESPACE {
+
+using Words = hn::RebindToUnsigned<Floats>;
+using Word = hn::Vec<Words>;
+
+// The high halves of the products of two vectors.
+HWY_INLINE Word multiply_high(Word a, Word b) {
+#if HWY_TARGET == HWY_SCALAR
+  return hn::Set(Words(), static_cast<uint32_t>(uint64_t{a.raw} * b.raw >> 32));
+#else
+  const hn::RepartitionToWide<Words> wide;
+  const auto odd = hn::BitCast(Words(), hn::ShiftRight<32>(hn::BitCast(wide, a)));
+  return hn::OddEven(hn::BitCast(Words(), hn::MulEven(odd, b)),
+                     hn::BitCast(Words(), hn::ShiftRight<32>(hn::MulEven(a, b))));
+#endif
+}
+
+// `Random::bits` for a vector of neurons.
+HWY_INLINE void random_words(const Random& random, int64_t sample, Word neurons, int64_t step,
+                             Word (&word)[4]) {
+  const auto all = [](uint32_t value) HWY_ATTR { return hn::Set(Words(), value); };
+  const RandomBits counter = Random::address(sample, 0, step);
+  word[0] = neurons;
+  for (int k = 1; k < 4; ++k) word[k] = all(counter.word[k]);
+  auto low = static_cast<uint32_t>(random.key), high = static_cast<uint32_t>(random.key >> 32);
+  const Word first = all(Philox::multiplier_0), second = all(Philox::multiplier_1);
+  for (int round = 0; round < Philox::rounds;
+       ++round, low += Philox::weyl_0, high += Philox::weyl_1) {
+    const Word a = word[0], b = word[2];
+    word[0] = hn::Xor(hn::Xor(multiply_high(b, second), word[1]), all(low));
+    word[1] = hn::Mul(b, second);
+    word[2] = hn::Xor(hn::Xor(multiply_high(a, first), word[3]), all(high));
+    word[3] = hn::Mul(a, first);
+  }
+}
+
+// `Random::trials` for the sources in `rates`, a vector of them at a time. Appends the spikes of
+// steps
+// `[first, first + count)`, which lie in one block of 16, to the lists at `next`.
+void run_trials(const Draws& draws, int64_t sample, Events::Row rates, float gain, int64_t first,
+                int64_t count, int32_t** next) {
+  const hn::RebindToSigned<Floats> d;
+  for (int32_t e = 0; e < rates.count; e += kLanes) {
+    const int64_t lanes = std::min<int64_t>(kLanes, rates.count - e);
+    const Vector rate = rates.value ? load_some(rates.value + e, lanes) : hn::Set(Floats(), 1);
+    const Vector p = hn::Mul(hn::Set(Floats(), gain), rate);
+    const Mask active = hn::And(hn::FirstN(Floats(), lanes), hn::Gt(p, hn::Zero(Floats())));
+    const auto level = hn::IfThenElse(
+        hn::RebindMask(d, active),
+        hn::ConvertTo(d, hn::Mul(hn::Min(p, hn::Set(Floats(), 1)), hn::Set(Floats(), 256))),
+        hn::Set(d, -1));
+    const auto sources = hn::LoadU(d, rates.index + e);
+    HWY_ALIGN int32_t ids[kLanes];
+    hn::Store(sources, d, ids);
+    for (int64_t k = 0; draws.ids && k < lanes; ++k)
+      ids[k] = static_cast<int32_t>(draws.ids[ids[k]]);
+    Word word[4];
+    random_words(draws.random, sample, hn::BitCast(Words(), hn::Load(d, ids)), first / 16, word);
+
+    for (int64_t i = 0; i < count; ++i) {
+      const auto at = static_cast<int>((first + i) & 15);
+      const auto byte =
+          hn::And(hn::BitCast(d, hn::ShiftRightSame(word[at / 4], at % 4 * 8)), hn::Set(d, 0xFF));
+      auto hits = hn::Lt(byte, level);
+      if (uint64_t ties = bits_of(hn::RebindMask(Floats(), hn::Eq(byte, level)));
+          HWY_UNLIKELY(ties)) {
+        for (; ties; ties &= ties - 1) {
+          const int k = std::countr_zero(ties);
+          if (draws.random.wins_tie(sample, ids[k], first + i, gain * rates.at(e + k))) {
+            hits = hn::Or(hits, hn::Eq(hn::Iota(d, 0), hn::Set(d, k)));
+          }
+        }
+      }
+      hn::StoreU(hn::Compress(sources, hits), d, next[i]);
+      next[i] += hn::CountTrue(d, hits);
+    }
+  }
+}
+
+}  // namespace snn::cpu::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace snn::cpu {
+
+void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, int64_t width,
+               Events& spikes) {
+  const auto kernel = SNN_DISPATCH(run_trials);
+  parallel_for(draws.batch, draws.steps * width * (held ? 1 : 4), [&](int64_t begin, int64_t end) {
+    for (int64_t b = begin; b < end; ++b) {
+      for (int64_t t = 0; t < draws.steps;) {
+        // One draw serves the steps of a block of 16 for which the rates are the same.
+        const int64_t step = draws.first_step + t;
+        const int64_t count = held ? std::min(16 - step % 16, draws.steps - t) : 1;
+        int32_t* next[16];
+        for (int64_t i = 0; i < count; ++i) next[i] = spikes[(t + i) * draws.batch + b].index;
+        kernel(draws, draws.first_sample + b, rates[held ? b : t * draws.batch + b], gain, step,
+               count, next);
+        for (int64_t i = 0; i < count; ++i, ++t) {
+          const int64_t r = t * draws.batch + b;
+          spikes.count[r] = static_cast<int32_t>(next[i] - spikes[r].index);
+        }
+      }
+    }
+  });
+}
+
+void draw(const Draws& draws, Distribution distribution, int64_t width, float* out) {
+  parallel_for(draws.steps * draws.batch, 100 * width, [&](int64_t begin, int64_t end) {
+    for (int64_t r = begin; r < end; ++r) {
+      for (int64_t n = 0; n < width; ++n) out[r * width + n] = draws.number(distribution, r, n);
+    }
+  });
+}
+
+}  // namespace snn::cpu
+#endif
