@@ -84,6 +84,12 @@ Description without_exact(Description description) {
   return description;
 }
 
+/// The processes that a network is divided among, or else this one.
+std::shared_ptr<Communicator> ranks_of(torch::nn::Module& network) {
+  const auto ranks = communicator_of(network);
+  return ranks ? ranks : Communicator::single();
+}
+
 }  // namespace
 
 Checkpoint& Checkpoint::add(const std::string& name, Stateful& part) {
@@ -159,6 +165,7 @@ std::vector<DividedEntry> Checkpoint::divided_entries() const {
       divided.push_back({path, item.part, item.entry});
     }
   }
+  for (const auto& group : by_module(divided)) require_wiring(group);
   return divided;
 }
 
@@ -239,14 +246,18 @@ void Checkpoint::restore_divided(const std::function<Value()>& read,
       read_share = prepare_share(divided, contents, path, store);
     });
   });
-  ranks->together([&] { without(divided).restore_whole(contents, path.string()); });
+  without(divided).restore_whole(contents, path.string());
   ranks->together(read_share);
 }
 
 void Checkpoint::restore_whole(const Value& contents, const std::string& source) const {
+  const auto ranks = ranks_of(*network_);
+  const auto on_every_rank = [&](const auto& stage) {
+    ranks->together([&] { naming(source, stage); });
+  };
   std::vector<Assignment> assignments;
   Modes modes;
-  naming(source, [&] {
+  on_every_rank([&] {
     check_matches(contents);
     Value::Dict tensors = contents.at("state_dict").as<Value::Dict>();
     std::ranges::copy(contents.at("state").as<Value::Dict>(), std::back_inserter(tensors));
@@ -267,29 +278,29 @@ void Checkpoint::restore_whole(const Value& contents, const std::string& source)
     naming("extra", [&] {
       for (const Extra& extra : extras_) contents.at("extra").at(extra.name);
     });
+  });
+  on_every_rank([&] {
     for (const Extra& extra : extras_) extra.load(contents.at("extra").at(extra.name));
   });
-  set_modes(*network_, modes);
-  for (const Assignment& assignment : assignments) assignment.apply();
+  on_every_rank([&] {
+    set_modes(*network_, modes);
+    for (const Assignment& assignment : assignments) assignment.apply();
+  });
 }
 
 void Checkpoint::save(const std::filesystem::path& path, Store& store) const {
-  const auto write = [&](const Value& tree, const Value& shards) {
+  // A manifest comes last, so that the old one holds until every shard is on the disk.
+  const auto divided = divided_entries();
+  const Value shards = divided.empty() ? Value() : write_shards(divided, path, store);
+  const auto ranks = ranks_of(*network_);
+  ranks->together([&] {
+    if (ranks->rank() != 0) return;
+    Value::Dict tree = without(divided).contents().as<Value::Dict>();
+    if (!shards.is_none()) tree.emplace_back("shards", shards);
     const auto out = store.create(path);
     naming(path, [&] { write_pt(*out, tree); });
     out->commit();
     remove_old_shards(shards, path, store);
-  };
-  const auto divided = divided_entries();
-  if (divided.empty()) return write(contents(), {});
-  // The manifest comes last, so that the old one holds until every shard is on the disk.
-  const Value shards = write_shards(divided, path, store);
-  const auto ranks = communicator_of(*network_);
-  ranks->together([&] {
-    if (ranks->rank() != 0) return;
-    Value::Dict manifest = without(divided).contents().as<Value::Dict>();
-    manifest.emplace_back("shards", shards);
-    write(manifest, shards);
   });
 }
 

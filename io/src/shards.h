@@ -22,6 +22,9 @@ inline constexpr std::array kDivisionNames = {"whole", "by_neuron", "by_synapse"
 std::string entry_key(const DividedEntry& divided);
 /// The runs of entries that share a module.
 std::vector<std::span<const DividedEntry>> by_module(const std::vector<DividedEntry>& entries);
+/// Synapses are told apart by their source, delay and target. Throws if one module's entries have
+/// state of its synapses, but any of those has been left out.
+void require_wiring(std::span<const DividedEntry> entries);
 
 /// Collective: writes this rank's shards beside `path`, and returns what the manifest says of all.
 Value write_shards(const std::vector<DividedEntry>& entries, const std::filesystem::path& path,

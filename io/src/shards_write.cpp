@@ -1,5 +1,7 @@
 #include <random>
+#include <typeinfo>
 
+#include "dotted.h"
 #include "formats/byte_reader.h"
 #include "formats/tensor_files.h"
 #include "shards.h"
@@ -121,6 +123,22 @@ std::vector<std::span<const DividedEntry>> by_module(const std::vector<DividedEn
   return groups;
 }
 
+void require_wiring(std::span<const DividedEntry> entries) {
+  const auto synaptic = std::ranges::find_if(entries, [](const DividedEntry& divided) {
+    return divided.entry.division.kind != Division::by_neuron;
+  });
+  if (synaptic == entries.end()) return;
+  for (const StateEntry& own : state_entries(*synaptic->entry.owner)) {
+    if (own.division.kind != Division::wiring && own.name != "delay") continue;
+    const std::string name = join_path(synaptic->module, own.name);
+    if (std::ranges::any_of(entries, [&](const auto& kept) { return kept.entry.name == name; }))
+      continue;
+    throw Error("cannot ignore '", name, "' and keep '",
+                join_path(synaptic->part, synaptic->entry.name),
+                "' in a network that is divided among processes; ignore both, or neither");
+  }
+}
+
 Value write_shards(const std::vector<DividedEntry>& entries, const fs::path& path, Store& store) {
   const Communicator& ranks = *entries.at(0).entry.owner->part()->communicator;
   // New names for each save, so that the last manifest's shards stay whole until it is replaced.
@@ -178,7 +196,7 @@ Value write_shards(const std::vector<DividedEntry>& entries, const fs::path& pat
 }
 
 void remove_old_shards(const Value& listing, const fs::path& path, Store& store) {
-  if (!dynamic_cast<FileStore*>(&store)) return;
+  if (typeid(store) != typeid(FileStore)) return;  // even a derived one may keep them elsewhere
   std::error_code ignored;
   for (const auto& file : fs::directory_iterator(shard_folder(path), ignored)) {
     const std::string name = file.path().filename();

@@ -1,3 +1,4 @@
+#include "mpirun.h"
 #include "networks.h"
 #include "snn/io/checkpoint.h"
 
@@ -8,11 +9,8 @@ namespace fs = std::filesystem;
 
 // `snn simulate` on so many processes; more than one run under mpirun, on loopback.
 Outcome launch(int ranks, const std::string& arguments) {
-  const std::string mpirun = concat(
-      "timeout 300 mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader ",
-      "--mca pml ob1 --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n ", ranks, " ");
-  return shell(
-      concat(ranks > 1 ? mpirun : "", program("snn"), " simulate --json --threads 1 ", arguments));
+  return shell(concat(ranks > 1 ? mpirun(ranks) : "", program("snn"),
+                      " simulate --json --threads 1 ", arguments));
 }
 
 Description simulate(int ranks, const std::string& arguments) {

@@ -1,0 +1,14 @@
+#pragma once
+
+#include "snn/core/error.h"
+
+namespace snn::test {
+
+/// The shell words that start so many processes of the command after them, on loopback.
+inline std::string mpirun(int ranks) {
+  return concat(
+      "timeout 300 mpirun --allow-run-as-root --oversubscribe --bind-to none --mca btl self,vader ",
+      "--mca pml ob1 --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1 -n ", ranks, " ");
+}
+
+}  // namespace snn::test
