@@ -33,9 +33,17 @@ foreach(folder snn modules learning io apps)
     add_test(NAME ${folder}/${name} COMMAND ${folder}_tests ${name}.cpp)
   endforeach()
 endforeach()
+
+# Preloaded, this gives the snn command a device on a machine that has none.
+add_library(stand_in MODULE preload_stand_in.cpp io/stand_in_device.cpp)
+snn_configure(stand_in)
+snn_reuse_precompiled(stand_in snn_test_support)
+target_link_libraries(stand_in PRIVATE snn_test_options)
+
 if(TARGET apps_tests)
   get_directory_property(programs DIRECTORY ../apps BUILDSYSTEM_TARGETS)
-  add_dependencies(apps_tests ${programs})
+  add_dependencies(apps_tests ${programs} stand_in)
+  add_dependencies(io_tests ${programs})
 endif()
 
 # The documentation's C++ blocks are compiled, and its commands are run.

@@ -124,6 +124,11 @@ Description training_figures(const Trainer& trainer) {
           {"finished", trainer.epoch() >= trainer.options.epochs()}};
 }
 
+// The end of an error's message.
+std::string way_back(const std::filesystem::path& last) {
+  return std::filesystem::exists(last) ? ". " + last.string() + " is the last good checkpoint" : "";
+}
+
 }  // namespace
 
 std::vector<Flag> TrainingCommand::flags() {
@@ -177,7 +182,12 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
     }
   } catch (const RunError& error) {
     if (!std::filesystem::exists(last)) throw;
-    throw RunError(error.what(), ". ", last.string(), " is the last good checkpoint");
+    throw RunError(error.what(), way_back(last));
+  } catch (const c10::OutOfMemoryError& error) {
+    throw RunError(trainer.network().placement().device.str(), " ran out of memory after ",
+                   trainer.batches(), " batches; free some and --resume, or start afresh with a ",
+                   "lower data.batch_size or with train.truncate (", error.what_without_backtrace(),
+                   ")", way_back(last));
   }
 
   figures.update(training_figures(trainer));

@@ -1,5 +1,7 @@
 // Everything on a device against the CPU path: on the stand-in with tensor operations alone, on the
 // stand-in with each device kernel run over its whole grid, and on a GPU where there is one.
+#include <c10/util/ScopeExit.h>
+
 #include "networks.h"
 #include "snn/io/loader.h"
 #include "snn/snn.h"
@@ -134,6 +136,43 @@ TEST_P(OnDevice, TheTrainerLearnsAndCheckpointsMoveBetweenDevices) {
     EXPECT_TRUE(close(drive(*restored.network, input), expected, 1e-5));
     placed.checkpoint().load(folder / "host.pt");
     EXPECT_TRUE(same(drive(*placed.network, input), expected));
+  }
+}
+
+// With more and more memory, a different allocation is the one that fails.
+TEST_P(OnDevice, TrainingThatRunsOutOfMemoryResumesFromTheLastCheckpoint) {
+  if (GetParam() == "cuda") GTEST_SKIP() << "only the stand-in's memory can be limited";
+  const Tensor labels = torch::arange(8) % 4;
+  const auto images = tensor_dataset(torch::rand({8, 1, 2, 2}), labels, false);
+  for (const std::string rule : {"BPTT", "ZOSGD", "STDP"}) {
+    SCOPED_TRACE(rule);
+    Model model{build(R"({"type": "Sequential", "layers": [{"type": "Flatten"},
+        {"type": "Linear", "in_features": 4, "out_features": 4, "delay": 1, "weight": 0.3},
+        {"type": "LIF"}]})")};
+    model.network->to(device_);
+    model.rules = {rule_types().create({{"type", rule}}, *model.network)};
+    model.optimizer = std::make_shared<Adam>(model.network->parameters(), 0.05);
+    Trainer trainer(model.network, {model.rules, loss_types().create({{"type", "CrossEntropy"}}),
+                                    model.optimizer});
+    Loader loader(images, {}, LoaderOptions().steps(6).batch_size(4));
+    const TempDir folder;
+    Checkpoint checkpoint = model.checkpoint();
+    checkpoint.add(trainer).add(loader).save(folder / "last.pt");
+    trainer.fit(loader);
+    const Tensor expected = model.network->parameters()[0].cpu();
+
+    int failures = 0;
+    for (size_t bytes = 0;; bytes += 16 + bytes / 4, ++failures) {
+      checkpoint.load(folder / "last.pt");
+      set_free_memory(bytes);
+      const auto unlimit = c10::make_scope_exit([] { set_free_memory(std::nullopt); });
+      try {
+        if (trainer.fit(loader)) break;
+      } catch (const c10::OutOfMemoryError&) {  // NOLINT(bugprone-empty-catch): try with more
+      }
+    }
+    EXPECT_GT(failures, 5);
+    EXPECT_TRUE(same(model.network->parameters()[0], expected));
   }
 }
 

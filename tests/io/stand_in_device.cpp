@@ -16,12 +16,26 @@ namespace {
 
 constexpr auto kStandIn = c10::DeviceType::PrivateUse1;
 int64_t transfers = 0;
+size_t used = 0, capacity = SIZE_MAX;
 thread_local int inside_operator = 0;  // whose own copies are no transfers of the library's
 
 struct HostMemory : c10::Allocator {
+  struct Block {
+    void* data;
+    size_t bytes;
+  };
+
   c10::DataPtr allocate(size_t bytes) override {
-    void* data = c10::alloc_cpu(bytes);
-    return {data, data, c10::free_cpu, {kStandIn, 0}};
+    TORCH_CHECK_WITH(OutOfMemoryError, bytes <= capacity - used,
+                     "Stand-in out of memory. Tried to allocate ", bytes, " bytes.");
+    auto* block = new Block{c10::alloc_cpu(bytes), bytes};
+    used += bytes;
+    return {block->data, block, release, {kStandIn, 0}};
+  }
+  static void release(void* context) {
+    const std::unique_ptr<Block> block(static_cast<Block*>(context));
+    c10::free_cpu(block->data);
+    used -= block->bytes;
   }
   void copy_data(void* to, const void* from, size_t bytes) const override {
     default_copy_data(to, from, bytes);
@@ -139,5 +153,7 @@ torch::Device stand_in_device() {
 }
 
 int64_t host_transfers() { return transfers; }
+
+void set_free_memory(std::optional<size_t> bytes) { capacity = bytes ? used + *bytes : SIZE_MAX; }
 
 }  // namespace snn::test

@@ -11,4 +11,7 @@ torch::Device stand_in_device();
 /// Copies between it and the host, and reads of its scalars, so far.
 int64_t host_transfers();
 
+/// Leaves it so many bytes beyond those in use, or no limit. Past that it throws as a GPU does.
+void set_free_memory(std::optional<size_t> bytes);
+
 }  // namespace snn::test
