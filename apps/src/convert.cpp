@@ -1,7 +1,7 @@
 #include "assignment.h"
 #include "command.h"
 #include "exchange/network_document.h"
-#include "formats/byte_reader.h"
+#include "formats/files.h"
 #include "formats/tensor_files.h"
 
 namespace snn::app {

@@ -83,7 +83,7 @@ LoaderOptions Data::loader_options(bool training) const {
 Loader& Data::training() {
   if (training_) return *training_;
   auto [kept, held] = hold_out(open(Split::train), options_.validation());
-  kept = at_most(kept, options_.train_samples().value_or(kept->size()));
+  kept = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
   if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
   if (held->size() > 0) {
     validation_ = std::make_unique<Loader>(held, validation_pipeline_, loader_options(false));
@@ -103,7 +103,7 @@ Loader* Data::validation() {
 Loader& Data::test() {
   if (test_) return *test_;
   const DatasetPtr all = open(Split::test);
-  test_set_ = at_most(all, options_.test_samples().value_or(all->size()));
+  test_set_ = fixed_subset(all, options_.test_samples().value_or(all->size()));
   test_ = std::make_unique<Loader>(test_set_, test_pipeline_, loader_options(false));
   return *test_;
 }
@@ -139,7 +139,7 @@ Shape Data::picture_shape() {
   auto transforms = test_transforms();
   std::erase_if(transforms, [](const auto& step) { return step.value("type", "") == "Flatten"; });
   test();
-  Loader one(at_most(test_set_, 1), make_pipeline(transforms), loader_options(false));
+  Loader one(fixed_subset(test_set_, 1), make_pipeline(transforms), loader_options(false));
   return one.next()->input.sizes().slice(2);
 }
 

@@ -2,8 +2,8 @@
 
 #include "console.h"
 #include "experiment.h"
+#include "formats/event_decoder.h"
 #include "formats/tensor_files.h"
-#include "snn/io/recording.h"
 
 namespace snn::app {
 namespace {

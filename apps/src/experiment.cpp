@@ -5,8 +5,8 @@
 #include "checkpoint_file.h"
 #include "console.h"
 #include "descriptions.h"
+#include "exchange/network_document.h"
 #include "formats/tensor_files.h"
-#include "snn/io/network_files.h"
 
 namespace snn::app {
 namespace {

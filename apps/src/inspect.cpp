@@ -2,14 +2,15 @@
 
 #include "checkpoint_file.h"
 #include "command.h"
-#include "formats/byte_reader.h"
+#include "descriptions.h"
+#include "exchange/network_document.h"
+#include "formats/event_decoder.h"
+#include "formats/files.h"
 #include "formats/hdf5_file.h"
 #include "formats/midi_file.h"
 #include "formats/tensor_files.h"
 #include "inspect_events.h"
 #include "snn/core/network.h"
-#include "snn/io/network_files.h"
-#include "snn/io/recording.h"
 #include "tensor_value.h"
 
 namespace snn::app {
@@ -132,8 +133,7 @@ class Inspect : public Command {
     if (fs::is_directory(path)) return inspect_model(load_model(path));
     const Bytes bytes = FileStore().open(path);
     const std::string extension = extension_of(path);
-    if (is_midi(bytes) || extension == ".mid" || extension == ".midi")
-      return inspect_midi(read_midi(path));
+    if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));
     if (has_event_extension(path) && !is_tensor_file(bytes)) return inspect_events(path);
     if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
       return inspect_recordings(path);

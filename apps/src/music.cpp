@@ -5,7 +5,8 @@
 #include "command.h"
 #include "console.h"
 #include "descriptions.h"
-#include "formats/byte_reader.h"
+#include "formats/files.h"
+#include "formats/midi_file.h"
 
 namespace snn::app {
 namespace {
@@ -19,12 +20,10 @@ double seconds_since(std::chrono::steady_clock::time_point start) {
 std::vector<fs::path> midi_files(const fs::path& folder) {
   if (fs::is_regular_file(folder)) return {folder};
   if (!fs::is_directory(folder)) throw FileError(folder.string(), ": no such folder");
-  const std::set<std::string> extensions = {".mid", ".midi", ".rmi", ".kar", ".smf"};
   std::vector<fs::path> files;
   for (const auto& entry :
        fs::recursive_directory_iterator(folder, fs::directory_options::skip_permission_denied)) {
-    if (!entry.is_directory() && extensions.contains(extension_of(entry.path())))
-      files.push_back(entry.path());
+    if (!entry.is_directory() && has_midi_extension(entry.path())) files.push_back(entry.path());
   }
   if (files.empty())
     throw FileError(folder.string(), ": holds no .mid, .midi, .rmi, .kar or .smf file");

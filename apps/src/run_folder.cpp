@@ -7,8 +7,7 @@
 #include <algorithm>
 #include <fstream>
 
-#include "snn/core/error.h"
-#include "snn/io/store.h"
+#include "formats/files.h"
 
 namespace snn::app {
 namespace {

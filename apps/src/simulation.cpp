@@ -1,7 +1,7 @@
 #include "simulation.h"
 
+#include "exchange/network_document.h"
 #include "experiment.h"
-#include "snn/io/network_files.h"
 
 namespace snn::app {
 namespace {

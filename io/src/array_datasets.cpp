@@ -1,7 +1,10 @@
 // Data sets that are one array of images or clips for each split.
 
+#include <torch/types.h>
+
 #include "datasets.h"
-#include "formats/byte_reader.h"
+#include "formats/array.h"
+#include "formats/files.h"
 #include "formats/idx.h"
 
 namespace snn {
@@ -77,6 +80,36 @@ SNN_REGISTER(dataset_types(), IdxDataset, "IDX", "MNIST's four files, plain or g
 SNN_REGISTER(dataset_types(), RgbGesture, "RGBGesture", "BIDL's train.pkl and val.pkl");
 
 }  // namespace
+
+ArrayDataset::ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels)
+    : values_(values.contiguous()) {
+  auto& shape = values_.shape;
+  if (shape.size() < 3 || shape.size() > 5 || values_.numel() == 0) {
+    throw FileError("expected images [N, H, W] or clips [N, T, C, H, W], found ",
+                    c10::IntArrayRef(shape));
+  }
+  if (shape.size() == 3) shape.insert(shape.begin() + 1, 1);
+  labels_ = labels ? std::move(*labels) : std::vector<int64_t>(shape[0], 0);
+  if (size() != shape[0])
+    throw FileError("there are ", shape[0], " samples, but ", size(), " labels");
+  number_classes();
+}
+
+Sample ArrayDataset::get(int64_t index) const {
+  const std::vector<int64_t> shape(values_.shape.begin() + 1, values_.shape.end());
+  const size_t bytes = values_.bytes.size() / size();
+  const Bytes row = values_.bytes.slice(index * bytes, bytes);
+  const bool timed = shape.size() == 4, small = values_.dtype == "uint8";
+  if (small && !timed) {
+    Tensor image = at::empty(shape, at::kFloat);
+    float* pixels = image.data_ptr<float>();
+    const uint8_t* levels = row.data();
+    for (size_t i = 0; i < bytes; ++i) pixels[i] = static_cast<float>(levels[i]) / 255;
+    return {nullptr, image};
+  }
+  const Tensor values = Value(dense_array(type_of(values_), shape, row)).tensor();
+  return {nullptr, small ? values : values.to(at::kFloat), timed};
+}
 
 DatasetPtr read_pickled_clips(const fs::path& file) {
   return std::make_shared<ArrayDataset>(unpickle_clips(file));

@@ -10,6 +10,9 @@ bool is_checkpoint(const Value& contents);
 /// Throws unless it is one, of a version that this release reads.
 void check_checkpoint_format(const Value& contents, const std::string& source);
 
+/// `read_value`, but a manifest comes with its shards merged into it.
+Value read_merged(const std::filesystem::path& path);
+
 /// What `load_checkpoint` does with the tree that it has read.
 Model rebuild_model(const Value& contents, const std::string& source);
 

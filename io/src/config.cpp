@@ -2,8 +2,8 @@
 
 #include <charconv>
 
-#include "formats/byte_reader.h"
 #include "formats/document.h"
+#include "formats/files.h"
 
 namespace snn {
 

@@ -14,16 +14,8 @@ std::vector<int64_t> shuffled(int64_t size, Random random, int64_t round);
 /// For each of `size` samples, whether it is in the second part of `hold_out`.
 std::vector<bool> held_out(int64_t size, double fraction);
 
-/// The files or folders inside `folder` that are not hidden, sorted, with numbers in their order.
-std::vector<std::filesystem::path> list_folder(const std::filesystem::path& folder);
-
-/// The first entry of `folder` that has one of these lower-case names, in any case.
-std::optional<std::filesystem::path> find_named(const std::filesystem::path& folder,
-                                                const std::vector<std::string>& names);
-
-/// The same, but there must be one. `cure` says where to get it.
-std::filesystem::path require_named(const std::filesystem::path& folder,
-                                    const std::vector<std::string>& names, const char* cure);
+/// `count` samples that are chosen as `hold_out` chooses, or all if there are no more.
+DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count);
 
 /// Whole numbers from 0 on, as labels.
 std::vector<int64_t> to_labels(const std::vector<double>& numbers);

@@ -3,7 +3,6 @@
 #include <torch/types.h>
 
 #include "dotted.h"
-#include "snn/io/checkpoint.h"
 #include "tensor_value.h"
 
 namespace snn {

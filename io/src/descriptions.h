@@ -4,8 +4,13 @@
 #include <string>
 
 #include "snn/core/options.h"
+#include "snn/io/value.h"
 
 namespace snn {
+
+/// A description as a tree that files can hold, and back. Long arrays of numbers become tensors.
+Value to_value(const Description& description);
+Description to_description(const Value& value);
 
 /// A rectangular nest of lists of numbers as a tensor: int64 if all are integers, else float64.
 std::optional<Tensor> numeric_array(const Description& description);

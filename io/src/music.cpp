@@ -4,6 +4,7 @@
 
 #include <bit>
 
+#include "descriptions.h"
 #include "exchange/blueprint.h"
 #include "formats/tensor_files.h"
 #include "snn/modules/linear.h"

@@ -3,9 +3,9 @@
 #include <set>
 
 #include "assignment.h"
+#include "checkpoint_file.h"
 #include "dotted.h"
-#include "formats/byte_reader.h"
-#include "snn/io/checkpoint.h"
+#include "formats/files.h"
 
 namespace snn {
 namespace {

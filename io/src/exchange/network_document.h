@@ -17,6 +17,9 @@ bool is_network_document(const Description& document);
 SavedNetwork to_document(const Model& model, const std::string& weights, const std::string& folder);
 Model from_document(const Description& document, const SideFiles& files, bool load_weights);
 
+/// Whether `load_model` would take `path`: it holds a network with its weights. A config does not.
+bool is_model_file(const std::filesystem::path& path);
+
 /// `network_save`, to a text file of any name.
 SavedNetwork save_network_as(const Model& model, const std::filesystem::path& path,
                              const NetworkSaveOptions& options);

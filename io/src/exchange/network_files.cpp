@@ -7,9 +7,9 @@
 #include "dotted.h"
 #include "exchange/network_document.h"
 #include "exchange/spaic.h"
-#include "formats/byte_reader.h"
 #include "formats/document.h"
 #include "formats/document_writer.h"
+#include "formats/files.h"
 #include "formats/hdf5_file.h"
 #include "formats/tensor_files.h"
 
@@ -37,8 +37,7 @@ torch::Device device_named(const std::string& name) {
 }
 
 bool has_text_extension(const fs::path& path) {
-  const std::string extension = extension_of(path);
-  return extension == ".json" || extension == ".yml" || extension == ".yaml" || extension == ".txt";
+  return has_extension(path, {".json", ".yml", ".yaml", ".txt"});
 }
 
 /// The text file in a network's folder: the one named as the folder is, or else the only one.

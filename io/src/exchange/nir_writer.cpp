@@ -4,6 +4,7 @@
 #include "exchange/blueprint.h"
 #include "exchange/circuit.h"
 #include "exchange/nir_nodes.h"
+#include "formats/files.h"
 #include "formats/hdf5_file.h"
 #include "snn/modules/connection.h"
 #include "snn/modules/neurons.h"

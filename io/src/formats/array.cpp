@@ -1,4 +1,4 @@
-#include "array.h"
+#include "formats/array.h"
 
 #include <algorithm>
 #include <array>

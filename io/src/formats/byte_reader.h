@@ -3,15 +3,12 @@
 #include <algorithm>
 #include <array>
 #include <bit>
-#include <cctype>
 #include <cstring>
-#include <filesystem>
 #include <string>
 #include <string_view>
 #include <utility>
 
-#include "snn/core/error.h"
-#include "snn/io/store.h"
+#include "formats/files.h"
 
 namespace snn {
 
@@ -73,27 +70,18 @@ class ByteReader {
   size_t position_ = 0;
 };
 
+/// A little-endian number at a place that is known to be in bounds.
+template <class T>
+T load_le(const char* bytes) {
+  T value;
+  std::memcpy(&value, bytes, sizeof(T));
+  return value;
+}
+
 /// Appends a little-endian number.
 template <class T>
 void append_le(std::string& bytes, T value) {
   bytes.append(reinterpret_cast<const char*>(&value), sizeof(T));
-}
-
-/// The extension of `path` in lower case, with its dot.
-inline std::string extension_of(const std::filesystem::path& path) {
-  std::string extension = path.extension().string();
-  for (char& c : extension) c = static_cast<char>(std::tolower(static_cast<unsigned char>(c)));
-  return extension;
-}
-
-/// Calls `read`, and puts `place` in front of the message of any `FileError` that it throws.
-template <class Read>
-decltype(auto) naming(const std::filesystem::path& place, Read&& read) {
-  try {
-    return std::forward<Read>(read)();
-  } catch (const FileError& error) {
-    throw FileError(place.string(), ": ", error.what());
-  }
 }
 
 }  // namespace snn

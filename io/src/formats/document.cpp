@@ -5,11 +5,13 @@
 #include <yaml-cpp/mark.h>
 #include <yaml-cpp/parser.h>
 
+#include <algorithm>
+#include <array>
 #include <charconv>
 #include <limits>
 #include <sstream>
 
-#include "formats/byte_reader.h"
+#include "formats/files.h"
 #include "formats/text.h"
 
 namespace snn {

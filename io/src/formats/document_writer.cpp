@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <set>
+#include <utility>
 
 #include "formats/text.h"
 #include "snn/core/error.h"
@@ -23,7 +24,7 @@ bool is_plain(const std::string& text) {
          !keywords.contains(lower);
 }
 
-std::string scalar(const Tree& value, bool yaml) {
+std::string scalar_text(const Tree& value, bool yaml) {
   if (value.is_string()) {
     const auto& text = value.get_ref<const std::string&>();
     if (!is_utf8(text)) throw FileError("a name is not valid UTF-8");
@@ -43,23 +44,24 @@ bool fits_a_line(const Tree& value) {
   return !value.is_object() || value.empty();
 }
 
-std::string line(const Tree& value, bool yaml) {
-  if (!value.is_array()) return scalar(value, yaml);
+std::string one_line(const Tree& value, bool yaml) {
+  if (!value.is_array()) return scalar_text(value, yaml);
   std::string text;
-  for (const Tree& item : value) text.append(text.empty() ? "" : ", ").append(scalar(item, yaml));
+  for (const Tree& item : value)
+    text.append(text.empty() ? "" : ", ").append(scalar_text(item, yaml));
   return "[" + text + "]";
 }
 
 void append_json(std::string& out, const Tree& value, const std::string& indent) {
   if (fits_a_line(value)) {
-    out += line(value, false);
+    out += one_line(value, false);
     return;
   }
   out += value.is_object() ? "{" : "[";
   const char* separator = "\n";
   for (const auto& item : value.items()) {
     out.append(std::exchange(separator, ",\n")).append(indent).append("  ");
-    if (value.is_object()) out += scalar(item.key(), false) + ": ";
+    if (value.is_object()) out += scalar_text(item.key(), false) + ": ";
     append_json(out, item.value(), indent + "  ");
   }
   out += "\n" + indent + (value.is_object() ? "}" : "]");
@@ -68,14 +70,14 @@ void append_json(std::string& out, const Tree& value, const std::string& indent)
 /// The first line of a block goes on from the present column.
 void append_yaml(std::string& out, const Tree& value, const std::string& indent) {
   if (fits_a_line(value)) {
-    out += line(value, true) + "\n";
+    out += one_line(value, true) + "\n";
     return;
   }
   bool first = true;
   for (const auto& item : value.items()) {
     if (!std::exchange(first, false)) out += indent;
     if (value.is_object()) {
-      out += scalar(item.key(), true) + (fits_a_line(item.value()) ? ": " : ":\n  " + indent);
+      out += scalar_text(item.key(), true) + (fits_a_line(item.value()) ? ": " : ":\n  " + indent);
     } else {
       out += "- ";
     }

@@ -33,14 +33,6 @@ class EventDecoder {
   }
 };
 
-/// A little-endian number at a place that is known to be in bounds.
-template <class T>
-T load_le(const char* bytes) {
-  T value;
-  std::memcpy(&value, bytes, sizeof(T));
-  return value;
-}
-
 inline Event make_event(int64_t t, uint32_t x, uint32_t y, uint32_t polarity) {
   return {t, static_cast<uint16_t>(x), static_cast<uint16_t>(y), static_cast<uint8_t>(polarity)};
 }
@@ -66,6 +58,9 @@ std::string_view take_header(ByteReader& in, std::string_view prefix, std::strin
 
 /// The first number after `key` in `text`, if it can be the size of a sensor; otherwise 0.
 int64_t size_after(std::string_view text, std::string_view key);
+
+/// Whether the extension is one that event files have.
+bool has_event_extension(const std::filesystem::path& path);
 
 void sort_by_time(std::vector<Event>& events);
 

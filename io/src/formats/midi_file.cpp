@@ -1,15 +1,15 @@
 // A MIDI file is a run of chunks: MThd, then an MTrk of timed events for each track.
-#include "midi_file.h"
+#include "formats/midi_file.h"
 
 #include <algorithm>
 #include <map>
 
-#include "byte_reader.h"
+#include "formats/byte_reader.h"
 
 namespace snn {
 namespace {
 
-constexpr size_t kMaxFile = 64 << 20;
+constexpr size_t kMaxMidiBytes = 64 << 20;
 constexpr double kDefaultTempo = 0.5;  // seconds per quarter note
 
 /// Seconds per quarter note, from each tick on.
@@ -162,6 +162,10 @@ Midi read_header(ByteReader& in) {
 
 }  // namespace
 
+bool has_midi_extension(const std::filesystem::path& path) {
+  return has_extension(path, {".mid", ".midi", ".rmi", ".kar", ".smf"});
+}
+
 bool is_midi(const Bytes& file) {
   const auto text = file.view();
   return text.starts_with("MThd") ||
@@ -169,7 +173,7 @@ bool is_midi(const Bytes& file) {
 }
 
 Midi parse_midi(const Bytes& file) {
-  if (file.size() > kMaxFile) throw FileError("past the limit of 64 MiB for a MIDI file");
+  if (file.size() > kMaxMidiBytes) throw FileError("past the limit of 64 MiB for a MIDI file");
   ByteReader in(is_midi(file) && file.data()[0] == 'R' ? unwrap_riff(file) : file);
   Midi midi = read_header(in);
   Tempos tempos;

@@ -5,6 +5,7 @@
 
 namespace snn {
 
+bool has_midi_extension(const std::filesystem::path& path);
 bool is_midi(const Bytes& file);
 Midi parse_midi(const Bytes& file);
 

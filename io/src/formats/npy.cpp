@@ -1,16 +1,16 @@
 // NumPy's format: "\x93NUMPY", a version, and a Python literal that describes the data after it.
 #include <charconv>
 
-#include "array.h"
-#include "byte_reader.h"
-#include "tensor_files.h"
-#include "zip.h"
+#include "formats/array.h"
+#include "formats/byte_reader.h"
+#include "formats/tensor_files.h"
+#include "formats/zip.h"
 
 namespace snn {
 namespace {
 
-constexpr std::string_view kMagic = "\x93NUMPY";
-constexpr uint32_t kMaxHeader = 1 << 20;
+constexpr std::string_view kNpyMagic = "\x93NUMPY";
+constexpr uint32_t kMaxNpyHeader = 1 << 20;
 
 /// Parses the dictionaries, sequences, strings, integers and booleans of a header.
 class Literal {
@@ -80,8 +80,8 @@ const ElementType& element_type(std::string_view descr) {
   return *type;
 }
 
-Array decode(std::string_view descr, const std::vector<int64_t>& shape, const Bytes& data,
-             bool column_major) {
+Array npy_array(std::string_view descr, const std::vector<int64_t>& shape, const Bytes& data,
+                bool column_major) {
   const ElementType& type = element_type(descr);
   Array array = dense_array(type, shape, data, column_major);
   if (descr[0] == '>') array.bytes = swap_byte_order(type, array.bytes);
@@ -89,8 +89,8 @@ Array decode(std::string_view descr, const std::vector<int64_t>& shape, const By
 }
 
 /// Splits records into one array for each field. Padding is a nameless field of type "|V3".
-Value::Dict columns(const Value::List& fields, const std::vector<int64_t>& shape, const Bytes& data,
-                    bool column_major) {
+Value::Dict record_columns(const Value::List& fields, const std::vector<int64_t>& shape,
+                           const Bytes& data, bool column_major) {
   struct Column {
     std::string name, descr;
     size_t offset, size;
@@ -120,7 +120,7 @@ Value::Dict columns(const Value::List& fields, const std::vector<int64_t>& shape
       std::memcpy(&bytes[i * column.size], data.data() + i * record + column.offset, column.size);
     }
     arrays.emplace_back(column.name,
-                        decode(column.descr, shape, Bytes(std::move(bytes)), column_major));
+                        npy_array(column.descr, shape, Bytes(std::move(bytes)), column_major));
   }
   return arrays;
 }
@@ -133,9 +133,9 @@ void stream_npy(const Array& array, const Consumer& consume) {
                             "', 'fortran_order': False, 'shape': (");
   for (const int64_t size : array.shape) text += concat(size, ", ");
   text += ")}";
-  text.append(-(kMagic.size() + 4 + text.size() + 1) % 64, ' ');
+  text.append(-(kNpyMagic.size() + 4 + text.size() + 1) % 64, ' ');
   text += '\n';
-  std::string header(kMagic);
+  std::string header(kNpyMagic);
   append_le<uint16_t>(header, 1);  // version 1.0
   append_le(header, static_cast<uint16_t>(text.size()));
   consume(header + text);
@@ -146,12 +146,12 @@ void stream_npy(const Array& array, const Consumer& consume) {
 
 Value parse_npy(const Bytes& file) {
   ByteReader in(file);
-  if (in.text(kMagic.size()) != kMagic) throw FileError("not a .npy file");
+  if (in.text(kNpyMagic.size()) != kNpyMagic) throw FileError("not a .npy file");
   const int version = in.le<uint8_t>();
   in.skip(1);
   if (version < 1 || version > 3) throw FileError("unsupported .npy version ", version);
   const uint32_t size = version == 1 ? in.le<uint16_t>() : in.le<uint32_t>();
-  if (size > kMaxHeader) throw FileError("the .npy header is past the limit of 1 MiB");
+  if (size > kMaxNpyHeader) throw FileError("the .npy header is past the limit of 1 MiB");
   const Value header = Literal(in.text(size)).parse();
   std::vector<int64_t> shape;
   for (const Value& extent : header.at("shape").as<Value::List>()) {
@@ -160,13 +160,14 @@ Value parse_npy(const Bytes& file) {
   const bool column_major = header.at("fortran_order").as<bool>();
   const Value& descr = header.at("descr");
   const Bytes data = in.take(in.remaining());
-  if (descr.is<Value::List>()) return columns(descr.as<Value::List>(), shape, data, column_major);
+  if (descr.is<Value::List>())
+    return record_columns(descr.as<Value::List>(), shape, data, column_major);
   const auto& code = descr.as<std::string>();
   if (code == "|O") return parse_pickle(data);
   if (code.size() > 1 && std::string_view("USMm").find(code[1]) != std::string_view::npos) {
     return Value::Opaque{"numpy.ndarray of " + code, {}};  // text or dates
   }
-  return decode(code, shape, data, column_major);
+  return npy_array(code, shape, data, column_major);
 }
 
 Value parse_npz(const ZipEntries& entries) {

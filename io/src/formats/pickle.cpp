@@ -1,4 +1,4 @@
-#include "pickle.h"
+#include "formats/pickle.h"
 
 #include <charconv>
 #include <unordered_map>

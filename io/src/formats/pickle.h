@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "byte_reader.h"
+#include "formats/byte_reader.h"
 
 namespace snn::pickle {
 

@@ -2,8 +2,8 @@
 #include <cmath>
 #include <map>
 
-#include "python_objects.h"
-#include "tensor_files.h"
+#include "formats/python_objects.h"
+#include "formats/tensor_files.h"
 
 namespace snn {
 namespace {

@@ -1,9 +1,9 @@
 #include <algorithm>
 #include <utility>
 
-#include "pickle.h"
-#include "tensor_files.h"
-#include "zip.h"
+#include "formats/pickle.h"
+#include "formats/tensor_files.h"
+#include "formats/zip.h"
 
 namespace snn {
 namespace {

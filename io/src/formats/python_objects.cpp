@@ -1,10 +1,10 @@
-#include "python_objects.h"
+#include "formats/python_objects.h"
 
 #include <algorithm>
 #include <map>
 #include <optional>
 
-#include "tensor_files.h"
+#include "formats/tensor_files.h"
 
 namespace snn::pickle {
 namespace {

@@ -3,8 +3,8 @@
 #include <functional>
 #include <string>
 
-#include "array.h"
-#include "pickle.h"
+#include "formats/array.h"
+#include "formats/pickle.h"
 #include "snn/io/value.h"
 
 namespace snn::pickle {

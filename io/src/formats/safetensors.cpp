@@ -2,31 +2,31 @@
 #include <algorithm>
 #include <nlohmann/json.hpp>
 
-#include "array.h"
-#include "byte_reader.h"
-#include "tensor_files.h"
+#include "formats/array.h"
+#include "formats/byte_reader.h"
+#include "formats/tensor_files.h"
 
 namespace snn {
 namespace {
 
-constexpr uint64_t kMaxHeader = 100'000'000;
+constexpr uint64_t kMaxSafetensorsHeader = 100'000'000;
 
-std::vector<int64_t> integers(const nlohmann::json& list) {
+std::vector<int64_t> header_integers(const nlohmann::json& list) {
   if (!list.is_array() || !std::ranges::all_of(list, &nlohmann::json::is_number_integer)) {
     throw FileError("damaged header: expected a list of integers");
   }
   return list.get<std::vector<int64_t>>();
 }
 
-Array read_entry(const nlohmann::json& entry, const Bytes& data) {
+Array safetensors_array(const nlohmann::json& entry, const Bytes& data) {
   const auto dtype = entry.at("dtype").get<std::string>();
   const auto* type = find_type(&ElementType::safetensors, dtype);
   if (type == nullptr) throw FileError("unsupported element type '", dtype, "'");
-  const auto range = integers(entry.at("data_offsets"));
+  const auto range = header_integers(entry.at("data_offsets"));
   if (range.size() != 2 || range[0] < 0 || range[1] < range[0]) throw FileError("bad data_offsets");
   const Bytes bytes =
       data.slice(static_cast<uint64_t>(range[0]), static_cast<uint64_t>(range[1] - range[0]));
-  Array array = dense_array(*type, integers(entry.at("shape")), bytes);
+  Array array = dense_array(*type, header_integers(entry.at("shape")), bytes);
   if (array.bytes.size() != bytes.size()) throw FileError("its shape and data_offsets disagree");
   return array;
 }
@@ -36,7 +36,8 @@ Array read_entry(const nlohmann::json& entry, const Bytes& data) {
 Value parse_safetensors(const Bytes& file) {
   ByteReader in(file);
   const auto size = in.le<uint64_t>();
-  if (size > kMaxHeader) throw FileError("the safetensors header is past the limit of 100 MB");
+  if (size > kMaxSafetensorsHeader)
+    throw FileError("the safetensors header is past the limit of 100 MB");
   const auto text = in.text(size);
   const Bytes data = in.take(in.remaining());
   Value::Dict tensors;
@@ -45,7 +46,7 @@ Value parse_safetensors(const Bytes& file) {
     for (const auto& item : header.items()) {
       if (item.key() == "__metadata__") continue;
       naming("tensor '" + item.key() + "'",
-             [&] { tensors.emplace_back(item.key(), read_entry(item.value(), data)); });
+             [&] { tensors.emplace_back(item.key(), safetensors_array(item.value(), data)); });
     }
   } catch (const nlohmann::json::exception& error) {
     throw FileError("damaged safetensors header: ", error.what());

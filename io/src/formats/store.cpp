@@ -192,10 +192,4 @@ std::unique_ptr<Writer> MemoryStore::create(const fs::path& path) {
   return std::make_unique<MemoryWriter>(files_, path);
 }
 
-void write_file(const fs::path& path, std::string_view content) {
-  FileWriter file(path);
-  file.write(content);
-  file.commit();
-}
-
 }  // namespace snn

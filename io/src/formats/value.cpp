@@ -3,9 +3,9 @@
 #include <algorithm>
 #include <array>
 
-#include "byte_reader.h"
-#include "tensor_files.h"
-#include "zip.h"
+#include "formats/files.h"
+#include "formats/tensor_files.h"
+#include "formats/zip.h"
 
 namespace snn {
 namespace {

@@ -1,12 +1,12 @@
 // The ZIP format, as in PKWARE's APPNOTE: entries, then a directory of them, then an end record.
-#include "zip.h"
+#include "formats/zip.h"
 
 #include <libdeflate.h>
 
 #include <algorithm>
 #include <memory>
 
-#include "byte_reader.h"
+#include "formats/byte_reader.h"
 
 namespace snn {
 namespace {
@@ -19,7 +19,7 @@ constexpr uint64_t kMaxEntries = 1 << 20;
 constexpr uint64_t kMaxInflated = uint64_t{16} << 30;
 constexpr uint64_t kMaxDeflateRatio = 1032;  // no deflate stream expands more
 
-struct Entry {
+struct ZipEntry {
   std::string name;
   uint16_t method;
   uint32_t crc;
@@ -55,8 +55,8 @@ uint64_t seek_directory(const Bytes& file, ByteReader& in) {
   return count;
 }
 
-Entry read_entry(ByteReader& in) {
-  Entry entry;
+ZipEntry read_entry(ByteReader& in) {
+  ZipEntry entry;
   expect(in, kCentral, "directory entry");
   in.skip(4);
   if ((in.le<uint16_t>() & 1) != 0) throw FileError("the zip archive is encrypted or damaged");
@@ -82,7 +82,7 @@ Entry read_entry(ByteReader& in) {
   return entry;
 }
 
-Bytes inflate(const Bytes& packed, uint64_t size) {
+Bytes inflate_entry(const Bytes& packed, uint64_t size) {
   if (size / kMaxDeflateRatio > packed.size()) throw FileError("damaged: impossible size");
   const std::unique_ptr<libdeflate_decompressor, decltype(&libdeflate_free_decompressor)> inflater(
       libdeflate_alloc_decompressor(), libdeflate_free_decompressor);
@@ -95,7 +95,7 @@ Bytes inflate(const Bytes& packed, uint64_t size) {
   return {content, size};
 }
 
-Bytes read_content(const Bytes& file, const Entry& entry) {
+Bytes read_content(const Bytes& file, const ZipEntry& entry) {
   ByteReader in(file);
   in.seek(entry.offset);
   expect(in, kLocal, "entry header");
@@ -106,12 +106,12 @@ Bytes read_content(const Bytes& file, const Entry& entry) {
   in.skip(extra_size);
   Bytes packed = in.take(entry.packed_size);
   if (entry.method == kStored) return packed;
-  if (entry.method == kDeflated) return inflate(packed, entry.size);
+  if (entry.method == kDeflated) return inflate_entry(packed, entry.size);
   throw FileError("unsupported compression method ", entry.method, "; expected none or deflate");
 }
 
 template <class... Fields>
-std::string record(std::string_view signature, Fields... fields) {
+std::string zip_record(std::string_view signature, Fields... fields) {
   std::string bytes(signature);
   (append_le(bytes, fields), ...);
   return bytes;
@@ -129,11 +129,11 @@ std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file) {
   if (count > kMaxEntries) {
     throw FileError("the zip archive lists ", count, " entries; the limit is ", kMaxEntries);
   }
-  std::vector<Entry> entries;
+  std::vector<ZipEntry> entries;
   uint64_t packed = 0;
   uint64_t inflated = 0;
   while (entries.size() < count) {
-    const Entry& entry = entries.emplace_back(read_entry(in));
+    const ZipEntry& entry = entries.emplace_back(read_entry(in));
     if (entry.packed_size > file.size() - packed) {
       throw FileError("damaged zip archive: its entries are larger than the file");
     }
@@ -145,9 +145,9 @@ std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file) {
     inflated += entry.size;
   }
   // torch.serialization.set_crc32_options(False) leaves every checksum zero.
-  const bool checked = std::ranges::any_of(entries, [](const Entry& e) { return e.crc != 0; });
+  const bool checked = std::ranges::any_of(entries, [](const ZipEntry& e) { return e.crc != 0; });
   std::vector<std::pair<std::string, Bytes>> contents;
-  for (const Entry& entry : entries) {
+  for (const ZipEntry& entry : entries) {
     naming("entry '" + entry.name + "'", [&] {
       Bytes content = read_content(file, entry);
       if (checked && libdeflate_crc32(0, content.data(), content.size()) != entry.crc) {
@@ -161,14 +161,15 @@ std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file) {
 
 void ZipWriter::add(const std::string& name, const std::function<void(const Consumer&)>& produce) {
   // A UTF-8 name, sizes after the data, and a fixed date so that equal content gives equal files.
-  const auto common = record("", kVersion64, uint16_t{0x0808}, kStored, uint16_t{0}, uint16_t{33});
+  const auto common =
+      zip_record("", kVersion64, uint16_t{0x0808}, kStored, uint16_t{0}, uint16_t{33});
   const auto name_size = static_cast<uint16_t>(name.size());
   const uint64_t offset = position_;
-  std::string extra = record("", kField64, uint16_t{16}, uint64_t{0}, uint64_t{0});
+  std::string extra = zip_record("", kField64, uint16_t{16}, uint64_t{0}, uint64_t{0});
   const auto padding = static_cast<uint16_t>(-(offset + 30 + name.size() + extra.size() + 4) % 64);
-  extra += record("FB", padding) + std::string(padding, 'Z');
+  extra += zip_record("FB", padding) + std::string(padding, 'Z');
   put(std::string(kLocal) + common +
-      record("", uint32_t{0}, kSee64, kSee64, name_size, static_cast<uint16_t>(extra.size())) +
+      zip_record("", uint32_t{0}, kSee64, kSee64, name_size, static_cast<uint16_t>(extra.size())) +
       name + extra);
 
   uint32_t crc = 0;
@@ -179,12 +180,12 @@ void ZipWriter::add(const std::string& name, const std::function<void(const Cons
     size += piece.size();
     put(piece);
   });
-  put(record(kDescriptor, crc, size, size));
+  put(zip_record(kDescriptor, crc, size, size));
 
-  directory_ +=
-      record(kCentral, kVersion64) + common +
-      record("", crc, kSee64, kSee64, name_size, uint16_t{28}, uint16_t{0}, uint64_t{0}, kSee64) +
-      name + record("", kField64, uint16_t{24}, size, size, offset);
+  directory_ += zip_record(kCentral, kVersion64) + common +
+                zip_record("", crc, kSee64, kSee64, name_size, uint16_t{28}, uint16_t{0},
+                           uint64_t{0}, kSee64) +
+                name + zip_record("", kField64, uint16_t{24}, size, size, offset);
   ++entries_;
 }
 
@@ -196,10 +197,10 @@ void ZipWriter::finish() {
   const uint64_t start = position_;
   put(directory_);
   const uint64_t end = position_;
-  put(record(kEnd64, uint64_t{44}, kVersion64, kVersion64, uint64_t{0}, entries_, entries_,
-             end - start, start));
-  put(record(kLocator64, uint32_t{0}, end, uint32_t{1}));
-  put(record(kEnd, uint32_t{0}, kSee64, kSee64, kSee64, uint16_t{0}));
+  put(zip_record(kEnd64, uint64_t{44}, kVersion64, kVersion64, uint64_t{0}, entries_, entries_,
+                 end - start, start));
+  put(zip_record(kLocator64, uint32_t{0}, end, uint32_t{1}));
+  put(zip_record(kEnd, uint32_t{0}, kSee64, kSee64, kSee64, uint16_t{0}));
 }
 
 void ZipWriter::put(std::string_view bytes) {

@@ -5,7 +5,7 @@
 #include <utility>
 #include <vector>
 
-#include "array.h"
+#include "formats/array.h"
 #include "snn/io/store.h"
 
 namespace snn {

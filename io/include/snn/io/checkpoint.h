@@ -91,9 +91,6 @@ struct Model {
   Checkpoint checkpoint() const;
 };
 
-/// `read_value`, but a manifest comes with its shards merged into it.
-Value read_merged(const std::filesystem::path& path);
-
 /// Builds the network, rules, optimiser and schedule of a checkpoint from the file alone, on the
 /// CPU, and restores their state.
 Model load_checkpoint(const std::filesystem::path& path);
@@ -128,9 +125,5 @@ template <class NetworkType, class... Parts>
 void load_checkpoint(const std::filesystem::path& path, NetworkType&& network, Parts&&... parts) {
   detail::checkpoint_of(network, parts...).load(path);
 }
-
-/// A description as a tree that files can hold, and back. Long arrays of numbers become tensors.
-Value to_value(const Description& description);
-Description to_description(const Value& value);
 
 }  // namespace snn

@@ -55,7 +55,4 @@ DatasetPtr read_samples(const std::filesystem::path& file, const EventHints& hin
 /// depends on the size alone, so that every run holds out the same ones.
 std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fraction);
 
-/// `count` samples that are chosen likewise, or all if there are no more.
-DatasetPtr at_most(const DatasetPtr& all, int64_t count);
-
 }  // namespace snn

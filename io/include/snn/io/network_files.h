@@ -67,10 +67,7 @@ void state_from_dict(torch::nn::Module& network, const StateOptions& options);
 void state_from_dict(torch::nn::Module& network, const StateDict& state,
                      const StateOptions& options = {});
 
-/// Whether `path` holds a network with its weights: a checkpoint, a network file of either
-/// dialect or its folder, or a NIR file. A config does not.
-bool is_model_file(const std::filesystem::path& path);
-/// Loads whichever of those it is.
+/// Loads a checkpoint, a network file of either dialect or its folder, or a NIR file.
 Model load_model(const std::filesystem::path& path, const NirOptions& nir = {});
 
 }  // namespace snn

@@ -82,7 +82,4 @@ class EventReader {
 /// to end at the largest coordinates. The span is from the first event, in N-MNIST from 0.
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints = {});
 
-/// Whether the extension is one that event files have.
-bool has_event_extension(const std::filesystem::path& path);
-
 }  // namespace snn

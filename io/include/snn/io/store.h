@@ -65,7 +65,4 @@ class MemoryStore : public Store {
   std::map<std::filesystem::path, Bytes> files_;
 };
 
-/// Replaces the file at `path` with `content`, atomically and durably.
-void write_file(const std::filesystem::path& path, std::string_view content);
-
 }  // namespace snn
