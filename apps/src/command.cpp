@@ -27,6 +27,12 @@ Config Common::adjust(Config config) const {
   return config;
 }
 
+Description Common::settings() const {
+  Config config(Description::object(), "--set");
+  for (const auto& assignment : assignments) config.set(assignment);
+  return config.tree();
+}
+
 NirOptions Common::nir_options() const {
   Config config({{"nir", Description::object()}}, "--set");
   for (const auto& assignment : assignments) {

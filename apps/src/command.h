@@ -24,6 +24,8 @@ struct Common {
   torch::Device device() const;
   /// `config` with `--set` and `--seed` applied.
   Config adjust(Config config) const;
+  /// What `--set` says, for a command that has no config.
+  Description settings() const;
   /// What `--set nir.KEY=VALUE` says.
   NirOptions nir_options() const;
   /// Reads and adjusts a config. A bare name such as `mnist_mlp` may be one of the shipped ones.

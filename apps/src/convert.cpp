@@ -9,11 +9,11 @@ namespace {
 
 namespace fs = std::filesystem;
 
-class Convert : public Command {
+class ConvertCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"in", &in_, "a checkpoint, network file or folder, NIR file, or any tensor file"},
-            {"out", &out_, "*.pt, *.safetensors, *.npz, *.npy, *.nir, *.json, *.yml, or a folder"},
+    return {{"IN", &in_, "a checkpoint, network file or folder, NIR file, or any tensor file"},
+            {"OUT", &out_, "*.pt, *.safetensors, *.npz, *.npy, *.nir, *.json, *.yml, or a folder"},
             {"--dialect", &dialect_, "of a network file: snn or spaic"},
             {"--weights", &weights_, "of a network file: separate, combined or none"},
             {"--weights-only", &weights_only_, "write a plain state_dict, not a checkpoint"},
@@ -113,7 +113,7 @@ class Convert : public Command {
 
 }  // namespace
 
-SNN_COMMAND(Convert, "convert",
+SNN_COMMAND(ConvertCommand, "convert",
             "Translate between checkpoints, network files, NIR and tensor files",
             "snn convert best.pth weights.safetensors --weights-only\n"
             "snn convert runs/nmnist_mlp/best.pt model.nir\n"

@@ -16,10 +16,7 @@ Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   Model model{std::move(network)};
   config.read("rules", [&](const Description& /*tree*/) {
     if (options.rules().empty()) throw OptionError({}, "is required, as in [{type: BPTT}]");
-    for (const auto& rule : options.rules()) {
-      model.rules.push_back(within(std::to_string(model.rules.size()),
-                                   [&] { return rule_types().create(rule, *model.network); }));
-    }
+    model.rules = create_rules(options.rules(), *model.network);
   });
   config.read("optimizer", [&](const Description& tree) {
     if (tree.is_null()) return;

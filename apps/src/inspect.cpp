@@ -122,10 +122,10 @@ void print_table(const Description& rows, const std::vector<std::string>& column
   out << '\n';
 }
 
-class Inspect : public Command {
+class InspectCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"file", &file_, "a tensor file, checkpoint, network, MIDI file or event recording"}};
+    return {{"FILE", &file_, "a tensor file, checkpoint, network, MIDI file or event recording"}};
   }
 
   Description run(const Common& common) override {
@@ -193,7 +193,7 @@ class Inspect : public Command {
 
 }  // namespace
 
-SNN_COMMAND(Inspect, "inspect", "Show what a file holds",
+SNN_COMMAND(InspectCommand, "inspect", "Show what a file holds",
             "snn inspect best.pth\nsnn inspect model.nir\nsnn inspect song.mid --json");
 
 }  // namespace snn::app

@@ -42,10 +42,10 @@ void require_library(const std::string& library) {
   if (library.empty()) throw Error("--library FILE is required");
 }
 
-class MusicLearn : public Command {
+class MusicLearnCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"folder", &folder_, "of MIDI files, searched to any depth; or one file"},
+    return {{"FOLDER", &folder_, "of MIDI files, searched to any depth; or one file"},
             {"--library", &library_, "the file to make, or to add the songs to"},
             {"--beats", &beats_, "how much of each song is kept (38)"},
             {"--units", &units_, "neurons that code a pitch (10)"},
@@ -81,9 +81,7 @@ class MusicLearn : public Command {
     std::optional<MusicMemory> saved;
     if (fs::exists(library_)) saved = MusicMemory::load(library_);
     MusicOptions options = saved ? saved->options() : MusicOptions();
-    Description given = common.adjust(Config(Description::object(), "--set")).tree();
-    given.erase("seed");
-    options.parse(given);
+    options.parse(common.settings());
     if (beats_) options.beats(*beats_);
     if (units_) options.units(*units_);
     if (resolution_) options.beats_per_quarter(*resolution_);
@@ -99,10 +97,10 @@ class MusicLearn : public Command {
   std::optional<int64_t> beats_, units_, resolution_;
 };
 
-class MusicRecognize : public Command {
+class MusicRecognizeCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"queries", &queries_, "MIDI files"},
+    return {{"QUERY", &queries_, "MIDI files"},
             {"--library", &library_, "what snn music learn made"},
             {"--any-key", &any_key_, "recognise a tune in another key too"},
             {"--opening", &opening_, "the queries are only the first few bars"},
@@ -112,15 +110,14 @@ class MusicRecognize : public Command {
 
   Description run(const Common& common) override {
     require_library(library_);
-    Description given = common.adjust(Config(Description::object(), "--set")).tree();
-    given.erase("seed");
-    auto options = RecognitionOptions::from(given);
+    auto options = RecognitionOptions::from(common.settings());
     if (any_key_) options.any_key(true);
     if (opening_) options.opening(true);
     if (threshold_) options.threshold(*threshold_);
     if (top_) options.top(*top_);
     MusicMemory memory = MusicMemory::load(library_);
     std::vector<Melody> melodies;
+    melodies.reserve(queries_.size());
     for (const std::string& query : queries_) melodies.push_back(memory.melody_of(query));
     const auto start = std::chrono::steady_clock::now();
     Description matches = Description::array();
@@ -173,9 +170,9 @@ class MusicRecognize : public Command {
 
 }  // namespace
 
-SNN_COMMAND(MusicLearn, "music learn", "Learn a folder of MIDI songs in one pass",
+SNN_COMMAND(MusicLearnCommand, "music learn", "Learn a folder of MIDI songs in one pass",
             "snn music learn tunes/ --library tunes.pt");
-SNN_COMMAND(MusicRecognize, "music recognize", "Name the songs that MIDI files play",
+SNN_COMMAND(MusicRecognizeCommand, "music recognize", "Name the songs that MIDI files play",
             "snn music recognize --library tunes.pt query.mid\n"
             "snn music recognize --library tunes.pt --any-key --opening hummed.mid");
 

@@ -10,7 +10,7 @@ namespace {
 
 namespace fs = std::filesystem;
 
-class Simulate : public Command {
+class SimulateCommand : public Command {
  public:
   std::vector<Flag> flags() override {
     return {
@@ -140,7 +140,8 @@ class Simulate : public Command {
 
 }  // namespace
 
-SNN_COMMAND(Simulate, "simulate", "Run a network with its local rules, on one process or many",
+SNN_COMMAND(SimulateCommand, "simulate",
+            "Run a network with its local rules, on one process or many",
             "snn simulate cuba --steps 10000\n"
             "mpirun -n 3 snn simulate cuba --steps 20000 --resume\n"
             "snn simulate model.nir --input x.npy --output y.npy");

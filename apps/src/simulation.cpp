@@ -26,10 +26,8 @@ Simulation from_config(const Config& config, const std::shared_ptr<Communicator>
     // A training config may be simulated too.
     const ExperimentOptions training;
     for (const AnyOption* option : training.list()) {
-      if (!std::set<std::string>{"seed", "network", "rules"}.contains(option->name()) &&
-          tree.is_object()) {
-        tree.erase(option->name());
-      }
+      const std::string_view key = option->name();
+      if (key != "seed" && key != "network" && key != "rules") tree.erase(option->name());
     }
     return SimulationOptions::from(tree);
   });
@@ -37,11 +35,8 @@ Simulation from_config(const Config& config, const std::shared_ptr<Communicator>
   Model model{config.read("network", [&](const Description& network) {
     return create_distributed(network, ranks, distribution);
   })};
-  config.read("rules", [&](const Description& /*list*/) {
-    for (const Description& rule : options.rules()) {
-      within(std::to_string(model.rules.size()),
-             [&] { model.rules.push_back(rule_types().create(rule, *model.network)); });
-    }
+  model.rules = config.read("rules", [&](const Description& /*list*/) {
+    return create_rules(options.rules(), *model.network);
   });
   keep_local_rules(model);
   return {model, options.steps()};

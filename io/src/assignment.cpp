@@ -31,6 +31,7 @@ std::vector<StateEntry> weight_entries(const torch::nn::Module& module) {
 
 Value::Dict entry_values(const std::vector<StateEntry>& entries) {
   Value::Dict values;
+  values.reserve(entries.size());
   for (const auto& entry : entries) values.emplace_back(entry.name, entry.get());
   return values;
 }

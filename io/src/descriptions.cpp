@@ -3,6 +3,7 @@
 #include <torch/types.h>
 
 #include "dotted.h"
+#include "formats/files.h"
 #include "tensor_value.h"
 
 namespace snn {
@@ -98,6 +99,20 @@ Description nested_lists(const Tensor& tensor) {
 
 std::string first_difference(const Description& before, const Description& now) {
   return difference_at("", before, now);
+}
+
+void rethrow_at(const std::string& place) {
+  try {
+    throw;
+  } catch (const RunError&) {
+    throw;
+  } catch (const Error& error) {
+    fail_at(place, error.what());
+  } catch (const c10::Error& error) {
+    fail_at(place, error.what_without_backtrace());
+  } catch (const Description::exception& error) {
+    fail_at(place, error.what());
+  }
 }
 
 Value to_value(const Description& description) {

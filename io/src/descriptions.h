@@ -19,4 +19,18 @@ Description nested_lists(const Tensor& tensor);
 /// "layers.0.size: was 512, now 256" for the first place where they differ; "" if they are equal.
 std::string first_difference(const Description& before, const Description& now);
 
+/// Throws the exception that is being handled, as `at_place` does.
+[[noreturn]] void rethrow_at(const std::string& place);
+
+/// Calls `work`, and turns its errors into `FileError`s that start with `place`. Unlike `naming`,
+/// it also takes those of options, LibTorch and the JSON library.
+template <class Work>
+decltype(auto) at_place(const std::string& place, Work&& work) {
+  try {
+    return std::forward<Work>(work)();
+  } catch (const std::exception&) {
+    rethrow_at(place);
+  }
+}
+
 }  // namespace snn

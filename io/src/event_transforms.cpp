@@ -93,7 +93,7 @@ class Frames : public TransformWith<FramesOptions> {
     const int64_t kept = (options.steps() - 1) / options.every() + 1;
     if (static_cast<double>(kept) * polarities * height * width > kMaxCells) {
       throw Error("Frames: ", kept, " frames of ", height, " by ", width,
-                  " are past the limit of 2^30 values; ", "put Downsample before Frames");
+                  " are past the limit of 2^30 values; put Downsample before Frames");
     }
     const bool transpose = options.transpose(), binary = options.binary();
     Tensor frames =

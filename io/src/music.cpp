@@ -5,7 +5,6 @@
 #include <bit>
 
 #include "descriptions.h"
-#include "exchange/blueprint.h"
 #include "formats/tensor_files.h"
 #include "snn/modules/linear.h"
 #include "snn/modules/neurons.h"
@@ -158,6 +157,7 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   for (int64_t size = 1; options.any_key() && size <= kOctave; ++size)
     shifts.insert(shifts.end(), {size, -size});
   std::vector<Tensor> keys;
+  keys.reserve(shifts.size());
   for (const int64_t shift : shifts) keys.push_back(code_words(query, shift));
   const Tensor cues = torch::stack(keys, 1);
 

@@ -4,7 +4,7 @@
 
 namespace snn {
 
-LaggedRule::LaggedRule(const Synapses& where)
+detail::LaggedRule::LaggedRule(const Synapses& where)
     : LocalRule(where, {.normalize_every = 0, .mean = false, .automatic = true}, false) {
   declare("pre_trace", pre_trace_, Lifetime::transient);
   declare("post_trace", post_trace_, Lifetime::transient);
@@ -12,7 +12,7 @@ LaggedRule::LaggedRule(const Synapses& where)
   declare("pairing", pairing_, Lifetime::transient);
 }
 
-void LaggedRule::observe() {
+void detail::LaggedRule::observe() {
   const ConnectionLayerImpl& connection = *synapses().connection;
   const Pairing k = pairing(connection.dt());
   const Tensor s = pre_spikes().tensor()[0];
@@ -37,7 +37,7 @@ OnlineSTDP::OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& opti
   }
 }
 
-LaggedRule::Pairing OnlineSTDP::pairing(double /*dt*/) const {
+detail::LaggedRule::Pairing OnlineSTDP::pairing(double /*dt*/) const {
   return {options.pre_decay(),   options.post_decay(), 1, 1, options.potentiation(),
           -options.depression(), options.nearest()};
 }
@@ -116,7 +116,7 @@ void OnlineRSTDP::set_target(const Tensor& labels) {
   labels_ = labels.defined() ? labels.to(placement().device, torch::kInt64, false, true) : labels;
 }
 
-LaggedRule::Pairing OnlineRSTDP::pairing(double dt) const {
+detail::LaggedRule::Pairing OnlineRSTDP::pairing(double dt) const {
   return {std::exp(-dt / options.pre_tau()),
           std::exp(-dt / options.post_tau()),
           options.a_plus(),

@@ -12,12 +12,7 @@ Model Blueprint::build() const {
   Model model{within("network", [&] { return module_types().create(network); })};
   model.network->to(dtype);
   // A rule may add persistent state to the modules that it follows, so rules come before weights.
-  for (const auto& rule : rules) {
-    within("rules", [&] {
-      within(std::to_string(model.rules.size()),
-             [&] { model.rules.push_back(rule_types().create(rule, *model.network)); });
-    });
-  }
+  model.rules = within("rules", [&] { return create_rules(rules, *model.network); });
   auto entries = weight_entries(*model.network);
   if (!complete) {
     std::set<std::string> given;
@@ -39,6 +34,26 @@ Model Blueprint::build() const {
         within("schedule", [&] { return schedule_types().create(schedule, *model.optimizer); });
   }
   return model;
+}
+
+std::vector<std::shared_ptr<Rule>> create_rules(const Description& rules, Module& network) {
+  std::vector<std::shared_ptr<Rule>> created;
+  created.reserve(rules.size());
+  for (const Description& rule : rules) {
+    created.push_back(
+        within(std::to_string(created.size()), [&] { return rule_types().create(rule, network); }));
+  }
+  return created;
+}
+
+Description& member_at(Description& network, const std::string& path) {
+  Description* place = &network;
+  std::istringstream parts(path);
+  for (std::string part; std::getline(parts, part, '.');) {
+    (*place)["type"] = "Network";
+    place = &(*place)["modules"][part];
+  }
+  return *place;
 }
 
 Description compact(const Tensor& values) {

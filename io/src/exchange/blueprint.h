@@ -21,6 +21,12 @@ struct Blueprint {
   Model build() const;
 };
 
+/// The rules of a list of descriptions, for `network`. Errors start at a place in that list.
+std::vector<std::shared_ptr<Rule>> create_rules(const Description& rules, Module& network);
+
+/// The member at a dotted path of a network's description, with the assemblies above it added.
+Description& member_at(Description& network, const std::string& path);
+
 /// One number if all are equal, and otherwise nested lists.
 Description compact(const Tensor& values);
 
@@ -37,21 +43,5 @@ std::string unexpressed_option(const Description& description, const TypeNames& 
 
 /// The weights `[out, in]` of a connection between vectors, whatever its storage.
 Tensor dense_weights(const Module& connection);
-
-/// Calls `work`, and turns its errors into `FileError`s that start with `place`.
-template <class Work>
-decltype(auto) at_place(const std::string& place, Work&& work) {
-  try {
-    return std::forward<Work>(work)();
-  } catch (const RunError&) {
-    throw;
-  } catch (const Error& error) {
-    throw FileError(place, ": ", error.what());
-  } catch (const c10::Error& error) {
-    throw FileError(place, ": ", error.what_without_backtrace());
-  } catch (const Description::exception& error) {
-    throw FileError(place, ": ", error.what());
-  }
-}
 
 }  // namespace snn

@@ -124,7 +124,7 @@ SavedNetwork to_document(const Model& model, const std::string& weights,
 Model from_document(const Description& document, const SideFiles& files, bool load_weights) {
   if (document.value("version", Description()) > kNetworkVersion) {
     throw FileError("the file has format version ", document["version"],
-                    ", and this release reads ", "up to ", kNetworkVersion, "; upgrade snn");
+                    ", and this release reads up to ", kNetworkVersion, "; upgrade snn");
   }
   const auto given = NetworkDocument::from(document);
   Blueprint blueprint{given.network(), given.rules(), given.optimizer(), given.schedule(),

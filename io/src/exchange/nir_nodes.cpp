@@ -52,6 +52,7 @@ class Translator {
     const auto kind = kinds.find(node_->type);
     if (kind != kinds.end()) return (this->*kind->second)();
     std::vector<std::string> names;
+    names.reserve(kinds.size());
     for (const auto& known : kinds) names.push_back(known.first);
     throw FileError("unsupported type of node", suggest(node_->type, names));
   }
@@ -204,9 +205,9 @@ class Translator {
             input_};
   }
 
-  Stage population(const char* type, Description options) const {
+  Stage population(const char* type, const Description& options) const {
     Description module = {{"type", type}, {"shape", encode(input_)}};
-    module.update(std::move(options));
+    module.update(options);
     if (fires()) {
       module["threshold"] = compact(each("v_threshold"));
       module["v_reset"] = has("v_reset") ? compact(each("v_reset")) : Description(0.0);
@@ -250,11 +251,11 @@ class Translator {
     Description options = membrane("tau_mem");
     if (fires()) {
       options.update({{"synapse_decay", decay}, {"input_gain", gain}});
-      return population("CubaLIF", std::move(options));
+      return population("CubaLIF", options);
     }
     return {
         chain_of(Description::array({population("LI", {{"decay", decay}, {"gain", gain}}).module,
-                                     population("LI", std::move(options)).module})),
+                                     population("LI", options).module})),
         input_};
   }
 

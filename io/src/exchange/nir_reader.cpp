@@ -1,5 +1,6 @@
 #include <torch/types.h>
 
+#include "descriptions.h"
 #include "dotted.h"
 #include "exchange/blueprint.h"
 #include "exchange/nir_nodes.h"
@@ -183,15 +184,7 @@ class Assembler {
     Description root = {{"type", "Network"},
                         {"input", std::ranges::find(nodes_, "Input", &Node::type)->name},
                         {"output", nodes_[output_].name}};
-    for (const size_t n : order_) {
-      Description* place = &root;
-      std::istringstream parts(nodes_[n].name);
-      for (std::string part; std::getline(parts, part, '.');) {
-        (*place)["type"] = "Network";
-        place = &(*place)["modules"][part];
-      }
-      *place = stages_[n]->module;
-    }
+    for (const size_t n : order_) member_at(root, nodes_[n].name) = stages_[n]->module;
     size_t links = 0;
     for (const size_t n : order_) {
       for (const size_t source : nodes_[n].sources) {

@@ -32,6 +32,8 @@ struct Part {
 /// The value of a key, or `fallback` if it is absent or null.
 Description field(const Description& body, const std::string& key, Description fallback = nullptr);
 Shape shape_of(const Description& body);
+/// The description of one of our modules.
+Description typed(const char* type, const Description& options = Description::object());
 
 Part read_group(const Description& body, const std::string& path, const Context& context);
 Part read_encoder(const Description& body, const Context& context);

@@ -148,15 +148,7 @@ class Reader {
     return find(field(*link.body, side, field(*link.body, side + "_assembly")), link.assembly);
   }
 
-  Description& module_at(const std::string& path) {
-    Description* place = &blueprint_.network;
-    std::istringstream parts(path);
-    for (std::string part; std::getline(parts, part, '.');) {
-      (*place)["type"] = "Network";
-      place = &(*place)["modules"][part];
-    }
-    return *place;
-  }
+  Description& module_at(const std::string& path) { return member_at(blueprint_.network, path); }
 
   void place(Entry& entry, Part part, const std::string& from = "", const std::string& to = "") {
     for (const auto& [key, end] : {std::pair{"from", from}, {"to", to}}) {

@@ -185,6 +185,7 @@ class ArrayDecoder : public TableDecoder {
     format = "NumPy";
     const Value::Dict arrays = table.tensors();
     std::vector<std::string> names;
+    names.reserve(arrays.size());
     for (const auto& [name, array] : arrays) names.push_back(name.substr(name.rfind('.') + 1));
     const auto index = choose(names);
     for (size_t i = 0; i < 4; ++i) {

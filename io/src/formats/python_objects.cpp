@@ -159,6 +159,7 @@ class Interpreter {
 
   List list(const std::vector<const Node*>& items) {
     List values;
+    values.reserve(items.size());
     for (const Node* item : items) values.push_back(convert(*item));
     return values;
   }

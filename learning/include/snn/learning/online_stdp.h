@@ -7,6 +7,8 @@
 // step later. Products are summed over the batch.
 namespace snn {
 
+namespace detail {
+
 /// Keeps the pairing e = a_post o p + a_pre q s of traces p of s and q of o.
 class LaggedRule : public LocalRule {
  protected:
@@ -26,6 +28,8 @@ class LaggedRule : public LocalRule {
   Tensor pre_trace_, post_trace_, late_spikes_, pairing_;
 };
 
+}  // namespace detail
+
 struct OnlineSTDPOptions : Options<OnlineSTDPOptions> {
   Optional<std::string> connection{this, "connection", unset,
                                    "its path, or its layer's; else the last"};
@@ -41,11 +45,15 @@ struct OnlineSTDPOptions : Options<OnlineSTDPOptions> {
 };
 
 /// w += potentiation o p - depression q s; then the rescaling, and a clip to [0, 1].
-class OnlineSTDP : public LaggedRule {
+class OnlineSTDP : public detail::LaggedRule {
  public:
   using Options = OnlineSTDPOptions;
 
   explicit OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& options = {});
+  template <class Impl>
+  explicit OnlineSTDP(const torch::nn::ModuleHolder<Impl>& network,
+                      const OnlineSTDPOptions& given = {})
+      : OnlineSTDP(*network.ptr(), given) {}
   Description describe() const override { return describe_type(typeid(*this), options); }
 
   const OnlineSTDPOptions options;
@@ -80,11 +88,15 @@ struct OnlineRSTDPOptions : Options<OnlineRSTDPOptions> {
 ///
 /// The reward r is the last one set, or else the judge's verdict on the target, averaged over the
 /// batch. It is 0 between verdicts.
-class OnlineRSTDP : public LaggedRule {
+class OnlineRSTDP : public detail::LaggedRule {
  public:
   using Options = OnlineRSTDPOptions;
 
   explicit OnlineRSTDP(torch::nn::Module& network, const OnlineRSTDPOptions& options = {});
+  template <class Impl>
+  explicit OnlineRSTDP(const torch::nn::ModuleHolder<Impl>& network,
+                       const OnlineRSTDPOptions& given = {})
+      : OnlineRSTDP(*network.ptr(), given) {}
   ~OnlineRSTDP() override;
 
   /// Holds for every step until the next call.
@@ -120,6 +132,9 @@ class ClampAtReset : public Rule {
   using Options = ClampAtResetOptions;
 
   ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions& options);
+  template <class Impl>
+  ClampAtReset(const torch::nn::ModuleHolder<Impl>& network, const ClampAtResetOptions& given)
+      : ClampAtReset(*network.ptr(), given) {}
   Description describe() const override { return describe_type(typeid(*this), options); }
 
   const ClampAtResetOptions options;
