@@ -2,6 +2,7 @@
 
 #include <ATen/Context.h>
 
+#include "formats/tensor_files.h"
 #include "snn/core/communicator.h"
 #include "usable_device.h"
 
@@ -36,7 +37,12 @@ Description Common::settings() const {
 NirOptions Common::nir_options() const {
   Config config({{"nir", Description::object()}}, "--set");
   for (const auto& assignment : assignments) {
-    if (assignment.starts_with("nir.")) config.set(assignment);
+    if (!assignment.starts_with("nir.")) {
+      throw Error(
+          "--set ", assignment,
+          ": a saved network takes only nir.dt, nir.reset, nir.integrator and nir.input_shape");
+    }
+    config.set(assignment);
   }
   return config.read("nir", NirOptions::from);
 }
@@ -44,6 +50,9 @@ NirOptions Common::nir_options() const {
 Config Common::load_config(const std::string& name) const {
   namespace fs = std::filesystem;
   const fs::path path = name;
+  if (fs::is_regular_file(path) && is_tensor_file(FileStore().open(path))) {
+    throw FileError(name, ": expected a YAML or JSON config, but this file holds tensors");
+  }
   if (fs::is_regular_file(path) || path.has_parent_path()) return adjust(Config(path));
   std::vector<std::string> shipped;
   std::error_code none;

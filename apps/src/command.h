@@ -26,7 +26,7 @@ struct Common {
   Config adjust(Config config) const;
   /// What `--set` says, for a command that has no config.
   Description settings() const;
-  /// What `--set nir.KEY=VALUE` says.
+  /// What `--set nir.KEY=VALUE` says. Any other key is an error.
   NirOptions nir_options() const;
   /// Reads and adjusts a config. A bare name such as `mnist_mlp` may be one of the shipped ones.
   Config load_config(const std::string& name) const;

@@ -39,6 +39,12 @@ void clear_line() {
   if (on_terminal()) std::cerr << '\r' + std::string(terminal_width() - 1, ' ') + '\r';
 }
 
+void write_line(const char* heading, const std::string& text) {
+  if (muted()) return;
+  clear_line();
+  std::cerr << heading + printable(text) + '\n';
+}
+
 std::string duration_text(double seconds) {
   const auto whole = std::llround(seconds);
   if (whole < 120) return concat(whole, " s");
@@ -53,15 +59,26 @@ std::string fixed(double value, int decimals) {
 
 std::string percent(double fraction) { return fixed(100 * fraction, 2) + "%"; }
 
-void say(const std::string& text) {
-  if (muted()) return;
-  clear_line();
-  std::cerr << text + '\n';
+std::string printable(std::string_view text) {
+  constexpr std::string_view kDigits = "0123456789abcdef";
+  std::string shown;
+  shown.reserve(text.size());
+  for (const char c : text) {
+    const auto code = static_cast<unsigned char>(c);
+    if ((code < ' ' && c != '\n' && c != '\t') || code == 0x7F) {
+      shown += {'\\', 'x', kDigits[code >> 4], kDigits[code & 15]};
+    } else {
+      shown += c;
+    }
+  }
+  return shown;
 }
+
+void say(const std::string& text) { write_line("", text); }
 
 void warn(const std::string& text) {
   const bool colour = on_terminal() && environment("NO_COLOR").empty();
-  say((colour ? "\033[33mwarning:\033[0m " : "warning: ") + text);
+  write_line(colour ? "\033[33mwarning:\033[0m " : "warning: ", text);
 }
 
 Progress::Progress(std::string label, std::string units, int64_t total, int64_t done)

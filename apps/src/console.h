@@ -3,12 +3,16 @@
 #include <chrono>
 #include <functional>
 #include <string>
+#include <string_view>
 
 namespace snn::app {
 
 /// A number with a fixed count of decimals, and a fraction as "87.25%".
 std::string fixed(double value, int decimals);
 std::string percent(double fraction);
+
+/// With its control characters spelt out, so that a name from a file cannot steer a terminal.
+std::string printable(std::string_view text);
 
 /// Write a line to standard error, over any progress bar.
 void say(const std::string& text);

@@ -21,38 +21,41 @@ class ConvertCommand : public Command {
   }
 
   Description run(const Common& common) override {
-    for (const auto& assignment : common.assignments) {
-      if (!assignment.starts_with("nir."))
-        throw Error("--set ", assignment,
-                    ": convert takes only nir.dt, nir.reset, nir.integrator and nir.input_shape");
-    }
+    const NirOptions nir = common.nir_options();
     fs::path out = fs::path(out_).lexically_normal();
     if (!out.has_filename()) out = out.parent_path();
     if (!out.has_extension()) out /= out.filename().string() + ".json";
-    if (fs::exists(out) && !force_)
-      throw Error(out.string(), " exists; give --force to replace it");
-
-    const std::string to = extension_of(out);
     const bool tensors =
-        std::set<std::string>{".pt", ".pth", ".ckpt", ".bin", ".safetensors", ".npz", ".npy"}
-            .contains(to);
-    const bool text = to == ".json" || to == ".yml" || to == ".yaml";
-    if (!tensors && !text && to != ".nir") {
+        has_extension(out, {".pt", ".pth", ".ckpt", ".bin", ".safetensors", ".npz", ".npy"});
+    const bool text = has_extension(out, {".json", ".yml", ".yaml"});
+    if (!tensors && !text && extension_of(out) != ".nir") {
       throw Error(out.string(), ": unknown format; end it in .pt, .safetensors, .npz, .npy, .nir, ",
                   ".json or .yml");
     }
+    if (!text && (dialect_ != "snn" || weights_ != "separate")) {
+      throw Error("--dialect and --weights are for a network file: a .json, a .yml or a folder");
+    }
+    if (!tensors && weights_only_)
+      throw Error("--weights-only is for a file of tensors, such as a .pt");
+    check_free(out);
+    if (text && weights_ != "combined") check_free(out.parent_path() / weights_folder(out));
+
     if (tensors && !fs::is_directory(in_) && is_tensor_file(FileStore().open(in_))) {
       convert_tensors(read_merged(in_), out);
     } else {
-      convert_model(load_model(in_, common.nir_options()), out, text, common.nir_options());
+      convert_model(load_model(in_, nir), out, text, nir);
     }
     return {{"output", out.string()}};
   }
 
  private:
+  void check_free(const fs::path& path) const {
+    if (!force_ && fs::exists(path))
+      throw Error(path.string(), " exists; give --force to replace it");
+  }
+
   bool keeps_only_tensors(const fs::path& out) const {
-    const std::string to = extension_of(out);
-    return weights_only_ || to == ".safetensors" || to == ".npz" || to == ".npy";
+    return weights_only_ || has_extension(out, {".safetensors", ".npz", ".npy"});
   }
 
   /// What default `torch.load` would refuse is left out, except for any tensors in it.

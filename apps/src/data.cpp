@@ -5,27 +5,27 @@
 namespace snn::app {
 namespace {
 
-const char* where_to_get(const std::string& name) {
-  if (name == "fashion_mnist") {
-    return "install Debian's dataset-fashion-mnist, or put the four .gz files of "
-           "https://github.com/zalandoresearch/fashion-mnist there";
+// How to fill the folder of a published data set; null for any other.
+const char* where_to_get(std::string_view name) {
+  constexpr std::array<std::pair<std::string_view, const char*>, 6> kSources = {
+      {{"fashion_mnist",
+        "install Debian's dataset-fashion-mnist, or put the four .gz files of "
+        "https://github.com/zalandoresearch/fashion-mnist there"},
+       {"mnist",
+        "put train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz and their t10k- twins from "
+        "https://ossci-datasets.s3.amazonaws.com/mnist/ there"},
+       {"nmnist",
+        "unpack Train.zip and Test.zip from https://www.garrickorchard.com/datasets/n-mnist there"},
+       {"dvs_gesture",
+        "unpack DvsGesture.tar.gz from "
+        "https://ibm.ent.box.com/s/3hiq58ww1pbbjrinh367ykfdf60xsfm8/folder/50167556794 there"},
+       {"rgb_gesture", "put the train.pkl and val.pkl of https://github.com/LynxiTech/BIDL there"},
+       {"shd",
+        "unpack shd_train.h5.gz and shd_test.h5.gz from https://zenkelab.org/datasets there"}}};
+  for (const auto& source : kSources) {
+    if (source.first == name) return source.second;
   }
-  if (name == "mnist") {
-    return "put train-images-idx3-ubyte.gz, train-labels-idx1-ubyte.gz and their t10k- twins from "
-           "https://ossci-datasets.s3.amazonaws.com/mnist/ there";
-  }
-  if (name == "nmnist") {
-    return "unpack Train.zip and Test.zip from https://www.garrickorchard.com/datasets/n-mnist "
-           "there";
-  }
-  if (name == "dvs_gesture") {
-    return "unpack DvsGesture.tar.gz from "
-           "https://ibm.ent.box.com/s/3hiq58ww1pbbjrinh367ykfdf60xsfm8/folder/50167556794 there";
-  }
-  if (name == "rgb_gesture") {
-    return "put the train.pkl and val.pkl of https://github.com/LynxiTech/BIDL there";
-  }
-  return "put the data there";
+  return nullptr;
 }
 
 }  // namespace
@@ -47,25 +47,37 @@ Data::Data(Config config, const Common& common)
 
 std::filesystem::path Data::folder() const {
   namespace fs = std::filesystem;
-  if (options_.path()) return config_.resolve(*options_.path());
+  if (options_.path()) return config_.resolve(*options_.path(), {"data", "path"});
   if (!options_.name()) throw OptionError({}, "needs the 'name' or the 'path' of a data set");
   const std::string& name = *options_.name();
   fs::path place = fs::path(root_) / name;
-  if (fs::exists(place)) return place;
+  std::error_code none;
+  if (fs::exists(place) && !fs::is_empty(place, none)) return place;
   constexpr const char* kDebians = "/usr/share/datasets/fashion-mnist";
   if (name == "fashion_mnist" && fs::exists(kDebians)) return kDebians;
-  throw FileError("the data set '", name, "' is not in ", place.string(), "; ", where_to_get(name),
+  const std::string missing = concat("the data set '", name, "' is not in ", place.string(), "; ");
+  if (place.parent_path().filename() == name && fs::exists(root_)) {
+    throw FileError(missing, "--data and SNN_DATA name the folder above a data set's own");
+  }
+  const char* cure = where_to_get(name);
+  throw FileError(missing, cure ? cure : "put the data there",
                   ", or name another root with --data or SNN_DATA");
 }
 
 DatasetPtr Data::open(Split split) const {
   return config_.read("data", [&](const Description& /*tree*/) {
     const auto place = folder();
-    DatasetPtr dataset = within("format", [&] {
-      return dataset_types().create(options_.format().value_or(Description()), place, split);
-    });
-    if (dataset->size() == 0) throw FileError(place.string(), ": a split has no samples");
-    return dataset;
+    try {
+      DatasetPtr dataset = within("format", [&] {
+        return dataset_types().create(options_.format().value_or(Description()), place, split);
+      });
+      if (dataset->size() == 0) throw FileError(place.string(), ": a split has no samples");
+      return dataset;
+    } catch (const FileError& error) {
+      const char* cure = options_.path() ? nullptr : where_to_get(*options_.name());
+      if (cure == nullptr) throw;
+      throw FileError(error.what(), "\nIf ", place.string(), " is incomplete, ", cure, ".");
+    }
   });
 }
 
@@ -130,7 +142,8 @@ std::unique_ptr<Loader> Data::noisy_test(double level) {
 
 std::unique_ptr<Loader> Data::file(const std::filesystem::path& path) const {
   const EventHints hints = config_.read("data", [&](const Description& /*tree*/) {
-    return within("format", [&] { return event_hints(options_.format().value_or(Description())); });
+    return within("format",
+                  [&] { return event_hints(options_.format().value_or(Description()), path); });
   });
   return std::make_unique<Loader>(read_samples(path, hints), test_pipeline_, loader_options(false));
 }

@@ -6,6 +6,7 @@
 #include "console.h"
 #include "descriptions.h"
 #include "exchange/network_document.h"
+#include "formats/files.h"
 #include "formats/tensor_files.h"
 
 namespace snn::app {
@@ -67,10 +68,10 @@ Experiment::Experiment(Config config, Model model, std::vector<std::string> clas
 
 Experiment Experiment::open(const std::filesystem::path& file,
                             const std::function<Config(Config)>& adjust) {
-  const bool tensors =
-      !std::filesystem::is_directory(file) && is_tensor_file(FileStore().open(file));
-  const bool foreign = !tensors && (file.extension() == ".nir" || is_model_file(file));
-  const Value contents = foreign ? Value() : read_value(file);
+  const bool foreign = std::filesystem::is_directory(file) ||
+                       (!is_tensor_file(FileStore().open(file)) &&
+                        (has_extension(file, {".nir"}) || is_model_file(file)));
+  const Value contents = foreign ? Value() : read_merged(file);
   const Description saved = saved_extra(contents, "config");
   const Config config = adjust(Config(saved.is_object() ? saved : Description::object(), file));
   Model model;
@@ -106,7 +107,7 @@ std::string Experiment::class_name(int64_t label) const {
 Description Experiment::portable_config() const {
   Description tree = config_.tree();
   if (const auto path = experiment_options(config_).data().path()) {
-    tree["data"]["path"] = config_.resolve(*path).string();
+    tree["data"]["path"] = config_.resolve(*path, {"data", "path"}).string();
   }
   tree["seed"] = tree.value("seed", int64_t{0});
   return tree;

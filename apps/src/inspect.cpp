@@ -2,12 +2,15 @@
 
 #include "checkpoint_file.h"
 #include "command.h"
+#include "datasets.h"
 #include "descriptions.h"
 #include "exchange/network_document.h"
 #include "formats/event_decoder.h"
 #include "formats/files.h"
 #include "formats/hdf5_file.h"
+#include "formats/idx.h"
 #include "formats/midi_file.h"
+#include "formats/png_file.h"
 #include "formats/tensor_files.h"
 #include "inspect_events.h"
 #include "snn/core/network.h"
@@ -134,17 +137,21 @@ class InspectCommand : public Command {
     const Bytes bytes = FileStore().open(path);
     const std::string extension = extension_of(path);
     if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));
-    if (has_event_extension(path) && !is_tensor_file(bytes)) return inspect_events(path);
+    if (has_event_extension(path) && !is_tensor_file(bytes))
+      return inspect_events(path, hints(common));
     if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
       return inspect_recordings(path);
     }
     if (!is_tensor_file(bytes) && (extension == ".nir" || is_model_file(path))) {
       return inspect_model(load_model(path, common.nir_options()));
     }
-    const Value contents = read_merged(path);
+    const Value contents = is_tensor_file(bytes)
+                               ? read_merged(path)
+                               : naming(path, [&] { return read_pictures(bytes); });
     Description result = naming(path, [&] { return inspect_tensors(contents); });
     if (is_checkpoint(contents)) result.update(inspect_checkpoint(contents));
-    if (extension == ".npy" || extension == ".npz") result.update(events_in_array(path));
+    if (extension == ".npy" || extension == ".npz")
+      result.update(events_in_array(path, hints(common)));
     return result;
   }
 
@@ -167,10 +174,23 @@ class InspectCommand : public Command {
   }
 
  private:
+  static EventHints hints(const Common& common) {
+    return EventHintOptions::from(common.settings()).hints();
+  }
+
+  static Value read_pictures(const Bytes& file) {
+    if (is_png(file)) return Value::Dict{{"image", parse_png(file)}};
+    if (is_idx(file)) return Value::Dict{{"values", parse_idx(file)}};
+    if (file.size() == 0) throw FileError("the file is empty");
+    throw FileError(
+        "expected tensors (.pt, safetensors, NumPy), a saved network, events, images (IDX, PNG) or "
+        "MIDI, but it is none of those");
+  }
+
   /// Any array may be inspected, so one that is no table of events is not an error.
-  static Description events_in_array(const fs::path& path) {
+  static Description events_in_array(const fs::path& path, const EventHints& given) {
     try {
-      return inspect_events(path);
+      return inspect_events(path, given);
     } catch (const FileError& error) {
       return {{"no_events", error.what()}};
     }
@@ -194,6 +214,7 @@ class InspectCommand : public Command {
 }  // namespace
 
 SNN_COMMAND(InspectCommand, "inspect", "Show what a file holds",
-            "snn inspect best.pth\nsnn inspect model.nir\nsnn inspect song.mid --json");
+            "snn inspect best.pth\nsnn inspect model.nir\nsnn inspect song.mid --json\n"
+            "snn inspect camera.csv --set time_unit=ms --set allow_truncated=true");
 
 }  // namespace snn::app

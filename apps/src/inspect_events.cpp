@@ -30,8 +30,8 @@ struct EventSums {
 
 }  // namespace
 
-Description inspect_events(const std::filesystem::path& file) {
-  EventReader reader(file);
+Description inspect_events(const std::filesystem::path& file, const EventHints& hints) {
+  EventReader reader(file, hints);
   EventSums sums;
   for (auto events = reader.next(); !events.empty(); events = reader.next()) sums.add(events);
   Description result = {{"format", reader.format()}};

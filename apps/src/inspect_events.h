@@ -3,11 +3,12 @@
 #include <filesystem>
 
 #include "snn/core/options.h"
+#include "snn/io/recording.h"
 
 namespace snn::app {
 
 /// Counts and sums over an event file, in the file's order and in constant memory.
-Description inspect_events(const std::filesystem::path& file);
+Description inspect_events(const std::filesystem::path& file, const EventHints& hints);
 
 /// The same over all the recordings in a data set's HDF5 file.
 Description inspect_recordings(const std::filesystem::path& file);

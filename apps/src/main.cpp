@@ -11,6 +11,7 @@
 #include <thread>
 
 #include "command.h"
+#include "console.h"
 #include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
 #include "snn/core/version.h"
@@ -89,8 +90,7 @@ void add_common(CLI::App& app, Common& common) {
   app.add_flag("--json", common.json, "print the result as one JSON object");
 }
 
-std::string examples_text(const std::string& examples) {
-  std::string text = "Examples:";
+std::string examples_text(const std::string& examples, std::string text = "Examples:") {
   std::istringstream lines(examples);
   for (std::string line; std::getline(lines, line);) text += "\n  " + line;
   return text;
@@ -105,8 +105,9 @@ CLI::App* add_command(CLI::App& root, const CommandType& type, Common& common) {
     const auto known = root.get_subcommands([&](CLI::App* app) { return app->check_name(group); });
     parent = known.empty() ? root.add_subcommand(group)->require_subcommand(1) : known[0];
     parent->description(known.empty() ? type.summary
-                                      : parent->get_description() + "; " + type.summary);
-    parent->footer(examples_text(type.examples));
+                                      : parent->get_description() + ". " + type.summary);
+    parent->footer(
+        examples_text(type.examples, known.empty() ? "Examples:" : parent->get_footer()));
   }
   CLI::App* app = parent->add_subcommand(name, type.summary)->footer(examples_text(type.examples));
   for (const Flag& flag : type.command->flags()) add_flag(*app, flag);
@@ -130,7 +131,9 @@ void execute(Command& command, const Common& common) {
   if (common.json) {
     std::cout << result.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
   } else {
-    command.print(result, std::cout);
+    std::ostringstream text;
+    command.print(result, text);
+    std::cout << printable(text.str());
   }
   if (!std::cout.flush() && errno != EPIPE) {
     throw RunError("cannot write the result: ", std::generic_category().message(errno));
@@ -173,6 +176,15 @@ int run_command_line(int argc, char** argv) {
   return kBadInput;
 }
 
+// LibTorch reports a failed allocation as a failed assertion.
+std::string torch_message(const c10::Error& error) {
+  std::string message = error.what_without_backtrace();
+  const size_t size = message.find("you tried to allocate");
+  if (size == std::string::npos) return message;
+  return "out of memory: " + message.substr(size, message.find('.', size) - size) +
+         "; make the network or the batch smaller";
+}
+
 // Called while an error is being handled. On several processes it ends them all, with one message.
 int end_with_error(const Communicator& ranks, const char* message, int status) {
   bool together = false;
@@ -186,7 +198,7 @@ int end_with_error(const Communicator& ranks, const char* message, int status) {
   if (together && ranks.rank() != 0) return status;
   // Where all have met the same error, the first rank ends the others before they repeat it.
   if (ranks.rank() != 0) std::this_thread::sleep_for(std::chrono::seconds(3));
-  std::cerr << concat("snn: ", message, "\n");
+  std::cerr << "snn: " + printable(message) + '\n';
   if (!together && ranks.size() > 1) ranks.abort(status);
   return status;
 }
@@ -209,7 +221,7 @@ int main(int argc, char** argv) {
   } catch (const snn::Error& error) {
     return fail(error.what(), kBadInput);
   } catch (const c10::Error& error) {
-    return fail(error.what_without_backtrace(), kFailed);
+    return fail(torch_message(error).c_str(), kFailed);
   } catch (const std::bad_alloc&) {
     return fail("out of memory", kFailed);
   } catch (const std::exception& error) {

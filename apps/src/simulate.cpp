@@ -45,8 +45,7 @@ class SimulateCommand : public Command {
 
     std::optional<RunFolder> folder;
     ranks->together([&] {
-      if (ranks->rank() == 0)
-        folder.emplace(common.out, fs::path(model_).stem(), resume_, overwrite_);
+      if (ranks->rank() == 0) folder.emplace(common.out, run_name(), resume_, overwrite_);
       if (!output_.empty() && fs::exists(output_) && !resume_ && !overwrite_) {
         throw Error(output_, " exists; replace it with --overwrite, or choose another --output");
       }
@@ -103,9 +102,15 @@ class SimulateCommand : public Command {
     if (checkpoint_every_ == 0) throw Error("--checkpoint-every must be at least 1");
   }
 
+  // The model may be a folder, spelt "saved/net/" or ".".
+  std::string run_name() const {
+    const fs::path path = fs::absolute(model_).lexically_normal();
+    return (path.has_filename() ? path : path.parent_path()).stem();
+  }
+
   Tensor read_input() const {
     const Value file = read_value(input_);
-    const Tensor input = file.is_tensor() ? file.tensor() : Tensor();
+    Tensor input = file.is_tensor() ? file.tensor() : Tensor();
     if (!input.defined() || input.dim() < 3 || input.numel() == 0 || input.is_complex()) {
       throw FileError(input_, ": expected one array [T, B, ...], got ",
                       input.defined() ? concat(input.sizes()) : file.kind());

@@ -151,8 +151,8 @@ void SimulationRun::count_spikes() {
 }
 
 void SimulationRun::write(const std::string& path, Monitor& monitor) {
-  std::string name = path;
-  std::ranges::replace(name, '/', '_');
+  std::string name;
+  for (const char c : path) name += c == '/' ? "%2F" : c == '%' ? "%25" : std::string(1, c);
   const fs::path file = folder_ / concat("monitor_", name, ".", format_);
   if (const auto* spikes = dynamic_cast<SpikeMonitorImpl*>(&monitor)) {
     const Tensor rows = spikes->spikes();

@@ -50,14 +50,20 @@ void Config::set(const std::string& assignment) {
   assigned_.insert(first_new.value_or(path));
 }
 
-std::filesystem::path Config::resolve(const std::filesystem::path& path) const {
-  return std::filesystem::weakly_canonical(std::filesystem::absolute(source_).parent_path() / path);
+std::filesystem::path Config::resolve(const std::filesystem::path& path,
+                                      const std::vector<std::string>& keys) const {
+  const auto base = was_set(keys) ? std::filesystem::current_path()
+                                  : std::filesystem::absolute(source_).parent_path();
+  return std::filesystem::weakly_canonical(base / path);
+}
+
+bool Config::was_set(std::vector<std::string> keys) const {
+  while (!keys.empty() && !assigned_.contains(keys)) keys.pop_back();
+  return !keys.empty();
 }
 
 std::string Config::place(const std::vector<std::string>& path) const {
-  for (auto around = path; !around.empty(); around.pop_back()) {
-    if (assigned_.contains(around)) return "--set";
-  }
+  if (was_set(path)) return "--set";
   const int line = document_ ? document_->line_of(path) : 0;
   return line > 0 ? concat(source_.string(), ": line ", line) : source_.string();
 }

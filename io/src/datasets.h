@@ -56,7 +56,9 @@ struct EventFileOptions : Options<Self> {
   }
 };
 
-/// The hints among the options of a data set's description.
-EventHints event_hints(const Description& dataset);
+struct EventHintOptions : EventFileOptions<EventHintOptions> {};
+
+/// The hints with which the data set of a description would read `file`.
+EventHints event_hints(const Description& dataset, const std::filesystem::path& file);
 
 }  // namespace snn

@@ -100,6 +100,27 @@ struct Gesture {
   }
 };
 
+// Where the class, the start and the end are: by name, or else in that order.
+std::array<size_t, 3> label_columns(const std::vector<std::string>& header) {
+  const auto find = [&](const char* name, const char* synonym) -> size_t {
+    const auto matches = [&](const std::string& column) {
+      return column.starts_with(name) || column.starts_with(synonym);
+    };
+    return std::ranges::find_if(header, matches) - header.begin();
+  };
+  const std::array named = {find("class", "label"), find("start", "begin"), find("end", "stop")};
+  return std::ranges::max(named) < header.size() ? named : std::array<size_t, 3>{0, 1, 2};
+}
+
+// DVS-Gesture's files state no sensor, and its clips neither their columns nor their unit.
+EventHints gesture_hints(EventHints hints, const fs::path& file) {
+  if (hints.sensor.width == 0) hints.sensor = kDvs128;
+  if (extension_of(file) != ".npy") return hints;
+  if (hints.columns.empty()) hints.columns = "xypt";
+  if (hints.time_unit.empty()) hints.time_unit = "ms";
+  return hints;
+}
+
 Recording cut_from_file(const fs::path& file, const EventHints& hints, const Gesture& gesture) {
   Recording recording{{}, hints.sensor, gesture.start, gesture.end};
   EventReader reader(file, hints);
@@ -143,15 +164,12 @@ Recording cut_from_group(const Hdf5Node& group, const Gesture& gesture) {
   return recording;
 }
 
-struct DvsGestureOptions : EventFileOptions<DvsGestureOptions> {};
-
 class DvsGesture : public Recordings {
  public:
-  using Options = DvsGestureOptions;
+  using Options = EventHintOptions;
 
   DvsGesture(const fs::path& folder, Split split, const Options& options)
       : hints_(options.hints()) {
-    if (hints_.sensor.width == 0) hints_.sensor = kDvs128;
     if (const auto file = find_named(folder, {"dvs_gestures_events.hdf5"})) {
       add_hdf5(*file, {split == Split::train ? "train" : "test"});
     } else {
@@ -199,14 +217,12 @@ class DvsGesture : public Recordings {
   }
 
   void add_clips(const fs::path& folder) {
-    EventHints hints = hints_;
-    if (hints.columns.empty()) hints.columns = "xypt";
-    if (hints.time_unit.empty()) hints.time_unit = "ms";
     for (const auto& file : list_folder(folder)) {
       if (extension_of(file) != ".npy") continue;
       const auto label = parse_number(file.stem().native());
       if (!label) throw FileError(file.string(), ": a clip is named by its label, as in 3.npy");
-      add_file(naming(file, [&] { return to_labels({*label})[0]; }), file, hints);
+      add_file(naming(file, [&] { return to_labels({*label})[0]; }), file,
+               gesture_hints(hints_, file));
     }
   }
 
@@ -214,9 +230,16 @@ class DvsGesture : public Recordings {
     const fs::path table = file.parent_path() / (file.stem().string() + "_labels.csv");
     const Bytes text = FileStore().open(table);
     naming(table, [&] {
-      for (CsvReader csv(text, 3); csv.next();) {
-        const Gesture gesture(csv.number(0), csv.number(1), csv.number(2));
-        add(gesture.label, [=, hints = hints_] { return cut_from_file(file, hints, gesture); });
+      CsvReader csv(text, 3);
+      const auto columns = label_columns(csv.header());
+      while (csv.next()) {
+        const double number = csv.number(columns[0]);
+        const double start = csv.number(columns[1]), end = csv.number(columns[2]);
+        const auto gesture =
+            naming(concat("line ", csv.line()), [&] { return Gesture(number, start, end); });
+        add(gesture.label, [=, hints = gesture_hints(hints_, file)] {
+          return cut_from_file(file, hints, gesture);
+        });
       }
     });
   }
@@ -305,9 +328,9 @@ DatasetPtr read_hdf5_recordings(const fs::path& file) {
   return std::make_shared<DvsGesture>(file, groups);
 }
 
-EventHints event_hints(const Description& dataset) {
+EventHints event_hints(const Description& dataset, const fs::path& file) {
   const std::string type = dataset.is_object() ? dataset.value("type", "") : "";
-  if (type == "DVSGesture") return DvsGestureOptions::from(dataset).hints();
+  if (type == "DVSGesture") return gesture_hints(EventHintOptions::from(dataset).hints(), file);
   return type == "EventFolder" ? EventFolderOptions::from(dataset).hints() : EventHints();
 }
 

@@ -60,6 +60,24 @@ TEST(Convert, ANetworkPassesThroughEveryFormat) {
   expect_refusal(concat("convert ", from, " ", dir / "x.onnx"), "unknown format");
 }
 
+TEST(Convert, NeverReplacesWeightsOrIgnoresAFlag) {
+  const test::TempDir dir;
+  const auto convert = concat("convert ", test::fixture("spaic/json_separate"), " ");
+  snn_json(concat(convert, dir / "net/net.json"));
+  expect_refusal(concat(convert, dir / "net/net.yml"), "parameters exists");
+  expect_refusal(concat(convert, dir / "a.pt", " --dialect spaic"), "for a network file");
+  expect_refusal(concat(convert, dir / "a.pt", " --set dt=1"), "only nir.dt");
+}
+
+TEST(Inspect, ShowsImagesAndNamesWhatItCannotRead) {
+  const test::TempDir dir;
+  const auto png = snn_json(concat("inspect ", test::fixture("datasets/grey.png")));
+  EXPECT_EQ(png["tensors"]["image"]["sum"], 306);
+  expect_refusal(concat("inspect ", dir.write("config.yaml", "seed: 1")), "none of those");
+  const auto spaic = dir.write("net.json", R"({"net": [{"monitor": [{}]}]})");
+  expect_refusal(concat("inspect ", spaic), "monitor: expected entries");
+}
+
 /// One track, with a quarter note for each letter.
 std::string midi_of(const std::string& pitches) {
   std::string events;

@@ -22,6 +22,9 @@ TEST(Train, LearnsAndEvalAndPredictAgree) {
   EXPECT_EQ(dir.snn("predict runs/tiny/last.pt bars/low/2.csv bars/middle/1.csv").out,
             "bars/low/2.csv: low\nbars/middle/1.csv: middle\n");
 
+  dir.expect_refusal("eval runs/tiny", "such as runs/tiny/last.pt");
+  dir.expect_refusal("train runs/tiny/last.pt", "holds tensors");
+
   const std::string report = contents(dir / "runs/tiny/report.html");
   for (const char* part : {"Accuracy", "true class", "Spikes of 20 neurons of hidden.neuron",
                            "Voltages in", "data:image/png", "&#60;b&#62;top"}) {
@@ -57,6 +60,11 @@ TEST(Train, NamesMistakesInTheConfigAndTheData) {
   dir.expect_refusal(edited("in_features: 20", "in_features: 21"), "[21]");
   dir.expect_refusal(edited("path: bars", "name: nmnist") + std::string(" --data none"),
                      "not in none/nmnist; unpack Train.zip");
+  dir.write("some/mnist/README", "");
+  dir.expect_refusal("train mnist_mlp --data some", "If some/mnist is incomplete, put train-");
+  dir.expect_refusal("train mnist_mlp --data some/mnist", "the folder above");
+  dir.expect_refusal("train mnist_mlp --set data.path=some/mnist",
+                     (canonical(dir.path()) / "some/mnist: there is no").string());
   dir.expect_refusal("train tiny.yaml --set optimiser.lr=1", "--set: optimiser: unknown option");
   dir.expect_refusal("train fashion_mpl", "did you mean 'fashion_mlp'?");
   EXPECT_FALSE(exists(dir / "runs"));
@@ -87,7 +95,9 @@ TEST(CommandLine, HelpVersionListAndUsage) {
   EXPECT_THAT(run_snn("train --help").out, HasSubstr("Examples:"));
   const auto lif = nlohmann::json::parse(run_snn("list lif --json").out);
   EXPECT_EQ(lif["modules"]["LIF"]["options"]["threshold"]["default"], 1);
+  EXPECT_THAT(run_snn("list trace").out, HasSubstr("instead of tau (0 to 1)"));
   const Workspace dir;
+  dir.expect_refusal("inspect 'a\x1B[2J'", "a\\x1b[2J");
   dir.expect_refusal("trian", "did you mean 'train'?");
   dir.expect_refusal("train tiny.yaml --stop-after -3", "whole number");
   dir.expect_refusal("train tiny.yaml --device tpu", "--device tpu");
@@ -99,12 +109,41 @@ TEST(CommandLine, InspectsEvents) {
   const auto table = dir.json("inspect a.csv");
   EXPECT_EQ(table["sum_y"], 50);
   EXPECT_EQ(table["backward_time_steps"], 1);
+  EXPECT_EQ(dir.json("inspect a.csv --set time_unit=ms")["first_t_us"], 5000);
   const auto sets = snn::test::fixture("datasets");
   EXPECT_EQ(dir.json(snn::concat("inspect ", sets / "gesture_npy/user03_led/2.npy"))["sum_x"], 60);
 #ifdef SNN_WITH_HDF5
   EXPECT_EQ(dir.json(snn::concat("inspect ", sets / "shd/shd_test.h5"))["events"], 4);
 #endif
 }
+
+TEST(CommandLine, ASimulationsFilesAreNamedAfterItsModelAndMonitors) {
+  const Workspace dir;
+  dir.write("cells.yaml", R"(network:
+  type: Network
+  modules:
+    cells: {type: LIF, shape: 3, current: 0.5}
+    a/b: {type: SpikeMonitor, from: cells}
+    a_b: {type: RateMonitor, from: cells}
+)");
+  dir.json("simulate cells.yaml --steps 5");
+  EXPECT_TRUE(exists(dir / "runs/cells/monitor_a%2Fb.csv"));
+  dir.json("convert runs/cells/last.pt saved");
+  EXPECT_EQ(dir.json("simulate saved/ --steps 5")["out"], "runs/saved");
+}
+
+#ifdef SNN_WITH_MPI
+TEST(CommandLine, EvalOpensAShardedCheckpoint) {
+  const Workspace dir;
+  const auto simulated = snn::test::shell(snn::concat(
+      "cd ", dir.path(),
+      " && timeout 300 mpirun --allow-run-as-root --oversubscribe --bind-to none ",
+      "--mca btl self,vader --mca pml ob1 --mca oob_tcp_if_include lo -n 2 ",
+      snn::test::program("snn"), " simulate plastic_cuba --steps 2 --threads 1 --out shards"));
+  ASSERT_EQ(simulated.status, 0) << simulated.err;
+  dir.expect_refusal("eval shards/last.pt", "does not say what data");  // so it has loaded
+}
+#endif
 
 TEST(CommandLine, ARunOutlivesItsReader) {
   const Workspace dir;

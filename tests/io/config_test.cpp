@@ -29,6 +29,8 @@ TEST(Config, AnErrorNamesTheLineOrTheFlag) {
   EXPECT_ERROR(refuse("y"), snn::Error, "a.json: line 3: part.y: bad");
   EXPECT_ERROR(refuse("x"), snn::Error, "--set: part.x: bad");
   EXPECT_EQ(config.resolve("../data"), canonical(dir.path()) / "data");
+  EXPECT_EQ(config.resolve("d", {"part", "y"}), canonical(dir.path()) / "sub/d");
+  EXPECT_EQ(config.resolve("d", {"part", "x"}), std::filesystem::current_path() / "d");
   EXPECT_ERROR(snn::Config(dir.write("empty.yaml", "# nothing")), snn::FileError, "it is empty");
 }
 

@@ -4,6 +4,12 @@
 
 #include <set>
 
+#ifdef SNN_WITH_HDF5
+#include <hdf5.h>
+#endif
+
+#include "datasets.h"
+#include "formats/hdf5_file.h"
 #include "support.h"
 
 namespace {
@@ -39,6 +45,15 @@ TEST(Dataset, IdxThatIsMissingOrCutOff) {
   EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "ubyte: truncated");
   snn::test::shell("gzip " + images.string() + " && truncate -s -9 " + images.string() + ".gz");
   EXPECT_ERROR(open_dataset("IDX", dir.path()), snn::FileError, "ubyte.gz: gzip data is cut off");
+}
+
+TEST(Dataset, IdxIsUnpackedOnlyAsFarAsItsHeaderSays) {
+  const snn::test::TempDir dir;
+  const auto images = dir.write("images", kTwoImages + std::string(1 << 20, '\0'));
+  snn::test::shell("gzip " + images.string() + " && truncate -s -9 " + images.string() + ".gz");
+  EXPECT_ERROR(snn::read_samples(dir / "images.gz"), snn::FileError, "4 bytes, but more follow");
+  const std::string vast("\0\0\x08\x02\x7F\0\0\0\0\0\0\x10", 12);
+  EXPECT_ERROR(snn::read_samples(dir.write("vast", vast)), snn::FileError, "limit is 8 GB");
 }
 
 TEST(Dataset, APngIsOneGreyImage) {
@@ -120,6 +135,27 @@ TEST_P(GestureLayout, GivesTheSameRecordings) {
 }
 INSTANTIATE_TEST_SUITE_P(Dataset, GestureLayout, testing::Values("aedat", "npy", "hdf5"));
 
+TEST(Dataset, GestureLabelsAreFoundByName) {
+  const snn::test::TempDir dir;
+  dir.write("user03_led.aedat",
+            snn::test::contents(snn::test::fixture("datasets/gesture_aedat/user03_led.aedat")));
+  dir.write("user03_led_labels.csv", "startTime_usec;endTime_usec;Class\n2000;2500;11\n");
+  const auto session = open_dataset("DVSGesture", dir.path());
+  EXPECT_EQ(session->label(0), 10);
+  EXPECT_EQ(session->get(0).recording->events.size(), 5U);
+  dir.write("user03_led_labels.csv", "1,0,10\n0,10,20\n");
+  EXPECT_ERROR(open_dataset("DVSGesture", dir.path()), snn::FileError, "line 2: expected a class");
+}
+
+TEST(Dataset, AGestureClipAloneReadsAsInItsDataSet) {
+  const auto folder = snn::test::fixture("datasets/gesture_npy");
+  const auto file = folder / "user03_led/10.npy";
+  const auto hints = snn::event_hints({{"type", "DVSGesture"}}, file);
+  const auto alone = snn::read_samples(file, hints)->get(0).recording;
+  EXPECT_EQ(alone->sensor.width, 128);
+  EXPECT_EQ(alone->events, open_dataset("DVSGesture", folder)->get(1).recording->events);
+}
+
 TEST(Dataset, RealGesturesFollowTheOfficialSplit) {
   SNN_REQUIRE_DATA("dvs_gesture");
   EXPECT_EQ(open_dataset("DVSGesture", snn::test::data("dvs_gesture"))->size(), 28);
@@ -149,6 +185,18 @@ TEST(Dataset, Shd) {
   const snn::test::TempDir dir;
   const auto cut = dir.write("cut.h5", snn::test::contents(file).substr(0, 3000));
   EXPECT_ERROR(snn::read_samples(cut), snn::FileError, "cut.h5: cannot read HDF5: truncated");
+}
+
+TEST(Dataset, Hdf5ThatDeclaresMoreThanItHoldsIsRefused) {
+  const snn::test::TempDir dir;
+  const hsize_t size = 1 << 28;
+  const hid_t file = H5Fcreate((dir / "a.h5").c_str(), H5F_ACC_TRUNC, H5P_DEFAULT, H5P_DEFAULT);
+  const hid_t space = H5Screate_simple(1, &size, nullptr);
+  H5Dclose(
+      H5Dcreate2(file, "labels", H5T_NATIVE_UINT8, space, H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+  H5Sclose(space);
+  H5Fclose(file);
+  EXPECT_ERROR(snn::Hdf5Node(dir / "a.h5")["labels"].numbers(), snn::FileError, "does not hold");
 }
 #endif
 

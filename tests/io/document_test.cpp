@@ -65,6 +65,7 @@ TEST(Document, ReadsTheSameInEveryEncoding) {
 TEST(Document, NamesTheLineOfAMistake) {
   EXPECT_ERROR(yaml_document("a: 1\nb: 2\na: 3"), snn::FileError, "line 3: the key 'a' appears");
   EXPECT_ERROR(yaml_document("a: 1\nb: c: d"), snn::FileError, "line 2: not valid YAML");
+  EXPECT_ERROR(yaml_document("a:\n\tb: 1\n\tc: 2"), snn::FileError, "spaces, not tabs");
   EXPECT_ERROR(yaml_document("a: 1\n---\na: 2"), snn::FileError, "one YAML document");
   EXPECT_ERROR(json_document("{\n\"a\": 1,\n}"), snn::FileError, "line 3: not valid JSON");
 }
@@ -72,6 +73,7 @@ TEST(Document, NamesTheLineOfAMistake) {
 TEST(Document, RefusesWhatIsPastALimit) {
   const std::string deep = std::string(5000, '[') + std::string(5000, ']');
   EXPECT_ERROR(yaml_document(deep), snn::FileError, "100 levels");
+  EXPECT_ERROR(yaml_document(std::string(20'000'000, '[')), snn::FileError, "100 levels");
   EXPECT_ERROR(json_document(deep), snn::FileError, "100 levels");
   EXPECT_ERROR(yaml_document("&a [*a]"), snn::FileError, "contains it");
   std::string laughs = "a0: &a0 ha\n";

@@ -110,6 +110,7 @@ TEST(Recording, CsvAsPeopleSaveIt) {
            "5,6,FALSE,2.25E-03,",
            "3,4,1,1500\n5,6,0,2250",
            "t;x;y;p\n1.500,0;3;4;1\n2 250;5;6;0",
+           "time (milliseconds),x,y,p\n1.5,3,4,1\n2.25,5,6,0\n",
            "0.0015  3 4 1\n0.00225 5 6 0\n",
            "# t\tx\ty\tp\n1500\t3\t4\t1\n# pause\n2250\t5\t6\t0\n",
        }) {
@@ -120,11 +121,27 @@ TEST(Recording, CsvAsPeopleSaveIt) {
 TEST(Recording, CsvMistakesAreNamed) {
   const auto read = [](const char* text) { decode_events("a.csv", text, {.sensor = {8, 8}}); };
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,two,3,1"), snn::FileError, "line 3, column 2");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n#N/A,2,3,1"), snn::FileError, "line 3, column 1");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3\n2,2,3,1"), snn::FileError, "first row");
   EXPECT_ERROR(read("t,x,y,p\n1,-2,3,1"), snn::FileError, "line 2: t = 1, x = -2");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n\"1,500\",2,3,1"), snn::FileError, "unambiguous");
   EXPECT_ERROR(read("t,x,y,p\n1.5,2,3,1"), snn::FileError, "no unit");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,8,3,1"), snn::FileError, "event 2 at x = 8");
+}
+
+TEST(Recording, OnlyAHeaderMakesAnEmptyCsv) {
+  EXPECT_TRUE(decode_events("a.csv", "t;x;y;p\r\n\r\n").empty());
+  EXPECT_ERROR(decode_events("a.csv", "\n"), snn::FileError, "the file is empty");
+  EXPECT_ERROR(decode_events("a.csv", "1,2,3"), snn::FileError, "line 1: expected rows of");
+  EXPECT_ERROR(decode_events("a.txt", "hello"), snn::FileError, "found 'hello'");
+  EXPECT_ERROR(decode_events("a.txt", "these are my own notes"), snn::FileError,
+               "must name the columns");
+}
+
+TEST(Recording, AFractionAfterManyWholeTimesNeedsAUnit) {
+  std::string text = "t,x,y,p\n";
+  for (int row = 0; row < 5000; ++row) text += "0,1,1,1\n";
+  EXPECT_ERROR(decode_events("a.csv", text + "0.5,1,1,1\n"), snn::FileError, "no unit");
 }
 
 TEST(Recording, ArraysAndEventsOutOfOrder) {

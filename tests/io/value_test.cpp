@@ -122,6 +122,15 @@ TEST(WriteValue, PlainValuesSurvive) {
   }));
 }
 
+TEST(WriteValue, TextThatIsNotUtf8IsSpeltAsPythonSpellsFileNames) {
+  MemoryStore memory;
+  write_value("x.pt", "caf\xE9", memory);
+  EXPECT_THAT(std::string(memory.open("x.pt").view()), testing::HasSubstr("caf\xED\xB3\xA9"));
+  for (const std::string text : {"caf\xE9", "café", "\xED\xB3\xA9", "\x80\xFF\xC3"}) {
+    EXPECT_EQ(through("x.pt", text).as<std::string>(), text);
+  }
+}
+
 TEST(ReadValue, NoDamageGoesUnnoticed) {
   MemoryStore memory;
   const auto weight = torch::rand({3, 4}).t();
@@ -155,6 +164,8 @@ TEST(ReadValue, NamesTheCause) {
   std::string doubling = "\x80\2N";
   for (int i = 0; i < 60; ++i) doubling += "2\x86";
   EXPECT_ERROR(read(doubling + "."), FileError, "expand past the limit");
+  const std::string brackets = std::string("\0\0\x50\0\0\0\0\0{", 9) + std::string(0x500000, '[');
+  EXPECT_ERROR(read(brackets), FileError, "header is past the limit");
   EXPECT_ERROR(read_value(dir / "absent.pt"), FileError, "No such file");
   EXPECT_ERROR(read_value(dir.path()), FileError, "a folder");
 }

@@ -20,6 +20,9 @@ Model from_document(const Description& document, const SideFiles& files, bool lo
 /// Whether `load_model` would take `path`: it holds a network with its weights. A config does not.
 bool is_model_file(const std::filesystem::path& path);
 
+/// The name of the folder, beside a text file, that its `.pt` files go into.
+std::string weights_folder(const std::filesystem::path& text_file);
+
 /// `network_save`, to a text file of any name.
 SavedNetwork save_network_as(const Model& model, const std::filesystem::path& path,
                              const NetworkSaveOptions& options);

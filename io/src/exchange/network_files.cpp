@@ -44,7 +44,7 @@ bool has_text_extension(const fs::path& path) {
 std::optional<fs::path> text_file_in(const fs::path& folder) {
   const fs::path name = fs::canonical(folder).filename();
   for (const char* extension : {"", ".yml", ".yaml", ".json", ".txt"}) {
-    const fs::path file = folder / (name.string() + extension);
+    fs::path file = folder / (name.string() + extension);
     if (fs::is_regular_file(file)) return file;
   }
   std::vector<fs::path> files;
@@ -80,12 +80,16 @@ Model load_document(const Description& document, const SideFiles& files, const f
 
 }  // namespace
 
+// Files that share a folder must not share their weights.
+std::string weights_folder(const fs::path& text_file) {
+  const bool own_folder = fs::absolute(text_file).parent_path().filename() == text_file.stem();
+  return own_folder ? "parameters" : text_file.filename().string() + ".parameters";
+}
+
 SavedNetwork save_network_as(const Model& model, const fs::path& path,
                              const NetworkSaveOptions& options) {
   options.validate();
-  // Files that share a folder must not share their weights.
-  const bool own_folder = fs::absolute(path).parent_path().filename() == path.stem();
-  const std::string folder = own_folder ? "parameters" : path.filename().string() + ".parameters";
+  const std::string folder = weights_folder(path);
   SavedNetwork saved = options.dialect() == "spaic"
                            ? to_spaic(model, options.name(), options.weights(), folder)
                            : to_document(model, options.weights(), folder);
@@ -109,6 +113,11 @@ SavedNetwork network_save(const Model& model, const NetworkSaveOptions& options)
 
 Model network_load(const fs::path& path, const NetworkLoadOptions& options) {
   const auto file = fs::is_directory(path) ? text_file_in(path) : path;
+  if (!file && fs::exists(path / "last.pt")) {
+    throw FileError(path.string(),
+                    ": this is the folder of a run; name a checkpoint in it, such as ",
+                    (path / "last.pt").string());
+  }
   if (!file) {
     throw FileError(path.string(), ": the folder has no network file of its own name (.json or ",
                     ".yml); for weights alone, build the network and call state_from_dict");

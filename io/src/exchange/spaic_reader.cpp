@@ -84,6 +84,9 @@ class Reader {
         backend_ = body;
       } else if (path == "monitor") {
         for (const auto& monitor : body) {
+          if (!monitor.is_object() || monitor.size() != 1) {
+            throw FileError("monitor: expected entries of one key each");
+          }
           entries_.push_back({"monitor", monitor.begin().key(), "", &monitor.front()});
         }
       } else if (body.is_array()) {

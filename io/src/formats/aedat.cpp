@@ -191,7 +191,9 @@ class Aedat4Decoder : public EventDecoder {
   Bytes unpack(const Bytes& packed) const {
     constexpr size_t kMaxPacket = size_t{256} << 20;
     if (compression_ == 0) return packed;
-    return (compression_ <= 2 ? decompress_lz4 : decompress_zstd)(packed, kMaxPacket);
+    Bytes packet = (compression_ <= 2 ? decompress_lz4 : decompress_zstd)(packed, kMaxPacket);
+    if (packet.size() > kMaxPacket) throw FileError("a packet expands past the limit of 256 MB");
+    return packet;
   }
 
   ByteReader in_;

@@ -16,23 +16,21 @@ struct Inflated {
   bool finished;
 };
 
-// Calls `step(input, output)` until the stream is finished. `expected` is a hint at its size.
+// Calls `step(input, output)` until the stream is finished or has given more than `limit` bytes.
+// `expected` is a hint at its size.
 template <class Step>
 Bytes inflate_all(const char* format, const Bytes& data, size_t limit, size_t expected, Step step) {
   constexpr size_t kPiece = size_t{1} << 16;
   std::string_view input = data.view();
   std::string output;
   output.reserve(std::min(expected, limit) + kPiece);
-  for (bool finished = false; !finished;) {
+  for (bool finished = false; !finished && output.size() <= limit;) {
     const size_t size = output.size();
     output.resize(size + kPiece);
     const Inflated done = step(input.substr(0, kPiece), std::span(output).subspan(size));
     input.remove_prefix(done.read);
     output.resize(size + done.written);
     finished = done.finished;
-    if (output.size() > limit) {
-      throw FileError(format, " data expands past the limit of ", limit >> 20, " MB");
-    }
     if (!finished && done.read + done.written == 0) throw FileError(format, " data is cut off");
   }
   return Bytes(std::move(output));

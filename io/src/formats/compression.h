@@ -2,8 +2,8 @@
 
 #include "snn/io/store.h"
 
-// Whole compressed streams. Each function throws a `FileError` if the data is damaged, cut off, or
-// would give more than `limit` bytes.
+// Compressed streams. Each function throws a `FileError` if the data is damaged or cut off, and
+// stops soon after `limit` bytes: a result that is longer than that is not the whole.
 
 namespace snn {
 

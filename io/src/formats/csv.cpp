@@ -1,14 +1,24 @@
 #include "formats/csv.h"
 
 #include <algorithm>
+#include <array>
 #include <utility>
 
 #include "formats/text.h"
 #include "snn/core/error.h"
 
 namespace snn {
+namespace {
 
-using namespace std::string_literals;
+// A row whose first cell is a spreadsheet's error also starts with '#'.
+bool is_comment(std::string_view line) {
+  constexpr std::array kErrors = {"#N/A",  "#DIV/0!", "#VALUE!", "#REF!",
+                                  "#NUM!", "#NAME?",  "#NULL!"};
+  return line.starts_with('#') &&
+         std::ranges::none_of(kErrors, [&](const char* error) { return line.starts_with(error); });
+}
+
+}  // namespace
 
 CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   constexpr size_t kMaxTitleLines = 1000;
@@ -16,33 +26,50 @@ CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   text_ = decode_text(file);
   rest_ = text_.view();
   std::string_view above;
-  while (!pending_ && next_line()) {
+  size_t above_line = 0, skipped = 0;
+  while (!pending_ && line_ <= kMaxTitleLines && next_line()) {
     pending_ = find_separator(numbers);
-    if (!pending_ && line_ > kMaxTitleLines) break;
-    if (!pending_) above = current_;
+    if (pending_) break;
+    above = current_;
+    above_line = line_;
+    ++skipped;
   }
-  if (!pending_ && line_ > 1) {
-    throw FileError("expected rows of at least ", numbers, " numbers, but found none");
+  if (!pending_ && skipped == 0) throw FileError("the file is empty");
+  if (skipped == 0) return;
+  const std::string_view names = trim(above.substr(is_comment(above) ? 1 : 0));
+  const auto refuse = [&](const std::string& expected) {
+    throw FileError("line ", above_line, ": expected ", expected, ", but found '",
+                    above.substr(0, 200), "'");
+  };
+  if (pending_) {
+    split(names);
+  } else if (skipped > 1 || !find_lone_header(names, numbers)) {
+    refuse(concat("rows of at least ", numbers, " numbers"));
   }
-  if (pending_ && !above.empty()) {
-    split(trim(above.substr(above.starts_with('#') ? 1 : 0)));
-    for (const auto cell : cells_) header_.push_back(lower_case(cell));
-    // A row that mixes numbers and text is a damaged first row, which must not pass for a title.
-    if (std::count_if(cells_.begin(), cells_.end(), [&](auto cell) { return parse(cell); }) > 1) {
-      throw FileError("expected names or numbers in the first row, but found '", above, "'");
-    }
-    split(current_);
+  // A row that mixes numbers and text is a damaged first row, which must not pass for a title.
+  if (count_numbers() > 1) refuse("only names or only numbers in the first row");
+  for (const auto cell : cells_) header_.push_back(lower_case(cell));
+  split(current_);
+}
+
+size_t CsvReader::count_numbers() const {
+  return std::count_if(cells_.begin(), cells_.end(), [&](auto cell) { return parse(cell); });
+}
+
+bool CsvReader::find_lone_header(std::string_view line, size_t columns) {
+  for (const char separator : kSeparators) {
+    separator_ = separator;
+    split(line);
+    if (cells_.size() >= columns) return count_numbers() == 0;
   }
+  return false;
 }
 
 bool CsvReader::find_separator(size_t numbers) {
-  // The comma comes after the others because it may be a decimal one.
-  for (const char separator : {';', '\t', '|', ',', ' '}) {
+  for (const char separator : kSeparators) {
     separator_ = separator;
     split(current_);
-    const auto found =
-        std::count_if(cells_.begin(), cells_.end(), [&](auto cell) { return parse(cell); });
-    if (std::cmp_greater_equal(found, numbers) && !current_.starts_with('#')) return true;
+    if (count_numbers() >= numbers && !is_comment(current_)) return true;
   }
   return false;
 }
@@ -64,7 +91,7 @@ bool CsvReader::next() {
   if (std::exchange(pending_, false)) return true;
   do {
     if (!next_line()) return false;
-  } while (current_.starts_with('#'));
+  } while (is_comment(current_));
   split(current_);
   return true;
 }
@@ -85,6 +112,7 @@ void CsvReader::split(std::string_view line) {
 }
 
 std::optional<double> CsvReader::parse(std::string_view cell) const {
+  using namespace std::string_literals;
   if (const auto value = parse_number(cell)) return value;
   std::string text = lower_case(cell);
   if (text == "true" || text == "false") return text == "true";

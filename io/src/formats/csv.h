@@ -11,7 +11,8 @@ namespace snn {
 /// Reads a table of numbers as spreadsheets save it: in any encoding that `decode_text` takes,
 /// separated by commas, semicolons, tabs, bars or spaces, with or without quotes. Titles above the
 /// header, comments and empty rows are skipped. The table starts at the first row with `numbers`
-/// numbers in it, and the row before that is its header.
+/// numbers in it, and the row before that is its header. A header alone is a table without rows; an
+/// empty file is an error.
 class CsvReader {
  public:
   static constexpr size_t kMaxBytes = size_t{4} << 30;
@@ -30,10 +31,15 @@ class CsvReader {
   double number(size_t column) const;
 
  private:
+  /// The comma comes after the others because it may be a decimal one.
+  static constexpr std::string_view kSeparators = ";\t|, ";
+
   bool next_line();
   void split(std::string_view line);
   std::optional<double> parse(std::string_view cell) const;
+  size_t count_numbers() const;
   bool find_separator(size_t numbers);
+  bool find_lone_header(std::string_view line, size_t columns);
 
   Bytes text_;
   std::string_view rest_, current_;

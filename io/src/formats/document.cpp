@@ -309,6 +309,27 @@ class JsonEvents : public Tree::json_sax_t {
   }
 };
 
+// The parser holds every token of a bracketed node before it reports the first, so nesting is
+// checked ahead of it. Brackets in comments and quotes count too, hence the wide margin.
+void check_brackets(std::string_view text) {
+  size_t depth = 0, line = 1;
+  for (const char c : text) {
+    if (c == '\n') ++line;
+    if ((c == ']' || c == '}') && depth > 0) --depth;
+    if ((c == '[' || c == '{') && ++depth > 100 * Document::kMaxDepth) {
+      throw FileError("line ", line, ": nested more than ", Document::kMaxDepth, " levels deep");
+    }
+  }
+}
+
+// A mistake that does not show in an editor, in a line that counts from 0.
+const char* hidden_mistake(std::string_view text, int line) {
+  for (; line > 0; --line) text.remove_prefix(text.find('\n') + 1);
+  text = text.substr(0, text.find('\n'));
+  if (text.find('\t') < text.find_first_not_of(" \t")) return "; indent with spaces, not tabs";
+  return text.find("\u00A0") == text.npos ? "" : "; replace its no-break space by a plain one";
+}
+
 Bytes text_within(const Bytes& file, size_t limit) {
   if (file.size() > limit) throw FileError("larger than the limit of ", limit >> 20, " MB");
   return decode_text(file);
@@ -334,7 +355,9 @@ Document parse_json(const Bytes& file) {
 }
 
 Document parse_yaml(const Bytes& file) {
-  std::istringstream text(std::string(text_within(file, Document::kMaxYamlBytes).view()));
+  const Bytes decoded = text_within(file, Document::kMaxYamlBytes);
+  check_brackets(decoded.view());
+  std::istringstream text{std::string(decoded.view())};
   try {
     YAML::Parser parser(text);
     YamlEvents events, next;
@@ -344,7 +367,8 @@ Document parse_yaml(const Bytes& file) {
     }
     return events.tree.finish();
   } catch (const YAML::Exception& error) {
-    throw FileError("line ", error.mark.line + 1, ": not valid YAML: ", error.msg);
+    throw FileError("line ", error.mark.line + 1, ": not valid YAML: ", error.msg,
+                    hidden_mistake(decoded.view(), error.mark.line));
   }
 }
 

@@ -16,10 +16,15 @@ constexpr std::string_view kFields = "txyp";
 using Columns = std::array<std::vector<double>, 4>;
 
 std::optional<double> microseconds_in(std::string_view unit) {
-  if (unit == "s" || unit == "sec" || unit == "seconds") return 1e6;
-  if (unit == "ms" || unit == "msec") return 1e3;
-  if (unit == "us" || unit == "usec" || unit == "µs" || unit == "μs") return 1;
-  if (unit == "ns" || unit == "nsec") return 1e-3;
+  constexpr std::array<std::pair<std::string_view, double>, 4> kUnits = {
+      {{" s sec secs second seconds ", 1e6},
+       {" ms msec millis millisecond milliseconds ", 1e3},
+       {" us usec µs μs micros microsecond microseconds ", 1},
+       {" ns nsec nanos nanosecond nanoseconds ", 1e-3}}};
+  const std::string word = " " + std::string(unit) + " ";
+  for (const auto& [names, microseconds] : kUnits) {
+    if (names.find(word) != std::string_view::npos) return microseconds;
+  }
   return std::nullopt;
 }
 
@@ -89,9 +94,9 @@ class TableDecoder : public EventDecoder {
     if (order_.empty()) order_ = guess_order(columns);
     const auto &t = columns[order_.find('t')], &x = columns[order_.find('x')];
     const auto &y = columns[order_.find('y')], &p = columns[order_.find('p')];
-    if (!unit_) unit_ = usual_unit(t);
+    if (!unit_) settle_unit(t);
     for (size_t i = 0; i < t.size(); ++i) {
-      const double time = rint(t[i] * *unit_);
+      const double time = rint(t[i] * unit_.value_or(1));
       if (!(std::abs(time) < kMaxTime) || !is_coordinate(x[i]) || !is_coordinate(y[i]) ||
           !is_polarity(p[i])) {
         throw FileError(place(i), ": t = ", t[i], ", x = ", x[i], ", y = ", y[i], ", p = ", p[i],
@@ -133,18 +138,21 @@ class TableDecoder : public EventDecoder {
   virtual std::string place(size_t row) const = 0;
 
  private:
-  // Whole numbers are µs. Fractions are known only in the two published layouts without names.
-  double usual_unit(const std::vector<double>& times) const {
-    if (std::all_of(times.begin(), times.end(), [](double t) { return t == rint(t); })) return 1;
-    if (!named_ && order_ == "xypt") return 1e3;  // DVS128 Gesture
-    if (!named_ && order_ == "txyp") return 1e6;  // the Event-Camera Dataset
+  // Whole numbers are µs. Fractions are known only in the two published layouts without names,
+  // and only before any whole ones have been handed out.
+  void settle_unit(const std::vector<double>& times) {
+    const bool first = !std::exchange(started_, true);
+    if (std::all_of(times.begin(), times.end(), [](double t) { return t == rint(t); })) return;
+    if (first && !named_ && order_ == "xypt") unit_ = 1e3;  // DVS128 Gesture
+    if (first && !named_ && order_ == "txyp") unit_ = 1e6;  // the Event-Camera Dataset
+    if (unit_) return;
     throw FileError("the times have fractions, but no unit; name their column t_s, t_ms or t_us, ",
                     "or set the option 'time_unit'");
   }
 
   std::string order_;
   std::optional<double> unit_;
-  bool named_ = false;
+  bool named_ = false, started_ = false;
 };
 
 class CsvDecoder : public TableDecoder {
@@ -153,8 +161,10 @@ class CsvDecoder : public TableDecoder {
       : TableDecoder(hints), csv_(file, 4), index_(choose(csv_.header())) {
     format = "CSV";
     if (!named() && csv_.header().size() >= 4 && hints.columns.empty()) {
-      throw FileError("the header must name the columns t, x, y and p; or set the option ",
-                      "'columns'");
+      std::string names;
+      for (const auto& name : csv_.header()) names += (names.empty() ? "" : ", ") + name;
+      throw FileError("the row above the numbers must name the columns t, x, y and p, but it has '",
+                      names.substr(0, 200), "'; change it, or set the option 'columns'");
     }
   }
 

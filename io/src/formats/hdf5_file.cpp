@@ -4,9 +4,11 @@
 #include <hdf5.h>
 #endif
 
+#include <array>
 #include <cstring>
 #include <map>
 #include <mutex>
+#include <utility>
 
 #include "formats/array.h"
 
@@ -121,6 +123,11 @@ std::vector<double> Hdf5Node::rows(int64_t first, int64_t count) const {
   if (!sizes.empty()) sizes[0] = count;
   const int64_t size = count_elements(sizes);
   if (size > kMaxElements) throw FileError(path_, " has more than ", kMaxElements, " elements");
+  // Chunks that were never written read as zeros, so a tiny file can declare any size.
+  constexpr int64_t kUnchecked = 1 << 20, kMaxPerByte = 4096;
+  if (size > kUnchecked && std::cmp_greater(size / kMaxPerByte, H5Dget_storage_size(*handle_))) {
+    throw FileError(path_, " declares ", size, " elements, but the file does not hold them");
+  }
   std::vector<double> values(size);
   if (size > 0) read(H5T_NATIVE_DOUBLE, first, count, values.data());
   return values;

@@ -3,6 +3,7 @@
 
 #include "formats/pickle.h"
 #include "formats/tensor_files.h"
+#include "formats/text.h"
 #include "formats/zip.h"
 
 namespace snn {
@@ -66,7 +67,8 @@ class Pickler {
     }
   }
 
-  void text(std::string_view utf8) {
+  void text(std::string_view given) {
+    const std::string utf8 = escape_stray_bytes(given);
     if (!std::in_range<uint32_t>(utf8.size())) throw FileError("cannot write a text of over 4 GiB");
     op(Op::BinUnicode);
     append_le(bytes_, static_cast<uint32_t>(utf8.size()));

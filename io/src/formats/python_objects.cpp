@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "formats/tensor_files.h"
+#include "formats/text.h"
 
 namespace snn::pickle {
 namespace {
@@ -120,7 +121,7 @@ class Interpreter {
     budget -= cost;
   }
 
-  const Bytes& charged(const Bytes& bytes) {
+  Bytes charged(const Bytes& bytes) {
     spend(byte_budget_, bytes.size());
     return bytes;
   }
@@ -136,7 +137,7 @@ class Interpreter {
       case Kind::Float:
         return node.real;
       case Kind::Text:
-        return std::string(charged(node.bytes).view());
+        return restore_stray_bytes(charged(node.bytes).view());
       case Kind::Bytes:
         return charged(node.bytes);
       case Kind::List:

@@ -10,6 +10,7 @@ namespace snn {
 namespace {
 
 constexpr uint64_t kMaxSafetensorsHeader = 100'000'000;
+constexpr int64_t kMaxSafetensorsValues = 1 << 22;
 
 std::vector<int64_t> header_integers(const nlohmann::json& list) {
   if (!list.is_array() || !std::ranges::all_of(list, &nlohmann::json::is_number_integer)) {
@@ -39,6 +40,12 @@ Value parse_safetensors(const Bytes& file) {
   if (size > kMaxSafetensorsHeader)
     throw FileError("the safetensors header is past the limit of 100 MB");
   const auto text = in.text(size);
+  // Each value costs tens of bytes once it is parsed.
+  const auto opens_value = [](char c) { return c == '[' || c == '{' || c == ','; };
+  if (std::ranges::count_if(text, opens_value) > kMaxSafetensorsValues) {
+    throw FileError("the safetensors header is past the limit of ", kMaxSafetensorsValues,
+                    " values");
+  }
   const Bytes data = in.take(in.remaining());
   Value::Dict tensors;
   try {

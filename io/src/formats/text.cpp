@@ -15,6 +15,20 @@ void append_utf8(std::string& text, uint32_t code) {
   for (int i = extra - 1; i >= 0; --i) text += static_cast<char>(0x80 | (code >> (6 * i) & 0x3F));
 }
 
+// The bytes of the first character, or 0 if there is no valid one.
+size_t character_size(std::string_view text) {
+  if (text.empty()) return 0;
+  const auto lead = static_cast<uint8_t>(text[0]);
+  if (lead < 0x80) return 1;
+  const auto size = static_cast<size_t>(std::countl_one(lead));
+  if (size < 2 || size > 4 || size > text.size()) return 0;
+  uint32_t code = lead & (0x7FU >> size);
+  for (size_t k = 1; k < size; ++k) code = code << 6 | (text[k] & 0x3F);
+  std::string shortest;
+  append_utf8(shortest, code);
+  return shortest == text.substr(0, size) && code <= 0x10FFFF && code >> 11 != 0x1B ? size : 0;
+}
+
 Bytes from_utf16(const Bytes& file, bool big_endian) {
   if (file.size() % 2 != 0) throw FileError("UTF-16 text that is cut off in mid-character");
   ByteReader in(file);
@@ -61,20 +75,32 @@ Bytes decode_text(const Bytes& file) {
 }
 
 bool is_utf8(std::string_view text) {
-  for (size_t i = 0; i < text.size();) {
-    const auto lead = static_cast<uint8_t>(text[i]);
-    const int size = lead < 0x80 ? 1 : std::countl_one(lead);
-    if (lead >= 0x80) {
-      if (size < 2 || size > 4 || i + size > text.size()) return false;
-      uint32_t code = lead & (0x7FU >> size);
-      for (int k = 1; k < size; ++k) code = code << 6 | (text[i + k] & 0x3F);
-      std::string shortest;
-      append_utf8(shortest, code);
-      if (shortest != text.substr(i, size) || code > 0x10FFFF || code >> 11 == 0x1B) return false;
-    }
-    i += size;
+  while (const size_t size = character_size(text)) text.remove_prefix(size);
+  return text.empty();
+}
+
+std::string escape_stray_bytes(std::string_view text) {
+  std::string result;
+  result.reserve(text.size());
+  while (!text.empty()) {
+    const size_t size = character_size(text);
+    if (size == 0) append_utf8(result, 0xDC00 + static_cast<uint8_t>(text[0]));
+    result += text.substr(0, size);
+    text.remove_prefix(std::max<size_t>(size, 1));
   }
-  return true;
+  return result;
+}
+
+std::string restore_stray_bytes(std::string_view text) {
+  std::string result;
+  result.reserve(text.size());
+  while (!text.empty()) {
+    const bool escaped =
+        text.size() >= 3 && (text.starts_with("\xED\xB2") || text.starts_with("\xED\xB3"));
+    result += escaped ? static_cast<char>((text[1] & 3) << 6 | (text[2] & 0x3F)) : text[0];
+    text.remove_prefix(escaped ? 3 : 1);
+  }
+  return result;
 }
 
 std::string_view trim(std::string_view text) {

@@ -13,6 +13,10 @@ Bytes decode_text(const Bytes& file);
 
 bool is_utf8(std::string_view text);
 
+/// Spells each byte that is not UTF-8 as a lone surrogate, as Python does in file names; and back.
+std::string escape_stray_bytes(std::string_view text);
+std::string restore_stray_bytes(std::string_view text);
+
 /// `text` without blanks at either end.
 std::string_view trim(std::string_view text);
 

@@ -28,8 +28,10 @@ class Config {
   /// Applies `key.path=value`. The value is YAML, and a number in the path is a place in a list.
   void set(const std::string& assignment);
 
-  /// A path in the config, which is relative to its file, made absolute.
-  std::filesystem::path resolve(const std::filesystem::path& path) const;
+  /// A path in the config, made absolute. It is relative to the config's file, unless `set` gave
+  /// the value at `keys`: then it is relative to the working directory.
+  std::filesystem::path resolve(const std::filesystem::path& path,
+                                const std::vector<std::string>& keys = {}) const;
 
   /// Calls `parse` with the tree, and puts the file and line in front of any `OptionError`.
   template <class Parse>
@@ -50,6 +52,7 @@ class Config {
   }
 
  private:
+  bool was_set(std::vector<std::string> keys) const;
   std::string place(const std::vector<std::string>& path) const;
 
   Description tree_;
