@@ -5,7 +5,8 @@
 #include "command.h"
 #include "console.h"
 #include "descriptions.h"
-#include "formats/byte_reader.h"
+#include "formats/files.h"
+#include "formats/midi_file.h"
 
 namespace snn::app {
 namespace {
@@ -19,12 +20,10 @@ double seconds_since(std::chrono::steady_clock::time_point start) {
 std::vector<fs::path> midi_files(const fs::path& folder) {
   if (fs::is_regular_file(folder)) return {folder};
   if (!fs::is_directory(folder)) throw FileError(folder.string(), ": no such folder");
-  const std::set<std::string> extensions = {".mid", ".midi", ".rmi", ".kar", ".smf"};
   std::vector<fs::path> files;
   for (const auto& entry :
        fs::recursive_directory_iterator(folder, fs::directory_options::skip_permission_denied)) {
-    if (!entry.is_directory() && extensions.contains(extension_of(entry.path())))
-      files.push_back(entry.path());
+    if (!entry.is_directory() && has_midi_extension(entry.path())) files.push_back(entry.path());
   }
   if (files.empty())
     throw FileError(folder.string(), ": holds no .mid, .midi, .rmi, .kar or .smf file");
@@ -43,10 +42,10 @@ void require_library(const std::string& library) {
   if (library.empty()) throw Error("--library FILE is required");
 }
 
-class MusicLearn : public Command {
+class MusicLearnCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"folder", &folder_, "of MIDI files, searched to any depth; or one file"},
+    return {{"FOLDER", &folder_, "of MIDI files, searched to any depth; or one file"},
             {"--library", &library_, "the file to make, or to add the songs to"},
             {"--beats", &beats_, "how much of each song is kept (38)"},
             {"--units", &units_, "neurons that code a pitch (10)"},
@@ -82,9 +81,7 @@ class MusicLearn : public Command {
     std::optional<MusicMemory> saved;
     if (fs::exists(library_)) saved = MusicMemory::load(library_);
     MusicOptions options = saved ? saved->options() : MusicOptions();
-    Description given = common.adjust(Config(Description::object(), "--set")).tree();
-    given.erase("seed");
-    options.parse(given);
+    options.parse(common.settings());
     if (beats_) options.beats(*beats_);
     if (units_) options.units(*units_);
     if (resolution_) options.beats_per_quarter(*resolution_);
@@ -100,10 +97,10 @@ class MusicLearn : public Command {
   std::optional<int64_t> beats_, units_, resolution_;
 };
 
-class MusicRecognize : public Command {
+class MusicRecognizeCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"queries", &queries_, "MIDI files"},
+    return {{"QUERY", &queries_, "MIDI files"},
             {"--library", &library_, "what snn music learn made"},
             {"--any-key", &any_key_, "recognise a tune in another key too"},
             {"--opening", &opening_, "the queries are only the first few bars"},
@@ -113,15 +110,14 @@ class MusicRecognize : public Command {
 
   Description run(const Common& common) override {
     require_library(library_);
-    Description given = common.adjust(Config(Description::object(), "--set")).tree();
-    given.erase("seed");
-    auto options = RecognitionOptions::from(given);
+    auto options = RecognitionOptions::from(common.settings());
     if (any_key_) options.any_key(true);
     if (opening_) options.opening(true);
     if (threshold_) options.threshold(*threshold_);
     if (top_) options.top(*top_);
     MusicMemory memory = MusicMemory::load(library_);
     std::vector<Melody> melodies;
+    melodies.reserve(queries_.size());
     for (const std::string& query : queries_) melodies.push_back(memory.melody_of(query));
     const auto start = std::chrono::steady_clock::now();
     Description matches = Description::array();
@@ -174,9 +170,9 @@ class MusicRecognize : public Command {
 
 }  // namespace
 
-SNN_COMMAND(MusicLearn, "music learn", "Learn a folder of MIDI songs in one pass",
+SNN_COMMAND(MusicLearnCommand, "music learn", "Learn a folder of MIDI songs in one pass",
             "snn music learn tunes/ --library tunes.pt");
-SNN_COMMAND(MusicRecognize, "music recognize", "Name the songs that MIDI files play",
+SNN_COMMAND(MusicRecognizeCommand, "music recognize", "Name the songs that MIDI files play",
             "snn music recognize --library tunes.pt query.mid\n"
             "snn music recognize --library tunes.pt --any-key --opening hummed.mid");
 

@@ -4,8 +4,13 @@
 #include <string>
 
 #include "snn/core/options.h"
+#include "snn/io/value.h"
 
 namespace snn {
+
+/// A description as a tree that files can hold, and back. Long arrays of numbers become tensors.
+Value to_value(const Description& description);
+Description to_description(const Value& value);
 
 /// A rectangular nest of lists of numbers as a tensor: int64 if all are integers, else float64.
 std::optional<Tensor> numeric_array(const Description& description);
@@ -13,5 +18,19 @@ Description nested_lists(const Tensor& tensor);
 
 /// "layers.0.size: was 512, now 256" for the first place where they differ; "" if they are equal.
 std::string first_difference(const Description& before, const Description& now);
+
+/// Throws the exception that is being handled, as `at_place` does.
+[[noreturn]] void rethrow_at(const std::string& place);
+
+/// Calls `work`, and turns its errors into `FileError`s that start with `place`. Unlike `naming`,
+/// it also takes those of options, LibTorch and the JSON library.
+template <class Work>
+decltype(auto) at_place(const std::string& place, Work&& work) {
+  try {
+    return std::forward<Work>(work)();
+  } catch (const std::exception&) {
+    rethrow_at(place);
+  }
+}
 
 }  // namespace snn

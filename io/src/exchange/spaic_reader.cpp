@@ -84,6 +84,9 @@ class Reader {
         backend_ = body;
       } else if (path == "monitor") {
         for (const auto& monitor : body) {
+          if (!monitor.is_object() || monitor.size() != 1) {
+            throw FileError("monitor: expected entries of one key each");
+          }
           entries_.push_back({"monitor", monitor.begin().key(), "", &monitor.front()});
         }
       } else if (body.is_array()) {
@@ -148,15 +151,7 @@ class Reader {
     return find(field(*link.body, side, field(*link.body, side + "_assembly")), link.assembly);
   }
 
-  Description& module_at(const std::string& path) {
-    Description* place = &blueprint_.network;
-    std::istringstream parts(path);
-    for (std::string part; std::getline(parts, part, '.');) {
-      (*place)["type"] = "Network";
-      place = &(*place)["modules"][part];
-    }
-    return *place;
-  }
+  Description& module_at(const std::string& path) { return member_at(blueprint_.network, path); }
 
   void place(Entry& entry, Part part, const std::string& from = "", const std::string& to = "") {
     for (const auto& [key, end] : {std::pair{"from", from}, {"to", to}}) {

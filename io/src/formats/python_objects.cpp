@@ -1,10 +1,11 @@
-#include "python_objects.h"
+#include "formats/python_objects.h"
 
 #include <algorithm>
 #include <map>
 #include <optional>
 
-#include "tensor_files.h"
+#include "formats/tensor_files.h"
+#include "formats/text.h"
 
 namespace snn::pickle {
 namespace {
@@ -120,7 +121,7 @@ class Interpreter {
     budget -= cost;
   }
 
-  const Bytes& charged(const Bytes& bytes) {
+  Bytes charged(const Bytes& bytes) {
     spend(byte_budget_, bytes.size());
     return bytes;
   }
@@ -136,7 +137,7 @@ class Interpreter {
       case Kind::Float:
         return node.real;
       case Kind::Text:
-        return std::string(charged(node.bytes).view());
+        return restore_stray_bytes(charged(node.bytes).view());
       case Kind::Bytes:
         return charged(node.bytes);
       case Kind::List:
@@ -159,6 +160,7 @@ class Interpreter {
 
   List list(const std::vector<const Node*>& items) {
     List values;
+    values.reserve(items.size());
     for (const Node* item : items) values.push_back(convert(*item));
     return values;
   }
