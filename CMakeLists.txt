@@ -60,7 +60,6 @@ target_link_libraries(snn PRIVATE snn_io)
 # optimised. Without contraction, a * b + c rounds alike on every SIMD target.
 add_library(snn_formats OBJECT ${format_sources})
 snn_configure(snn_formats)
-set_target_properties(snn_formats PROPERTIES UNITY_BUILD OFF)
 target_compile_options(snn_formats PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O2>)
 target_link_libraries(snn_formats PRIVATE snn_internal)
 

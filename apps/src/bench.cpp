@@ -12,16 +12,6 @@
 namespace snn::app {
 namespace {
 
-// One workload: `work` does `amount` of what `key` counts per second.
-struct Timed {
-  std::shared_ptr<Module> network;
-  std::string key;
-  double amount;
-  std::function<void()> work;
-  Description facts = Description::object();
-  double start_mib = reset_peak_mib();
-};
-
 // A line of the kernel's account of this process, in MiB: "VmRSS:" now, or "VmHWM:" at its peak.
 double resident_mib(const std::string& key) {
   std::ifstream status("/proc/self/status");
@@ -37,6 +27,16 @@ double reset_peak_mib() {
   std::ofstream("/proc/self/clear_refs") << 5;
   return resident_mib("VmRSS:");
 }
+
+// One workload: `work` does `amount` of what `key` counts per second.
+struct Timed {
+  std::shared_ptr<Module> network;
+  std::string key;
+  double amount;
+  std::function<void()> work;
+  Description facts = Description::object();
+  double start_mib = reset_peak_mib();
+};
 
 Data bench_data(const char* data, const Common& common) {
   return {Config(Description{{"data", Description::parse(data)}}, "the benchmark"), common};

@@ -8,8 +8,8 @@
 namespace snn::app {
 
 struct FinetuneOptions : Options<FinetuneOptions> {
-  Option<LoadOptions> load{this, "load", LoadOptions(),
-                           "how a file of bare weights goes into the config's network"};
+  Option<StateDictOptions> load{this, "load", StateDictOptions(),
+                                "how a file of bare weights goes into the config's network"};
   Optional<std::string> cut{this, "cut", unset, "the last layer that is kept; else all are"};
   Option<std::vector<Description>> head{this, "head", std::vector<Description>(),
                                         "new layers, which become the member 'head'"};

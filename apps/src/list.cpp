@@ -32,25 +32,25 @@ Description catalogue() {
   const auto section = [](const char* summary, const OptionSet& options) {
     return Description{{"summary", summary}, {"options", describe_options(options)}};
   };
-  return {
-      {"modules", describe_types(module_types())},
-      {"rules", describe_types(rule_types())},
-      {"losses", describe_types(loss_types())},
-      {"optimizers", describe_types(optimizer_types())},
-      {"schedules", describe_types(schedule_types())},
-      {"datasets", describe_types(dataset_types())},
-      {"transforms", describe_types(transform_types())},
-      {"config",
-       {{"data", section("a config's data set and pipelines", DataOptions())},
-        {"train", section("a config's epochs, clipping and readout", TrainerOptions())},
-        {"finetune", section("a config's cut and head", FinetuneOptions())},
-        {"load", section("finetune.load: how the keys of bare weights are chosen", LoadOptions())},
-        {"nir", section("how a NIR file is read or written", NirOptions())},
-        {"init", section("how a connection's weights start", InitOptions())},
-        {"trace", section("a trace of a neuron, connection or rule", TraceOptions())},
-        {"homeostasis", section("how a local rule adapts thresholds", HomeostasisOptions())},
-        {"Projection",
-         section("a Network's connections between assemblies", ProjectionOptions())}}}};
+  return {{"modules", describe_types(module_types())},
+          {"rules", describe_types(rule_types())},
+          {"losses", describe_types(loss_types())},
+          {"optimizers", describe_types(optimizer_types())},
+          {"schedules", describe_types(schedule_types())},
+          {"datasets", describe_types(dataset_types())},
+          {"transforms", describe_types(transform_types())},
+          {"config",
+           {{"data", section("a config's data set and pipelines", DataOptions())},
+            {"train", section("a config's epochs, clipping and readout", TrainerOptions())},
+            {"finetune", section("a config's cut and head", FinetuneOptions())},
+            {"load",
+             section("finetune.load: how the keys of bare weights are chosen", StateDictOptions())},
+            {"nir", section("how a NIR file is read or written", NirOptions())},
+            {"init", section("how a connection's weights start", InitOptions())},
+            {"trace", section("a trace of a neuron, connection or rule", TraceOptions())},
+            {"homeostasis", section("how a local rule adapts thresholds", HomeostasisOptions())},
+            {"Projection",
+             section("a Network's connections between assemblies", ProjectionOptions())}}}};
 }
 
 class ListCommand : public Command {

@@ -57,7 +57,7 @@ class RunFiles {
 
   void end_epoch() const {
     const Trainer& trainer = experiment_->trainer();
-    if (best_epoch(trainer.history()) == trainer.epoch()) save("best.pt");
+    if (best_epoch(trainer.history()) == trainer.epochs()) save("best.pt");
     save("last.pt");
     write_metrics();
   }
@@ -95,14 +95,14 @@ void show_progress(Trainer& trainer, int64_t samples) {
   };
   trainer.on_batch([=](Trainer& t) {
     const Metrics metrics = t.running();
-    if (!*bar) bar->emplace(label(t, t.epoch() + 1), "samples", samples, metrics.samples);
+    if (!*bar) bar->emplace(label(t, t.epochs() + 1), "samples", samples, metrics.samples);
     (*bar)->update(metrics.samples, [&] { return summary_of(metrics.describe()); });
   });
   trainer.on_epoch([=](Trainer& t) {
     bar->reset();
     const Description &epoch = t.history().back(), &train = epoch["train"];
     const bool validated = epoch.contains("validation");
-    say(concat(label(t, t.epoch()), ": ", summary_of(train),
+    say(concat(label(t, t.epochs()), ": ", summary_of(train),
                validated ? "; validation " + summary_of(epoch["validation"]) : "", "; ",
                fixed(train["samples"].get<double>() / train["seconds"].get<double>(), 0),
                " samples/s"));
@@ -119,9 +119,9 @@ Description training_figures(const Trainer& trainer) {
   }
   return {{"samples_per_s", seconds > 0 ? samples / seconds : 0},
           {"train_seconds", seconds},
-          {"epochs", trainer.epoch()},
+          {"epochs", trainer.epochs()},
           {"batches", trainer.batches()},
-          {"finished", trainer.epoch() >= trainer.options.epochs()}};
+          {"finished", trainer.epochs() >= trainer.options.epochs()}};
 }
 
 // The end of an error's message.
@@ -175,7 +175,7 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
   trainer.on_epoch([&](Trainer& /*t*/) { files.end_epoch(); });
   try {
     const bool finished = stop_after_ != 0 && trainer.fit(training, data.validation());
-    if (!finished || trainer.epoch() == 0) files.save("last.pt");
+    if (!finished || trainer.epochs() == 0) files.save("last.pt");
     if (!finished) {
       files.write_metrics();
       say(concat("saved after ", trainer.batches(), " batches; continue with --resume"));
@@ -199,7 +199,7 @@ Description TrainingCommand::train(const Experiment& experiment, Data& data, con
   if (after_test) after_test(result);
   files.report(data, metrics, result);
   if (const int64_t best = best_epoch(trainer.history()); std::filesystem::exists(best_file)) {
-    const bool same = best == trainer.epoch() && trainer.running().samples == 0;
+    const bool same = best == trainer.epochs() && trainer.running().samples == 0;
     if (!same) experiment.resume(best_file, training);
     result["best"] = {
         {"epoch", best},

@@ -70,7 +70,7 @@ std::string renamed(const std::string& name, const Description& names) {
 }
 
 LoadReport load_weights(torch::nn::Module& module, const Value::Dict& all,
-                        const LoadOptions& options, const std::string& source) {
+                        const StateDictOptions& options, const std::string& source) {
   if (!options.rename().is_object()) throw OptionError({"rename"}, "expected a map of names");
   const auto entries = weight_entries(module);
   std::set<std::string> wanted;
@@ -107,13 +107,13 @@ void save_state_dict(const torch::nn::Module& module, const std::filesystem::pat
 }
 
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
-                           const LoadOptions& options) {
+                           const StateDictOptions& options) {
   const Value file = read_merged(path);
   return naming(path, [&] { return load_weights(module, file.tensors(), options, path.string()); });
 }
 
 LoadReport load_state_dict(torch::nn::Module& module, const StateDict& weights,
-                           const LoadOptions& options) {
+                           const StateDictOptions& options) {
   Value::Dict tensors;
   for (const auto& item : weights) tensors.emplace_back(item.key(), item.value());
   return load_weights(module, tensors, options, "the state_dict");

@@ -34,7 +34,7 @@ Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>&
   }
   if (!connection)
     throw OptionError({"connection"}, concat("'", path.value_or(""), "' holds no connection"));
-  const auto ends = neighbours(network, *connection, [](const Module& module) {
+  const auto ends = detail::neighbours(network, *connection, [](const Module& module) {
     return dynamic_cast<const NeuronImpl*>(&module) != nullptr;
   });
   if (!ends.target) {

@@ -153,7 +153,7 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
   const torch::NoGradGuard no_autograd;
   network_->train();
   network_->reset_state();
-  for (stopping_ = false; !stopping_ && epoch() < options.epochs();) {
+  for (stopping_ = false; !stopping_ && epochs() < options.epochs();) {
     const auto start = WallClock::now();
     if (const auto batch = training.next()) {
       train_batch(*batch);
@@ -164,7 +164,7 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
       notify(epoch_callbacks_);
     }
   }
-  return epoch() >= options.epochs();
+  return epochs() >= options.epochs();
 }
 
 void Trainer::train_batch(const Batch& batch) {
@@ -212,7 +212,7 @@ void Trainer::train_batch(const Batch& batch) {
 }
 
 void Trainer::finish_epoch(BatchSource* validation) {
-  Description record = {{"epoch", epoch() + 1}, {"batches", batches_}};
+  Description record = {{"epoch", epochs() + 1}, {"batches", batches_}};
   record["time"] =
       std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
   if (recipe_.optimizer) record["lr"] = recipe_.optimizer->lr();

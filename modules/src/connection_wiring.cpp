@@ -1,9 +1,4 @@
 // How a connection's weights and delays start.
-#include <unistd.h>
-
-#include <fstream>
-#include <iomanip>
-
 #include "delay_line.h"
 #include "pool.h"
 #include "snn/core/cpu.h"
@@ -146,20 +141,6 @@ void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Ten
   }
 }
 
-void ConnectionLayerImpl::expect_memory(double bytes) const {
-  const double total =
-      static_cast<double>(sysconf(_SC_PHYS_PAGES)) * static_cast<double>(sysconf(_SC_PAGESIZE));
-  std::ifstream info("/proc/meminfo");
-  double available = total;
-  for (std::string key; bytes > 1e8 && info >> key;) {
-    if (key == "MemAvailable:" && info >> available) available *= 1024;
-  }
-  if (bytes <= available) return;
-  throw OptionError({}, concat(std::setprecision(3), "its synapses need ", bytes / 1e9, " GB, but ",
-                               available / 1e9, " GB of memory are free; make it smaller or ",
-                               "sparser, or divide it among more machines"));
-}
-
 void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double fan_out) {
   const auto expect_fit = [&](const Tensor& values, const char* key) {
     if (!values.defined() || values.dim() == 0 || values.sizes() == c10::IntArrayRef(sizes)) return;
@@ -208,7 +189,8 @@ void ConnectionLayerImpl::wire_dense(const Shape& whole, const Shape& layout, bo
   const int64_t targets = own_count(whole[0]), inputs = whole.numel() / whole[0];
   Shape sizes = whole;
   sizes[0] = targets;
-  expect_memory(static_cast<double>(sizes.numel()) * (has_synapse_delays() ? 6 : 4));
+  expect_memory("its synapses",
+                static_cast<double>(sizes.numel()) * (has_synapse_delays() ? 6 : 4));
   begin_wiring(whole, static_cast<double>(inputs), fan_out);
   // The targets are the fastest axis. Input i of the options' tensors is row `rows[i]` in memory.
   const Tensor weights = at::empty_permuted(sizes, layout, at::kFloat);

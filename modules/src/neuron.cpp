@@ -5,15 +5,16 @@
 
 #include "draws.h"
 #include "exchange.h"
+#include "pool.h"
 
 namespace snn {
 
-Firing::Output parse_output(const std::string& name) {
+Firing::Output detail::parse_output(const std::string& name) {
   const std::array names = {"spikes", "membrane", "margin", "after_reset", "voltage"};
   return static_cast<Firing::Output>(std::ranges::find(names, name) - names.begin());
 }
 
-void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width) {
+void detail::set_surrogate(Firing& firing, const std::string& name, std::optional<double> width) {
   const std::array names = {"arctan", "fast_sigmoid", "box", "gaussian"};
   const std::array widths = {std::numbers::inv_pi, 0.04, 0.5, 0.5};
   const size_t index = std::ranges::find(names, name) - names.begin();
@@ -183,6 +184,11 @@ Shape NeuronImpl::prepare(const Shape& input) {
   if (shape != shape_) bound_ = false;
   shape_ = shape;
   if (!dynamics_) return shape_;
+  if (!bound_ && placement().device.is_cpu()) {
+    const auto values = static_cast<double>(clock().batch * std::ssize(dynamics_->states));
+    expect_memory(concat("the neurons of ", label()).c_str(),
+                  4 * values * static_cast<double>(shape_.numel()));
+  }
   if (norm) norm->prepare(shape_);
   bind_parameters();
 

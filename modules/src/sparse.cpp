@@ -4,6 +4,7 @@
 #include <unordered_set>
 
 #include "device_kernels.h"
+#include "pool.h"
 
 namespace snn {
 
@@ -13,7 +14,8 @@ void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
   whole_targets_ = out;
   out_ = own_count(out);
   synapses *= static_cast<double>(out_) / static_cast<double>(out);
-  expect_memory(synapses * (has_synapse_delays() ? 10 : 8) + 8 * static_cast<double>(in));
+  expect_memory("its synapses",
+                synapses * (has_synapse_delays() ? 10 : 8) + 8 * static_cast<double>(in));
   // Each target's synapses are made twice, to count and then to fill, so nothing else is stored.
   std::vector<Afferent> list;
   const auto for_each_synapse = [&](const auto& visit) {

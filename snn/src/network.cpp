@@ -332,8 +332,8 @@ std::shared_ptr<Module> NetworkImpl::blank() const {
   return copy_into(std::make_shared<NetworkImpl>());
 }
 
-Neighbours neighbours(torch::nn::Module& root, const Module& module,
-                      const std::function<bool(const Module&)>& wanted) {
+detail::Neighbours detail::neighbours(torch::nn::Module& root, const Module& module,
+                                      const std::function<bool(const Module&)>& wanted) {
   Neighbours found;
   auto* network = dynamic_cast<Module*>(&root);
   if (!network) return found;

@@ -2,11 +2,16 @@
 
 #include <c10/core/impl/alloc_cpu.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <bit>
+#include <fstream>
+#include <iomanip>
 #include <mutex>
 #include <vector>
+
+#include "snn/core/error.h"
 
 namespace snn {
 namespace {
@@ -87,6 +92,19 @@ c10::Allocator& buffer_pool() {
 c10::Allocator& list_pool() {
   static auto* pool = new BufferPool(false);
   return *pool;
+}
+
+void expect_memory(const char* what, double bytes) {
+  if (bytes < 1e8) return;
+  double available = static_cast<double>(sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE));
+  std::ifstream info("/proc/meminfo");
+  for (std::string key; info >> key;) {
+    if (key == "MemAvailable:" && info >> available) available *= 1024;
+  }
+  if (bytes <= available) return;
+  throw OptionError(
+      {}, concat(std::setprecision(3), what, " need ", bytes / 1e9, " GB, but ", available / 1e9,
+                 " GB of memory are free; make it smaller, or divide ", "it among more machines"));
 }
 
 void prefer_huge_pages(void* untouched, size_t bytes) {

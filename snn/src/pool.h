@@ -10,6 +10,9 @@ c10::Allocator& buffer_pool();
 /// The same on small pages, for event lists, most of whose room is never touched.
 c10::Allocator& list_pool();
 
+/// Throws unless that many bytes of memory are free for `what`.
+void expect_memory(const char* what, double bytes);
+
 /// Asks for huge pages under memory that has not been touched yet: they spare the TLB.
 void prefer_huge_pages(void* untouched, size_t bytes);
 

@@ -15,9 +15,9 @@ class OnDevice : public testing::TestWithParam<std::string> {
   void SetUp() override {
     if (GetParam() == "cuda" && !at::hasCUDA()) GTEST_SKIP() << "needs a GPU";
     device_ = GetParam() == "cuda" ? torch::Device(torch::kCUDA, 0) : stand_in_device();
-    if (GetParam() == "kernels") run_kernels_on_host(device_.type());
+    if (GetParam() == "kernels") detail::run_kernels_on_host(device_.type());
   }
-  void TearDown() override { run_kernels_on_host(std::nullopt); }
+  void TearDown() override { detail::run_kernels_on_host(std::nullopt); }
 
   // Runs twice; once the first call has bound everything, no step may touch the host.
   Tensor run_placed(Module& module, const Tensor& given) const {

@@ -86,18 +86,18 @@ TEST(StateDict, OneErrorListsEveryProblemAndNothingChanges) {
           HasSubstr("1.connection.weight: expected [3, 5], got [2, 5]"))));
   EXPECT_TRUE(same_weights(*net, *before));
 
-  const LoadReport report = load_state_dict(*net, other, LoadOptions().strict(false));
+  const LoadReport report = load_state_dict(*net, other, StateDictOptions().strict(false));
   EXPECT_EQ(report.mismatched.size(), 2);
   EXPECT_TRUE(state_dict(*net)["0.connection.weight"].equal(other["0.connection.weight"]));
   EXPECT_THROW(
-      load_state_dict(*net, StateDict{{"spare", torch::ones(1)}}, LoadOptions().strict(false)),
+      load_state_dict(*net, StateDict{{"spare", torch::ones(1)}}, StateDictOptions().strict(false)),
       ShapeError);
 }
 
 TEST(StateDict, KeysAreSelectedStrippedAndRenamed) {
   const auto source = two_layers();
   const auto loads = [&](const std::function<std::string(std::string)>& key,
-                         const LoadOptions& options) {
+                         const StateDictOptions& options) {
     StateDict weights;
     for (const auto& item : state_dict(*source)) weights.insert(key(item.key()), item.value());
     if (options.key()) weights.insert("optimizer.step", torch::ones(1));
@@ -106,13 +106,14 @@ TEST(StateDict, KeysAreSelectedStrippedAndRenamed) {
     return same_weights(*net, *source);
   };
   EXPECT_TRUE(loads([](auto key) { return "state_dict.module.backbone." + key; }, {}));
-  EXPECT_TRUE(loads([](auto key) { return "runs.ema." + key; }, LoadOptions().key("runs.ema")));
+  EXPECT_TRUE(
+      loads([](auto key) { return "runs.ema." + key; }, StateDictOptions().key("runs.ema")));
   EXPECT_TRUE(loads([](auto key) { return (key[0] == '0' ? "body." : "head.") + key; },
-                    LoadOptions().strip({{"body.", "head"}})));
+                    StateDictOptions().strip({{"body.", "head"}})));
   EXPECT_TRUE(loads([](auto key) { return key[0] == '1' ? "fc" + key.substr(12) : key; },
-                    LoadOptions().rename({{"fc", "1.connection"}})));
-  EXPECT_ERROR(loads([](auto key) { return "ema." + key; }, LoadOptions().key("emma")), OptionError,
-               "'ema'");
+                    StateDictOptions().rename({{"fc", "1.connection"}})));
+  EXPECT_ERROR(loads([](auto key) { return "ema." + key; }, StateDictOptions().key("emma")),
+               OptionError, "'ema'");
 }
 
 TEST(StateDict, WorksWithLibTorchArchives) {

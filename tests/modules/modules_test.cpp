@@ -90,6 +90,10 @@ TEST(Neurons, WideOnesWithTheirOwnParametersMatchThePureFunction) {
   });
 }
 
+TEST(Neurons, TooManySayHowMuchMemoryTheyNeed) {
+  EXPECT_ERROR(build(R"({"type": "LIF", "shape": 1000000000000})")->run(1), Error, "need 4e+03 GB");
+}
+
 TEST(Traces, RememberRecentSpikesAndTheLastOne) {
   Input cells(InputOptions(2).trace(TraceOptions().decay(0.5).history(3).times(true)));
   cells->run(

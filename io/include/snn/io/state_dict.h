@@ -21,7 +21,7 @@ StateDict state_dict(const torch::nn::Module& module);
 void save_state_dict(const torch::nn::Module& module, const std::filesystem::path& path);
 
 /// How the keys of a file become those of a module; applied in this order.
-struct LoadOptions : Options<LoadOptions> {
+struct StateDictOptions : Options<StateDictOptions> {
   Optional<std::string> key{this, "key", unset,
                             "dotted path of the sub-tree to load; else state_dict, "
                             "model_state_dict, model or net, if the file has one"};
@@ -42,10 +42,11 @@ struct LoadReport {
 
 /// Copies weights into a module, converting device and dtype. After an error it is unchanged.
 ///
-///     load_state_dict(*net, "best.pth", LoadOptions().rename({{"fc", "head"}}).strict(false));
+///     load_state_dict(*net, "best.pth", StateDictOptions().rename({{"fc",
+///     "head"}}).strict(false));
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
-                           const LoadOptions& options = {});
+                           const StateDictOptions& options = {});
 LoadReport load_state_dict(torch::nn::Module& module, const StateDict& weights,
-                           const LoadOptions& options = {});
+                           const StateDictOptions& options = {});
 
 }  // namespace snn

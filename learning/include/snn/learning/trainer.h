@@ -87,7 +87,7 @@ class Trainer : public Stateful {
   Tensor predict(const Tensor& input, int64_t first = 0);
 
   /// The numbers of finished epochs and batches.
-  int64_t epoch() const { return std::ssize(history_); }
+  int64_t epochs() const { return std::ssize(history_); }
   int64_t batches() const { return batches_; }
   /// The present epoch so far.
   Metrics running() const;

@@ -145,8 +145,6 @@ class ConnectionLayerImpl : public Module {
   /// `wire` for a weight `[targets, ...]` whose memory has the axes in the order `layout`.
   void wire_dense(const Shape& whole, const Shape& layout, bool with_bias, double fan_out);
   bool has_synapse_delays() const { return max_delay_ > min_delay_; }
-  /// Throws unless that many bytes of memory are free.
-  void expect_memory(double bytes) const;
 
   /// The shape of the targets for sources of this shape.
   virtual Shape target_shape(const Shape& sources) = 0;

@@ -38,8 +38,10 @@ struct PopulationOptions : Options<Self> {
   }
 };
 
+namespace detail {
 Firing::Output parse_output(const std::string& name);
 void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width);
+}  // namespace detail
 
 /// The options of every neuron that fires. A model's own options derive from these, and add
 /// `std::shared_ptr<Dynamics> dynamics(double dt) const`.
@@ -78,10 +80,10 @@ struct NeuronOptions : PopulationOptions<Self> {
     Firing firing{.inclusive = inclusive(),
                   .homeostatic = homeostatic(),
                   .refractory = static_cast<int32_t>(refractory()),
-                  .output = parse_output(output()),
+                  .output = detail::parse_output(output()),
                   .detach_reset = detach_reset(),
                   .height = surrogate_height()};
-    set_surrogate(firing, surrogate(), surrogate_width());
+    detail::set_surrogate(firing, surrogate(), surrogate_width());
     return {this->shape(), firing,       winner_take_all(), noise(),
             v_init(),      v_init_max(), trace(),           norm()};
   }

@@ -145,6 +145,7 @@ class NetworkImpl : public Module {
 };
 TORCH_MODULE(Network);
 
+namespace detail {
 /// The modules next to a connection, wherever inside `root` it is. Either may be null.
 struct Neighbours {
   Module* source = nullptr;
@@ -153,5 +154,6 @@ struct Neighbours {
 /// The module that feeds `module`, if `wanted` holds for it, and the nearest such after it.
 Neighbours neighbours(torch::nn::Module& root, const Module& module,
                       const std::function<bool(const Module&)>& wanted);
+}  // namespace detail
 
 }  // namespace snn

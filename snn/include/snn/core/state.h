@@ -17,7 +17,7 @@ class Module;
 enum class Lifetime : uint8_t {
   parameter,   ///< learned; in the `state_dict`
   persistent,  ///< in the `state_dict`: homeostatic thresholds, norm statistics, masks, delays
-  progress,    ///< outlasts `reset_state`, but is no weight: clocks, optimiser moments, recordings
+  progress,    ///< outlasts `reset_state`, but is no weight: clocks, optimiser moments
   transient,   ///< cleared by `reset_state`: voltages, traces, spikes in flight
 };
 
@@ -67,10 +67,12 @@ struct Placement {
   Tensor convert(const Tensor& tensor, bool copy = false) const;
 };
 
+namespace detail {
 /// For testing without a GPU: declares that a device type's memory is the host's, so that the
 /// device kernels run on it, a thread at a time. Without a type, tensor operations do the work
 /// there.
 void run_kernels_on_host(std::optional<c10::DeviceType> type);
+}  // namespace detail
 
 /// Anything that a checkpoint can hold: a module, rule, optimiser, schedule or loader. It declares
 /// each piece of its state once; reset, device moves, saving, loading and hashing follow from that.
