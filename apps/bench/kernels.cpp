@@ -1,6 +1,5 @@
 // The SIMD kernels at the sizes of the workloads, and the limits of this machine that they meet.
 // Bytes are those of the weights or the state that a kernel loads.
-#include <ATen/Parallel.h>
 #include <benchmark/benchmark.h>
 #include <torch/types.h>
 
@@ -31,11 +30,11 @@ load_all(const Line* lines, int64_t count) {
 
 // Each thread reads so many KiB of its own, again and again.
 void load_bandwidth(State& state) {
-  const int64_t threads = at::get_num_threads(), lines = 16 * state.range(0),
+  const int64_t threads = snn::cpu::thread_count(), lines = 16 * state.range(0),
                 repeats = 1 + (1 << 20) / lines;
   const Tensor memory = torch::zeros({threads, 16 * lines});
   while (state.KeepRunning()) {
-    at::parallel_for(0, threads, 1, [&](int64_t thread, int64_t) {
+    snn::cpu::share_work(threads, 1, [&](int64_t thread, int64_t) {
       for (int64_t k = 0; k < repeats; ++k) {
         benchmark::DoNotOptimize(
             load_all(static_cast<const Line*>(memory.const_data_ptr()) + thread * lines, lines));

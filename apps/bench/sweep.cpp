@@ -32,6 +32,7 @@ std::vector<double> best_seconds(const std::vector<std::function<void()>>& works
   double spent = 0;
   for (int round = 0; round < 3 || spent < 0.25; ++round) {
     for (size_t k = 0; k < works.size(); ++k) {
+      if (round > 0 && best[k] < 0.01) works[k]();  // so that none finds the caches cold
       const auto start = std::chrono::steady_clock::now();
       works[k]();
       const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - start;

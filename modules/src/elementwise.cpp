@@ -1,42 +1,28 @@
 #include "snn/modules/elementwise.h"
 
-#include <numeric>
-
+#include "cpu/event_lists.h"
 #include "draws.h"
-#include "snn/core/cpu.h"
 
 namespace snn {
 namespace {
 
-// Lists an image's events with their channels first, by a counting sort.
+// Lists an image's events with their channels first.
 void flatten_events(Signal& image, Signal& flat) {
-  const auto channels = static_cast<uint32_t>(image.shape()[0]);
-  const auto places = static_cast<uint32_t>(image.width()) / channels;
+  const int64_t width = image.width(), channels = image.shape()[0], places = width / channels;
+  const double per_channel = 1.0 / static_cast<double>(channels);  // quicker than dividing
   const Events& from = image.events();
-  Events& to = flat.write_events(from.value != nullptr);
-  cpu::parallel_for(image.rows(), image.width(), [&](int64_t begin, int64_t end) {
-    thread_local std::vector<int32_t> starts;
-    for (int64_t r = begin; r < end; ++r) {
-      const auto row = from[r], sorted = to[r];
-      // Multiplying is quicker than dividing, and in float64 as exact.
-      const auto for_each = [&, inverse = 1.0 / channels](const auto& visit) {
-        for (int32_t e = 0; e < row.count; ++e) {
-          const auto place = static_cast<uint32_t>((row.index[e] + 0.5) * inverse);
-          visit(e, row.index[e] - place * channels, place);
-        }
-      };
-      starts.assign(channels + 1, 0);
-      int32_t* const next = starts.data();
-      for_each([&](uint32_t, uint32_t channel, uint32_t) { ++next[channel + 1]; });
-      std::partial_sum(next, next + channels, next);
-      for_each([&](uint32_t e, uint32_t channel, uint32_t place) {
-        const int32_t at = next[channel]++;
-        sorted.index[at] = static_cast<int32_t>(channel * places + place);
-        if (row.value) sorted.value[at] = row.value[e];
-      });
-      to.count[r] = row.count;
+  const auto spread = [&](int64_t r) {
+    float* const values = cpu::row_scratch(width);
+    std::fill_n(values, width, 0.0F);
+    const auto row = from[r];
+    for (int32_t e = 0; e < row.count; ++e) {
+      const auto place = static_cast<int64_t>((row.index[e] + 0.5) * per_channel);
+      values[(row.index[e] - place * channels) * places + place] = row.at(e);
     }
-  });
+    return values;
+  };
+  Events& to = flat.write_events(true);
+  if (cpu::find_events(spread, image.rows(), width, to)) to.value = nullptr;
 }
 
 auto reshaping_to(const Signal& signal) {

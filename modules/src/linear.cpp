@@ -1,6 +1,6 @@
 #include "snn/modules/linear.h"
 
-#include "cpu/gather.h"
+#include "cpu/changes.h"
 
 namespace snn {
 namespace {
@@ -45,8 +45,12 @@ bool DenseConnection::prefers_events(Signal& input) const {
   constexpr int64_t kFewRows = 4;
   constexpr double kDense = 0.4;
   if (input.rows() <= kFewRows) return true;
-  return static_cast<double>(input.activity()) <
-         kDense * static_cast<double>(input.rows() * sources_);
+  const double firing =
+      static_cast<double>(input.activity()) / static_cast<double>(input.rows() * sources_);
+  // Nearly constant spikes have few changes: all in the first step, and then two for each gap.
+  const double changes = 1 / static_cast<double>(input.steps()) + 2 * (1 - firing);
+  return firing < kDense ||
+         (changes < kDense && cpu::may_use_changes(sparse_rows(input, false), targets_));
 }
 
 void DenseConnection::propagate(Signal& input, Signal& output) {

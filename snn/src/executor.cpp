@@ -205,6 +205,7 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
     }
   }
   for (Observer* observer : module.observers_) observer->stepped(module, output);
+  if (output->needs_values && output->lazy()) output->data();
   if (profiling) {
     module.activity_.seconds += std::chrono::duration<double>(Time::now() - start).count();
   }
@@ -214,7 +215,7 @@ void Executor::run_block(Slot& slot, int64_t steps) {
   if (&slot >= slots_.data() + prepared_) prepare(slot);
   if (!slot.module) return;
   const SignalPtr& first = slot.whole_ports.empty() ? kNoSignal : *slot.whole_ports[0];
-  const bool read_next = slot.last_reader == &slot + 1 && !slot.wanted && !slot.module->observed();
+  const bool read_next = slot.last_reader == &slot + 1 && !slot.wanted;
   if (first && first->held() && slot.module->memoryless()) {
     const SignalPtr* held = &first->held();
     SignalPtr step = new_signal(slot, 1);

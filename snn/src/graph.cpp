@@ -232,6 +232,7 @@ std::vector<size_t> Graph::schedule() {
   for (Node& node : nodes) {
     if (node.sources.empty() || node.sources[0].empty()) continue;
     Module* source = nodes[node.sources[0][0]].module;
+    if (source) source->meet_target(*node.module);
     if (source && node.module->meet_source(*source)) node.watched = node.sources[0][0];
   }
   insert_exchanges();

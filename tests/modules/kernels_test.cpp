@@ -82,6 +82,32 @@ TEST(Kernels, APooledConvolutionStillGivesItsOwnOutputWhenAsked) {
   EXPECT_TRUE(close(outputs["1"].flatten(0, 1), torch::max_pool2d(expected, 2), 1e-5));
 }
 
+TEST(Kernels, AConvolutionInTrainingHandsItsImagesToPoolingLazily) {
+  struct Watcher : Observer {
+    SignalPtr seen;
+    bool keep = false, lazy = false;
+    void stepped(Module& /*module*/, const SignalPtr& output) override {
+      lazy = output->lazy();
+      output->needs_values = keep;
+      seen = output;
+    }
+  } watcher;
+  Conv2d conv(2, 16, 3);
+  Sequential net(conv, MaxPool2d(2));
+  const BPTT bptt(net);
+  conv->attach(&watcher);
+  const Tensor input = random_spikes({4, 3, 2, 8, 8}, 0.1);
+  net->run(input);
+  EXPECT_TRUE(watcher.lazy);
+  // Whoever keeps the signal gets it as it was, whatever becomes of the weights.
+  watcher.keep = true;
+  net->run(input);
+  const Tensor expected = torch::conv2d(input.flatten(0, 1), conv->weight, conv->bias);
+  conv->weight.zero_();
+  EXPECT_TRUE(close(watcher.seen->tensor().flatten(0, 1), expected, 1e-5));
+  conv->detach(&watcher);
+}
+
 TEST(Kernels, RowsThatResembleTheStepBeforeAreSummedFromTheirChanges) {
   torch::manual_seed(0);
   // Enough events to pack the weights and too few; chains that end inside a sample; a silent step.

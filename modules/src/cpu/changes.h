@@ -17,6 +17,11 @@ struct Changes : SparseRows {
   bool is_change(int64_t row) const { return continues && continues[row]; }
 };
 
+/// Whether finding the changes is allowed, and could pay.
+inline bool may_use_changes(const SparseRows& input, int64_t targets) {
+  return !input.exact && !input.events.value && input.steps >= 4 && targets >= 96;
+}
+
 /// `input` in the form that is less work for so many targets. It is valid until the next call.
 Changes as_changes(const SparseRows& input, int64_t targets);
 

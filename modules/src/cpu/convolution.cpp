@@ -68,13 +68,7 @@ HWY_INLINE int64_t for_each_patch(const Convolution& shape, const Region region,
   int64_t entries = 0;
   const int32_t *at = image.index, *const end = at + image.count;
   for (int64_t y = 0, start = 0; at < end; ++y, start += line) {
-    Sweep::Taps down = shape.y.taps[y];
-    for (; down.count > 0 && down.out >= region.bottom; --down.count) {
-      down.first += shape.y.tap_step;
-      down.out += shape.y.out_step;
-    }
-    while (down.count > 0 && down.out + (down.count - 1) * shape.y.out_step < region.top)
-      --down.count;
+    const Sweep::Taps down = shape.y.taps_within(y, region.top, region.bottom);
     if (down.count == 0) at = std::lower_bound(at, end, start + line);
     const int64_t first_weight = down.first * shape.x.kernel * filters + region.column,
                   first_out = down.out * shape.x.out * filters + region.column;

@@ -27,6 +27,17 @@ struct Sweep {
     int32_t first, out, count;
   };
 
+  /// Those of position `at` whose outputs are in `[begin, end)`.
+  Taps taps_within(int64_t at, int64_t begin, int64_t end) const {
+    Taps t = taps[at];
+    for (; t.count > 0 && t.out >= end; --t.count) {
+      t.first += static_cast<int32_t>(tap_step);
+      t.out += static_cast<int32_t>(out_step);
+    }
+    while (t.count > 0 && t.out + (t.count - 1) * out_step < begin) --t.count;
+    return t;
+  }
+
   int64_t in, out, kernel, stride, padding, dilation, spacing, tap_step, out_step;
   std::vector<Taps> taps;
 };

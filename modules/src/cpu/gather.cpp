@@ -36,10 +36,6 @@ struct Transposed {
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
 
-HWY_INLINE void prefetch(const float* first, int64_t count) {
-  for (int64_t k = 0; k < count; k += 16) __builtin_prefetch(first + k);
-}
-
 // Targets `[begin, end)` of samples `[first, last)`, where each row of weights is used often. A
 // tile's columns are copied together: at a stride that is a power of two, rows collide in cache.
 void gather_packed(const Changes& input, const float* weights, const float* bias, int64_t targets,
@@ -59,8 +55,10 @@ void gather_packed(const Changes& input, const float* weights, const float* bias
       Tile<kVectors> tile = start;
       for (int64_t r = b; r < input.steps * input.batch; r += input.batch) {
         const int64_t next = r + input.batch;
-        prefetch(out + next * targets + column, width);
-        __builtin_prefetch(input.events.index + next * input.events.stride);
+        if (next < input.steps * input.batch) {
+          prefetch(out + next * targets + column, width);
+          prefetch(input.events[next]);
+        }
         if (!input.is_change(r)) tile = start;
         tile.add(packed, kStride, input.events[r]);
         tile.resized(width).store(out + r * targets + column);
@@ -78,16 +76,20 @@ void gather_direct(const Changes& input, const float* weights, const float* bias
     for (int64_t r = b; r < input.steps * input.batch; r += input.batch) {
       const Events::Row all = input.events[r];
       const float* start = input.is_change(r) ? out + (r - input.batch) * targets : bias;
-      for (int32_t e = 0; e == 0 || e < all.count; e += kFew, start = out + r * targets) {
-        const int32_t count = std::min(kFew, all.count - e),
-                      ahead = std::min(kFew, all.count - e - count);
+      const int32_t few = end - begin <= kTileWidth || all.count < 2 * kFew ? all.count : kFew;
+      for (int32_t e = 0; e == 0 || e < all.count;
+           e += std::max(few, 1), start = out + r * targets) {
+        const int32_t count = std::min(few, all.count - e);
         for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
+          const float* const rows = weights + column;
           Tile<kVectors> tile(start ? start + column : nullptr, width);
-          for (int32_t k = e; k < e + count; ++k) {
-            if (k - e < ahead)
-              prefetch(weights + all.index[k + kFew] * targets + column, kVectors * kLanes);
-            tile.add(weights + all.index[k] * targets + column, hn::Set(Floats(), all.at(k)));
+          int32_t k = e;
+          for (const int32_t stop = std::min(e + count, all.count - kFew); k < stop; ++k) {
+            prefetch(rows + all.index[k + kFew] * targets, kVectors * kLanes);
+            tile.add(rows + all.index[k] * targets, hn::Set(Floats(), all.at(k)));
           }
+          tile.add(rows, targets,
+                   {all.index + k, all.value ? all.value + k : nullptr, e + count - k});
           tile.store(out + r * targets + column);
         });
       }
@@ -169,8 +171,9 @@ void transpose(const SparseRows& input, int64_t first, int64_t size, Transposed&
   }
   // A counting sort. `offsets` is shifted by one while it fills, and ends up in place.
   chunk.offsets.assign(input.sources + 2, 0);
-  for (const int64_t r : chunk.rows) {
-    const auto row = input.events[r];
+  for (size_t i = 0; i < chunk.rows.size(); ++i) {
+    if (i + 2 < chunk.rows.size()) HWY_NAMESPACE::prefetch(input.events[chunk.rows[i + 2]]);
+    const auto row = input.events[chunk.rows[i]];
     for (int32_t e = 0; e < row.count; ++e) ++chunk.offsets[row.index[e] + 2];
   }
   std::partial_sum(chunk.offsets.begin(), chunk.offsets.end(), chunk.offsets.begin());

@@ -13,11 +13,9 @@ namespace snn::cpu::HWY_NAMESPACE {
 
 void scale_span(float* x, int64_t count, float factor) {
   const Vector by = hn::Set(Floats(), factor);
-  int64_t i = 0;
-  for (; i + kLanes <= count; i += kLanes) {
-    hn::StoreU(hn::Mul(hn::LoadU(Floats(), x + i), by), Floats(), x + i);
+  for (int64_t i = 0; i < count; i += kLanes) {
+    store_some(hn::Mul(load_some(x + i, count - i), by), x + i, count - i);
   }
-  for (; i < count; ++i) x[i] *= factor;
 }
 
 void add_clipped_span(float* w, const float* x, int64_t count, float rate, float low, float high) {
