@@ -4,7 +4,7 @@ data:
   name: mnist
   format: {type: IDX}
   steps: 1
-  batch_size: 128
+  batch_size: 512
   validation: 0.02
 
 network:
@@ -23,8 +23,8 @@ network:
     - {type: Flatten}
     - {type: Linear, in_features: 392, out_features: 10, bias: false, weight: 0}
 
-rules: [{type: ZOSGD, epsilon: 0.001}]
+rules: [{type: ZOSGD, epsilon: 0.001, directions: 4}]
 loss: {type: CrossEntropy, scale: 20}
-optimizer: {type: SGD, lr: 0.000014}
-schedule: {type: CosineAnnealingLR, t_max: 130}
-train: {epochs: 130}
+optimizer: {type: SGD, lr: 0.00016}
+schedule: {type: CosineAnnealingLR, t_max: 56}
+train: {epochs: 56}

@@ -8,7 +8,7 @@ data:
   train_transforms:
     - *frames
     - {type: RandomCropVideo, size: 34, padding: 2}
-  batch_size: 32
+  batch_size: 16
 
 network:
   type: SeqClif3Flif2DgItout
@@ -16,6 +16,7 @@ network:
   channels: [16, 32, 64]
   hidden: 256
   classes: 10
+  lif: {noise: 0}  # BIDL's is 0.001, and costs more than the rest of a step
 
 rules: [{type: BPTT}]
 loss: {type: CrossEntropy, scale: 4}

@@ -90,6 +90,8 @@ Timed training(const std::string& name, const Common& common) {
   };
 
   const auto batches = first_batches(data.training(), 4, common.device());
+  while (data.training().next()) {  // fills the loader's cache, which is no part of training
+  }
   const double start_mib = reset_peak_mib();
 
   // The cost follows the firing, so it is timed only once the network has learned: until it gets
