@@ -1,5 +1,7 @@
 // Adds to tests/data/format_1 what it lacks, and changes nothing that is there. It runs only when
 // asked to, as docs/checkpoints.md says.
+#include "checkpoint_file.h"
+#include "descriptions.h"
 #include "networks.h"
 #include "stored_checkpoints.h"
 

@@ -9,6 +9,7 @@
 
 #include <csignal>
 
+#include "checkpoint_file.h"
 #include "mpirun.h"
 #include "snn/core/distributed.h"
 #include "snn/io/checkpoint.h"

@@ -1,5 +1,6 @@
 #include "stored_checkpoints.h"
 
+#include "descriptions.h"
 #include "networks.h"
 #include "snn/io/transform.h"
 #include "snn/learning/loss.h"
