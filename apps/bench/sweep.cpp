@@ -105,7 +105,7 @@ int main() {
                           trial.ours(input, false), trial.ours(input), trial.eager(input)});
         std::cout << width << ' ' << batch << ' ' << firing << ' ' << 1000 * t[3];
         for (const size_t k : {4, 1, 2, 0}) std::cout << ' ' << t[3] / t[k];
-        std::cout << std::endl;
+        std::cout << '\n' << std::flush;
       }
     }
   }

@@ -73,6 +73,7 @@ TEST(Document, NamesTheLineOfAMistake) {
 TEST(Document, RefusesWhatIsPastALimit) {
   const std::string deep = std::string(5000, '[') + std::string(5000, ']');
   EXPECT_ERROR(yaml_document(deep), snn::FileError, "100 levels");
+  // NOLINTNEXTLINE(bugprone-string-constructor): the length is the point
   EXPECT_ERROR(yaml_document(std::string(20'000'000, '[')), snn::FileError, "100 levels");
   EXPECT_ERROR(json_document(deep), snn::FileError, "100 levels");
   EXPECT_ERROR(yaml_document("&a [*a]"), snn::FileError, "contains it");
