@@ -38,16 +38,26 @@ std::shared_ptr<Module> graft(const Module& source, const FinetuneOptions& optio
   return chain;
 }
 
-// Runs unlabelled samples through the network while its norms follow their statistics.
+// Runs unlabelled samples through the network while its norms follow their statistics. Their own
+// momentum would remember only the last few steps; 2 / n weighs step n of all in proportion to n.
 void re_estimate_norms(const Experiment& experiment, Loader& training, int64_t samples) {
   Progress progress("adapting norms", "samples", samples);
   adapt_norms(*experiment.network());
-  for (int64_t done = 0; done < samples;) {
+  std::vector<std::pair<BatchNormOptions*, double>> momenta;
+  for (const auto& [path, module] : spiking_modules(*experiment.network())) {
+    auto* norm = dynamic_cast<BatchNormImpl*>(module);
+    if (norm) momenta.emplace_back(&norm->options, norm->options.momentum());
+  }
+  for (int64_t done = 0, steps = 0; done < samples;) {
     const auto batch = training.next();
     if (!batch) continue;
+    steps += batch->input.size(0);
+    for (const auto& [options, own] : momenta)
+      options->momentum(2.0 / static_cast<double>(steps + 1));
     experiment.trainer().predict(batch->input, done);
     progress.update(done += batch->labels.size(0));
   }
+  for (const auto& [options, own] : momenta) options->momentum(own);
   adapt_norms(*experiment.network(), false);
   training.rewind();
 }

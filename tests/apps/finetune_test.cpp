@@ -57,6 +57,22 @@ train: {epochs: 6})"),
   dir.expect_refusal("train tune.yaml", "snn finetune");
 }
 
+// Over all classes a busy pixel counts (2/3 * 1/3 + 1/3 * 1/4) * 8/4 = 0.61 events a frame; within
+// one recording it is 1.5.
+TEST(Finetune, NormsAdaptToAllTheSamplesAndNotTheLastFew) {
+  const snn::test::Workspace dir;
+  dir.json(
+      "train tiny.yaml --out old --set train.epochs=1 --set "
+      "'network.layers.0={type: BatchNorm, name: norm, num_features: 32, momentum: 0.5}'");
+  dir.write("tune.yaml", kFlippedBars + R"(
+finetune: {cut: hidden, adapt_norms: 150, head: [{type: AdaptiveFcLif, in_features: 20, out_features: 3}]}
+rules: [{type: RSTDP}]
+train: {epochs: 1, readout: groups})");
+  dir.json("finetune tune.yaml --from old/last.pt --out new");
+  EXPECT_NEAR(saved_weight(dir / "new/last.pt", "norm.running_mean").max().item<double>(), 0.61,
+              0.25);
+}
+
 // The configs run on data in every layout. A narrow network keeps it quick.
 TEST(Finetune, GestureConfigsRunAndResume) {
   const snn::test::Workspace dir;
