@@ -4,15 +4,16 @@ data:
   name: mnist
   format: {type: IDX}
   steps: 1
-  batch_size: 512
+  batch_size: 256
   validation: 0.02
 
 network:
   type: Sequential
   layers:
-    - {type: Conv2d, in_channels: 1, out_channels: 8, kernel_size: 4, stride: 4, bias: false, init: {type: kaiming_normal}}
+    - {type: Conv2d, in_channels: 1, out_channels: 16, kernel_size: 5, bias: false, init: {type: kaiming_normal}}
+    - {type: MaxPool2d, kernel_size: 4}
     - {type: ReLU}
-    - &mix {type: Conv2d, in_channels: 8, out_channels: 8, kernel_size: 1, bias: false, init: {type: dirac}}
+    - &mix {type: Conv2d, in_channels: 16, out_channels: 16, kernel_size: 1, bias: false, init: {type: dirac}}
     - {type: ReLU}
     - *mix
     - {type: ReLU}
@@ -21,10 +22,10 @@ network:
     - *mix
     - {type: ReLU}
     - {type: Flatten}
-    - {type: Linear, in_features: 392, out_features: 10, bias: false, weight: 0}
+    - {type: Linear, in_features: 576, out_features: 10, bias: false, weight: 0}
 
-rules: [{type: ZOSGD, epsilon: 0.001, directions: 4}]
+rules: [{type: ZOSGD, epsilon: 0.001, directions: 2}]
 loss: {type: CrossEntropy, scale: 20}
-optimizer: {type: SGD, lr: 0.00016}
-schedule: {type: CosineAnnealingLR, t_max: 56}
-train: {epochs: 56}
+optimizer: {type: SGD, lr: 0.000017}
+schedule: {type: CosineAnnealingLR, t_max: 40}
+train: {epochs: 40}

@@ -1,4 +1,4 @@
-# The network of mnist_zo with LIF neurons, trained from losses alone by zeroth-order SGD.
+# Five convolutions with LIF neurons and a dense layer, trained from losses alone by zeroth-order SGD.
 # docs/zeroth-order.md explains the identity start, the scale of the logits and the large batch.
 data:
   name: mnist
