@@ -33,5 +33,5 @@ network:
 rules: [{type: BPTT}]
 loss: {type: CrossEntropy}
 optimizer: {type: Adam, lr: 0.002}
-schedule: {type: CosineAnnealingLR, t_max: 5}
-train: {epochs: 5}
+schedule: {type: CosineAnnealingLR, t_max: 3}
+train: {epochs: 3}
