@@ -30,8 +30,10 @@ def chart(ratios: dict[str, float]) -> str:
     ticks = [tick for tick in (1, 2, 5, 10, 20, 50, 100) if tick < 2.5 * max(*ratios.values(), 1)]
     scale = 440 / math.log(max(ticks[-1], *ratios.values()))
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 580 {height}" '
-        'font-family="sans-serif" font-size="14"><rect width="100%" height="100%" fill="white"/>',
+        (
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 580 {height}" '
+            'font-family="sans-serif" font-size="14"><rect width="100%" height="100%" fill="white"/>'
+        ),
         '<text x="80" y="18">Speed over the fastest peer</text>',
     ]
     for tick in ticks:
