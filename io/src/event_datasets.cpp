@@ -79,8 +79,8 @@ Event checked_event(double t, double x, double y, double polarity, const Sensor&
     throw FileError("the event t = ", t, ", x = ", x, ", y = ", y, ", polarity ", polarity,
                     " is outside the sensor, which is ", sensor.width, " by ", sensor.height);
   }
-  return make_event(std::llround(t), static_cast<uint32_t>(x), static_cast<uint32_t>(y),
-                    static_cast<uint32_t>(polarity));
+  return {std::llround(t), static_cast<uint16_t>(x), static_cast<uint16_t>(y),
+          static_cast<uint8_t>(polarity)};
 }
 
 constexpr Sensor kDvs128 = {128, 128};

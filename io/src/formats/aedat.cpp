@@ -44,7 +44,7 @@ class Aedat2Decoder : public EventDecoder {
     }
   }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     constexpr uint32_t kFrameOrTrigger = 1U << 31 | 1U << 10, kSync = 1U << 15;
     const auto records = take_records(in_, 8);
     for (size_t i = 0; i < records.size(); i += 8) {
@@ -52,9 +52,11 @@ class Aedat2Decoder : public EventDecoder {
       const auto address = static_cast<uint32_t>(record >> 32);
       if (address & (davis_ ? kFrameOrTrigger : kSync)) continue;
       const int64_t t = clock_(static_cast<uint32_t>(record));
-      events.push_back(davis_
-                           ? make_event(t, address >> 12 & 0x3FF, address >> 22, address >> 11 & 1)
-                           : make_event(t, address >> 1 & 0x7F, address >> 8 & 0x7F, address & 1));
+      if (davis_) {
+        events.add(t, address >> 12 & 0x3FF, address >> 22, address >> 11 & 1);
+      } else {
+        events.add(t, address >> 1 & 0x7F, address >> 8 & 0x7F, address & 1);
+      }
     }
     return !records.empty();
   }
@@ -79,7 +81,7 @@ class Aedat3Decoder : public EventDecoder {
     sensor = named_sensor(line_after(header, "#Source"));
   }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     if (in_.done()) return false;
     if (in_.remaining() < 28) {
       truncation = "inside the header of a packet";
@@ -97,11 +99,12 @@ class Aedat3Decoder : public EventDecoder {
     if (load_le<uint16_t>(header) != kPolarity) return true;
     if (size != 8) throw FileError("damaged: a polarity event has 8 bytes, not ", size);
     const int64_t base = int64_t{load_le<uint32_t>(header + 12) & 0x7FFFFFFF} << 31;
+    events.reset(records.size() / 8);
     for (size_t i = 0; i < std::min<uint64_t>(count, records.size() / 8); ++i) {
       const auto data = load_le<uint32_t>(&records[8 * i]);
       if ((data & 1) == 0) continue;  // marked invalid
-      events.push_back(make_event(base + load_le<uint32_t>(&records[8 * i + 4]), data >> 17,
-                                  data >> 2 & 0x7FFF, data >> 1 & 1));
+      events.add(base + load_le<uint32_t>(&records[8 * i + 4]), data >> 17, data >> 2 & 0x7FFF,
+                 data >> 1 & 1);
     }
     return true;
   }
@@ -164,7 +167,7 @@ class Aedat4Decoder : public EventDecoder {
               size_after(streams, R"("sizeY" type="int">)")};
   }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     if (index_ < 0 ? in_.done() : std::cmp_greater_equal(in_.position(), index_)) return false;
     if (in_.remaining() < 8 || load_le<uint32_t>(&in_.rest()[4]) > in_.remaining() - 8) {
       truncation = "inside a packet";
@@ -178,11 +181,12 @@ class Aedat4Decoder : public EventDecoder {
     if (buffer.slice(4, 4).view() != "EVTS") return true;
     stream_ = stream;
     const auto records = FlatTable(buffer).vector(0, 16);
+    events.reset(records.size() / 16);
     for (size_t i = 0; i < records.size(); i += 16) {
       const auto t = load_le<int64_t>(&records[i]);
       if (t < -kMaxTime || t > kMaxTime) throw FileError("damaged: an event has the time ", t);
-      events.push_back(make_event(t, load_le<uint16_t>(&records[i + 8]),
-                                  load_le<uint16_t>(&records[i + 10]), records[i + 12] != 0));
+      events.add(t, load_le<uint16_t>(&records[i + 8]), load_le<uint16_t>(&records[i + 10]),
+                 records[i + 12] != 0);
     }
     return true;
   }

@@ -5,6 +5,26 @@
 
 namespace snn {
 
+/// Events that are added without a check of the room left, which would cost as much as decoding.
+class EventBuffer {
+ public:
+  /// Empties it, and makes room for `count` events.
+  void reset(size_t count) {
+    if (count > room_) data_ = std::make_unique_for_overwrite<Event[]>(room_ = count);
+    end_ = data_.get();
+  }
+  void add(int64_t t, uint32_t x, uint32_t y, uint32_t polarity) {
+    *end_++ = {t, static_cast<uint16_t>(x), static_cast<uint16_t>(y),
+               static_cast<uint8_t>(polarity)};
+  }
+  std::span<const Event> view() const { return {data_.get(), end_}; }
+
+ private:
+  std::unique_ptr<Event[]> data_;
+  Event* end_ = nullptr;
+  size_t room_ = 0;
+};
+
 /// One format behind `EventReader`. Errors do not name the file.
 class EventDecoder {
  public:
@@ -17,25 +37,23 @@ class EventDecoder {
   Sensor sensor;
   /// Where the file was cut off, once that is known.
   std::string truncation;
+  EventBuffer events;
 
   virtual ~EventDecoder() = default;
-  /// Appends the next events, which may be none. Returns false at the end.
-  virtual bool decode(std::vector<Event>& events) = 0;
+  /// Fills `events`, which are empty, with the next ones, if any. Returns false at the end.
+  virtual bool decode() = 0;
 
  protected:
-  /// Up to `kChunk` whole records of `size` bytes.
-  std::string_view take_records(ByteReader& in, size_t size) {
+  /// Up to `kChunk` whole records of `size` bytes, with room made for their events.
+  std::string_view take_records(ByteReader& in, size_t size, size_t events_each = 1) {
     const size_t count = std::min(in.remaining() / size, kChunk);
     if (count == 0 && !in.done()) {
       truncation = concat("in mid-event: it ends after ", in.remaining(), " of ", size, " bytes");
     }
+    events.reset(count * events_each);
     return in.text(count * size);
   }
 };
-
-inline Event make_event(int64_t t, uint32_t x, uint32_t y, uint32_t polarity) {
-  return {t, static_cast<uint16_t>(x), static_cast<uint16_t>(y), static_cast<uint8_t>(polarity)};
-}
 
 /// Counts on where a timestamp of `kBits` bits wraps: a step back by over half its range.
 template <int kBits>

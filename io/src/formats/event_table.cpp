@@ -87,7 +87,7 @@ std::string guess_order(const Columns& columns) {
 
 class TableDecoder : public EventDecoder {
  public:
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     Columns columns;
     read(columns);
     if (columns[0].empty()) return false;
@@ -95,6 +95,7 @@ class TableDecoder : public EventDecoder {
     const auto &t = columns[order_.find('t')], &x = columns[order_.find('x')];
     const auto &y = columns[order_.find('y')], &p = columns[order_.find('p')];
     if (!unit_) settle_unit(t);
+    events.reset(t.size());
     for (size_t i = 0; i < t.size(); ++i) {
       const double time = rint(t[i] * unit_.value_or(1));
       if (!(std::abs(time) < kMaxTime) || !is_coordinate(x[i]) || !is_coordinate(y[i]) ||
@@ -103,8 +104,8 @@ class TableDecoder : public EventDecoder {
                         " is no event; x and y are whole numbers from 0 to 65535, and p is 1, 0 ",
                         "or -1");
       }
-      events.push_back(make_event(static_cast<int64_t>(time), static_cast<uint32_t>(x[i]),
-                                  static_cast<uint32_t>(y[i]), p[i] > 0));
+      events.add(static_cast<int64_t>(time), static_cast<uint32_t>(x[i]),
+                 static_cast<uint32_t>(y[i]), p[i] > 0);
     }
     return true;
   }

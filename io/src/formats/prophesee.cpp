@@ -18,12 +18,12 @@ class DatDecoder : public EventDecoder {
     }
   }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     const auto records = take_records(in_, 8);
     for (size_t i = 0; i < records.size(); i += 8) {
       const auto address = load_le<uint32_t>(&records[i + 4]);
-      events.push_back(make_event(clock_(load_le<uint32_t>(&records[i])), address & 0x3FFF,
-                                  address >> 14 & 0x3FFF, address >> 28 != 0));
+      events.add(clock_(load_le<uint32_t>(&records[i])), address & 0x3FFF, address >> 14 & 0x3FFF,
+                 address >> 28 != 0);
     }
     return !records.empty();
   }
@@ -38,14 +38,13 @@ class Evt2Decoder : public EventDecoder {
  public:
   explicit Evt2Decoder(ByteReader in) : in_(std::move(in)) { format = "EVT 2.0"; }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     constexpr uint32_t kOn = 1, kTimeHigh = 8;
     const auto words = take_records(in_, 4);
     for (size_t i = 0; i < words.size(); i += 4) {
       const auto word = load_le<uint32_t>(&words[i]);
       if (const uint32_t type = word >> 28; type <= kOn) {
-        events.push_back(
-            make_event(high_ + (word >> 22 & 0x3F), word >> 11 & 0x7FF, word & 0x7FF, type));
+        events.add(high_ + (word >> 22 & 0x3F), word >> 11 & 0x7FF, word & 0x7FF, type);
       } else if (type == kTimeHigh) {
         high_ = clock_(word & 0xFFFFFFF) << 6;
       }
@@ -64,9 +63,9 @@ class Evt3Decoder : public EventDecoder {
  public:
   explicit Evt3Decoder(ByteReader in) : in_(std::move(in)) { format = "EVT 3.0"; }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     enum : uint8_t { kY = 0, kSingle = 2, kBaseX, kMask12, kMask8, kTimeLow, kTimeHigh = 8 };
-    const auto words = take_records(in_, 2);
+    const auto words = take_records(in_, 2, 12);
     for (size_t i = 0; i < words.size(); i += 2) {
       const uint32_t word = load_le<uint16_t>(&words[i]), bits = word & 0xFFF;
       switch (word >> 12) {
@@ -74,17 +73,17 @@ class Evt3Decoder : public EventDecoder {
           y_ = bits & 0x7FF;
           break;
         case kSingle:
-          events.push_back(make_event(high_ + low_, bits & 0x7FF, y_, bits >> 11));
+          events.add(high_ + low_, bits & 0x7FF, y_, bits >> 11);
           break;
         case kBaseX:
           x_ = bits & 0x7FF;
           polarity_ = bits >> 11;
           break;
         case kMask12:
-          emit(events, bits, 12);
+          emit(bits, 12);
           break;
         case kMask8:
-          emit(events, bits & 0xFF, 8);
+          emit(bits & 0xFF, 8);
           break;
         case kTimeLow:
           low_ = bits;
@@ -103,10 +102,10 @@ class Evt3Decoder : public EventDecoder {
   }
 
  private:
-  void emit(std::vector<Event>& events, uint32_t mask, uint32_t width) {
+  void emit(uint32_t mask, uint32_t width) {
     if (x_ > 0x7FF) throw FileError("damaged: a row of events runs past column 2047");
     for (; mask != 0; mask &= mask - 1) {
-      events.push_back(make_event(high_ + low_, x_ + std::countr_zero(mask), y_, polarity_));
+      events.add(high_ + low_, x_ + std::countr_zero(mask), y_, polarity_);
     }
     x_ += width;
   }

@@ -13,7 +13,7 @@ class NmnistDecoder : public EventDecoder {
  public:
   explicit NmnistDecoder(const Bytes& file) : in_(file) { format = "N-MNIST"; }
 
-  bool decode(std::vector<Event>& events) override {
+  bool decode() override {
     constexpr uint32_t kOverflowRow = 240;  // marks that 8,192 µs have passed
     const auto records = take_records(in_, 5);
     for (size_t i = 0; i < records.size(); i += 5) {
@@ -21,8 +21,8 @@ class NmnistDecoder : public EventDecoder {
       if (word >> 24 == kOverflowRow) {
         base_ += 8192;
       } else {
-        events.push_back(make_event(base_ + (word & 0x7FFFFF), static_cast<uint8_t>(records[i]),
-                                    word >> 24, word >> 23 & 1));
+        events.add(base_ + (word & 0x7FFFFF), static_cast<uint8_t>(records[i]), word >> 24,
+                   word >> 23 & 1);
       }
     }
     return !records.empty();
@@ -91,27 +91,28 @@ const std::string& EventReader::format() const { return decoder_->format; }
 const Sensor& EventReader::sensor() const { return decoder_->sensor; }
 
 std::span<const Event> EventReader::next() {
+  std::span<const Event> events;
   naming(name_, [&] {
-    events_.clear();
-    while (events_.empty() && decoder_->decode(events_)) {
-    }
-    if (events_.empty() && !decoder_->truncation.empty() && !allow_truncated_) {
+    decoder_->events.reset(0);
+    while (events.empty() && decoder_->decode()) events = decoder_->events.view();
+    if (events.empty() && !decoder_->truncation.empty() && !allow_truncated_) {
       throw FileError("cut off ", decoder_->truncation, ", after ", count_,
                       " whole events; to use those, set allow_truncated");
     }
     const Sensor size = sensor();
-    const auto outside = std::find_if(events_.begin(), events_.end(), [&](const Event& event) {
+    if (size.width == 0) return;
+    const auto outside = std::ranges::find_if(events, [&](const Event& event) {
       return event.x >= size.width || event.y >= size.height || event.polarity >= size.polarities;
     });
-    if (size.width > 0 && outside != events_.end()) {
-      throw FileError("event ", count_ + (outside - events_.begin()) + 1, " at x = ", outside->x,
+    if (outside != events.end()) {
+      throw FileError("event ", count_ + (outside - events.begin()) + 1, " at x = ", outside->x,
                       ", y = ", outside->y, ", polarity ", +outside->polarity,
                       " is outside the sensor, which is ", size.width, " wide and ", size.height,
                       " high");
     }
   });
-  count_ += events_.size();
-  return events_;
+  count_ += events.size();
+  return events;
 }
 
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints) {

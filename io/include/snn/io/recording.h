@@ -74,7 +74,6 @@ class EventReader {
   std::filesystem::path name_;
   bool allow_truncated_;
   std::unique_ptr<EventDecoder> decoder_;
-  std::vector<Event> events_;
   size_t count_ = 0;
 };
 
