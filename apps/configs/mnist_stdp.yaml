@@ -13,7 +13,7 @@ network:
   type: Network
   output: excitatory
   modules:
-    pixels: {type: PoissonEncoder, shape: 784, rate: 128}
+    pixels: {type: PoissonEncoder, shape: 784, rate: 64}
     excitatory:
       {type: LIF, shape: 400, tau: 100, v_rest: -65, threshold: -52, v_reset: -60, refractory: 5}
     inhibitory:
@@ -25,13 +25,13 @@ network:
 rules:
   - type: STDP
     connection: input
-    a_plus: 0.01
+    a_plus: 0.02
     a_minus: 0.0001
     w_min: 0
     w_max: 1
     pre_trace: {tau: 20, nearest: true}
     post_trace: {tau: 20, nearest: true}
     normalize: 78.4
-    homeostasis: {increment: 0.05, tau: 1e7}
+    homeostasis: {increment: 0.25, tau: 1e7}
 
 train: {epochs: 1, readout: assigned, classes: 10}
