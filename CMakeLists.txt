@@ -57,17 +57,17 @@ snn_precompile(snn_io)
 target_link_libraries(snn PRIVATE snn_io)
 
 # File parsers and SIMD kernels include no LibTorch header, so they compile quickly and are always
-# optimised. Without contraction, a * b + c rounds alike on every SIMD target.
+# optimised.
 add_library(snn_formats OBJECT ${format_sources})
 snn_configure(snn_formats)
-target_compile_options(snn_formats PRIVATE $<$<NOT:$<CONFIG:Debug>>:-O2>)
+target_compile_options(snn_formats PRIVATE $<$<NOT:$<CONFIG:Debug>>:$<IF:$<CONFIG:Sanitize>,-O1,-O2>>)
 target_link_libraries(snn_formats PRIVATE snn_internal)
 
 if(kernel_sources)
   add_library(snn_kernels OBJECT ${kernel_sources})
   snn_configure(snn_kernels)
   set_target_properties(snn_kernels PROPERTIES UNITY_BUILD OFF)
-  target_compile_options(snn_kernels PRIVATE -O3 -ffp-contract=off -Wno-psabi)
+  target_compile_options(snn_kernels PRIVATE ${SNN_KERNEL_FLAGS})
   target_link_libraries(snn_kernels PRIVATE snn_internal)
   target_link_libraries(snn PRIVATE snn_kernels)
 endif()

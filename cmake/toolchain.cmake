@@ -3,7 +3,7 @@ include(CheckLinkerFlag)
 
 if(PROJECT_IS_TOP_LEVEL)
   if(NOT CMAKE_BUILD_TYPE)
-    set(CMAKE_BUILD_TYPE Release CACHE STRING "Release, Debug or Quick" FORCE)
+    set(CMAKE_BUILD_TYPE Release CACHE STRING "Release, Debug, Quick or Sanitize" FORCE)
   endif()
   set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 
