@@ -1,3 +1,7 @@
+# Without contraction, a * b + c rounds alike on every SIMD target. Under sanitizers, -O3 takes
+# several times as long to compile.
+set(SNN_KERNEL_FLAGS "$<IF:$<CONFIG:Sanitize>,-O1,-O3>;-ffp-contract=off;-Wno-psabi" CACHE INTERNAL "")
+
 # snn_add_neuron(TARGET HEADER FILE MODEL TYPE)
 #
 # Compiles the neuron model TYPE, which FILE defines, into fused loops for every SIMD target, and for
@@ -28,7 +32,7 @@ SNN_COMPILE_NEURON(@arg_MODEL@);
   endif()
   set_target_properties(${name} PROPERTIES CXX_STANDARD 20 CUDA_STANDARD 17 POSITION_INDEPENDENT_CODE ON)
   target_compile_options(
-    ${name} PRIVATE "$<$<COMPILE_LANGUAGE:CXX>:-O3;-ffp-contract=off;-Wno-psabi>"
+    ${name} PRIVATE "$<$<COMPILE_LANGUAGE:CXX>:${SNN_KERNEL_FLAGS}>"
                     "$<$<COMPILE_LANGUAGE:CUDA>:--fmad=false;--expt-relaxed-constexpr>")
   target_include_directories(${name} PRIVATE $<TARGET_PROPERTY:snn::snn,INTERFACE_INCLUDE_DIRECTORIES>)
   target_link_libraries(${name} PRIVATE hwy::hwy)

@@ -140,12 +140,16 @@ std::unique_ptr<Loader> Data::noisy_test(double level) {
   return std::make_unique<Loader>(test_set_, make_pipeline(transforms), loader_options(false));
 }
 
-std::unique_ptr<Loader> Data::file(const std::filesystem::path& path) const {
+DatasetPtr Data::samples_in(const std::filesystem::path& path) const {
   const EventHints hints = config_.read("data", [&](const Description& /*tree*/) {
     return within("format",
                   [&] { return event_hints(options_.format().value_or(Description()), path); });
   });
-  return std::make_unique<Loader>(read_samples(path, hints), test_pipeline_, loader_options(false));
+  return read_samples(path, hints);
+}
+
+std::unique_ptr<Loader> Data::file(const std::filesystem::path& path) const {
+  return std::make_unique<Loader>(samples_in(path), test_pipeline_, loader_options(false));
 }
 
 Shape Data::picture_shape() {

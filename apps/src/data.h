@@ -42,7 +42,8 @@ class Data {
 
   /// The test data with `RandomNoise` at another level.
   std::unique_ptr<Loader> noisy_test(double level);
-  /// The samples in a file, through the test pipeline.
+  /// The samples in a file: as they are, and through the test pipeline.
+  DatasetPtr samples_in(const std::filesystem::path& path) const;
   std::unique_ptr<Loader> file(const std::filesystem::path& path) const;
 
   /// The height and width of a test sample before any `Flatten`, with its channels.

@@ -3,7 +3,6 @@
 #include "console.h"
 #include "experiment.h"
 #include "formats/event_decoder.h"
-#include "formats/tensor_files.h"
 
 namespace snn::app {
 namespace {
@@ -58,7 +57,7 @@ class PredictCommand : public SavedModelCommand {
     const Experiment experiment = open(common);
     Description predictions = Description::array();
     for (const std::string& file : files_) {
-      const auto samples = Data(config_for(experiment, file), common).file(file);
+      const auto samples = Data(config_for(experiment, file, common), common).file(file);
       try {
         predict(experiment, file, *samples, predictions);
       } catch (const ShapeError& error) {
@@ -78,27 +77,29 @@ class PredictCommand : public SavedModelCommand {
   }
 
  private:
-  /// A model from elsewhere has no pipeline, so a recording becomes a frame of counts for each
-  /// step.
-  static Config config_for(const Experiment& experiment, const std::string& file) {
+  /// A model from elsewhere has no pipeline, so each step gets a frame of a recording's counts.
+  static Config config_for(const Experiment& experiment, const std::string& file,
+                           const Common& common) {
     const auto input = experiment.network()->input_shape();
-    if (experiment.config().tree().contains("data") || !input || !has_event_extension(file) ||
-        is_tensor_file(FileStore().open(file))) {
-      return experiment.config();
-    }
-    const auto events = read_recording(file).events;
+    const Description given = experiment.config().tree().value("data", Description::object());
+    const Description hints =
+        given.is_object() ? given.value("format", Description::object()) : given;
+    const bool only_hints = hints.is_object() && given.size() == given.count("format");
+    if (!only_hints || !input || !has_event_extension(file)) return experiment.config();
+
+    Description data = {{"format", {{"type", "EventFolder"}}}};
+    if (input->is_image()) data["format"]["sensor"] = {(*input)[1], (*input)[2]};
+    data["format"].update(hints);
+    const DatasetPtr samples = Data(Config({{"data", data}}, file), common).samples_in(file);
+    const auto recording = samples->size() == 1 ? samples->get(0).recording : nullptr;
+    if (!recording) return experiment.config();
+
+    const auto& events = recording->events;
     const int64_t step_us = std::max<int64_t>(1, std::llround(experiment.network()->dt() * 1000));
     const int64_t steps = events.empty() ? 1 : (events.back().t - events.front().t) / step_us + 1;
-    Description data = {{"transforms",
-                         {{{"type", "Frames"},
-                           {"steps", steps},
-                           {"step_us", step_us},
-                           {"from_first_event", true}}}}};
-    if (input->is_image()) {
-      data["format"] = {{"type", "EventFolder"}, {"sensor", {(*input)[1], (*input)[2]}}};
-    } else {
-      data["transforms"].push_back({{"type", "Flatten"}});
-    }
+    data["transforms"].push_back(
+        {{"type", "Frames"}, {"steps", steps}, {"step_us", step_us}, {"from_first_event", true}});
+    if (!input->is_image()) data["transforms"].push_back({{"type", "Flatten"}});
     return {{{"data", data}}, file};
   }
 

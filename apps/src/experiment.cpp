@@ -71,6 +71,9 @@ Experiment Experiment::open(const std::filesystem::path& file,
   const bool foreign = std::filesystem::is_directory(file) ||
                        (!is_tensor_file(FileStore().open(file)) &&
                         (has_extension(file, {".nir"}) || is_model_file(file)));
+  if (!foreign && has_extension(file, {".json", ".yml", ".yaml"})) {
+    throw FileError(file.string(), ": is no saved network; a config must be trained first");
+  }
   const Value contents = foreign ? Value() : read_merged(file);
   const Description saved = saved_extra(contents, "config");
   const Config config = adjust(Config(saved.is_object() ? saved : Description::object(), file));

@@ -5,7 +5,6 @@
 #include "datasets.h"
 #include "descriptions.h"
 #include "exchange/network_document.h"
-#include "formats/event_decoder.h"
 #include "formats/files.h"
 #include "formats/hdf5_file.h"
 #include "formats/idx.h"
@@ -137,8 +136,7 @@ class InspectCommand : public Command {
     const Bytes bytes = FileStore().open(path);
     const std::string extension = extension_of(path);
     if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));
-    if (has_event_extension(path) && !is_tensor_file(bytes))
-      return inspect_events(path, hints(common));
+    if (holds_events(path, bytes)) return inspect_events(path, hints(common));
     if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
       return inspect_recordings(path);
     }

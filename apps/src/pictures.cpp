@@ -35,12 +35,13 @@ void add_spikes(Report& report, const Watched& layer) {
                     spikes.size(0), spikes.size(1));
 }
 
-// The neurons whose voltage is highest on average.
+// The neurons that fire most or, if none does, whose voltage is highest on average.
 void add_voltages(Report& report, const Watched& layer) {
   const Tensor voltages = at::stack(layer.voltages);
-  const Tensor mean = voltages.mean(0);
+  Tensor rank = layer.spikes.empty() ? at::zeros({1}) : at::stack(layer.spikes).sum(0);
+  if (!rank.any().item<bool>()) rank = voltages.mean(0);
   std::vector<Report::Series> lines;
-  for (const Tensor& neuron : std::get<1>(mean.topk(std::min<int64_t>(4, mean.size(0)))).unbind()) {
+  for (const Tensor& neuron : std::get<1>(rank.topk(std::min<int64_t>(4, rank.size(0)))).unbind()) {
     lines.push_back({concat("row ", neuron.item<int64_t>()),
                      numbers_of(at::arange(voltages.size(0))),
                      numbers_of(voltages.select(1, neuron.item<int64_t>()))});
@@ -79,7 +80,7 @@ std::vector<double> numbers_of(const Tensor& tensor) {
 }
 
 void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps) {
-  constexpr int64_t kMaxNeurons = 200, kMaxSteps = 2000;
+  constexpr int64_t kMaxNeurons = 512, kMaxSteps = 2000;
   std::vector<Watched> layers;
   std::vector<std::string> firing;
   for (const auto& [path, module] : spiking_modules(network)) {
@@ -126,9 +127,9 @@ void add_weights(Report& report, Module& network, const Shape& input) {
                 merge_channels(first(kMaxTiles).unflatten(1, input)));
     } else if (weight.dim() >= 2) {
       const Tensor corner = first(kMaxSide).flatten(1).slice(1, 0, kMaxSide);
-      report.add_image(
-          concat(title, ": ", corner.size(0), " targets by ", corner.size(1), " inputs"),
-          numbers_of(corner / corner.abs().max().clamp_min(1e-30)), corner.size(1));
+      report.add_image(concat(title, ": ", corner.size(0), " of ", weight.size(0), " targets by ",
+                              corner.size(1), " of ", weight[0].numel(), " inputs"),
+                       numbers_of(corner / corner.abs().max().clamp_min(1e-30)), corner.size(1));
     } else {
       add_histogram(report, title, first(kMaxCounted));
     }

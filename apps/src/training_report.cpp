@@ -18,7 +18,12 @@ void add_curves(Report& report, const Description& history, const std::string& t
       line.y.push_back(scale * epoch[line.name][key].get<double>());
     }
   }
-  report.add_lines(title, "epoch", lines);
+  if (history.size() > 1) return report.add_lines(title, "epoch", lines);
+  std::vector<std::pair<std::string, double>> bars;  // one epoch makes no curve
+  for (const auto& line : lines) {
+    if (!line.y.empty()) bars.emplace_back(line.name, line.y[0]);
+  }
+  if (!bars.empty()) report.add_bars(title, bars, "");
 }
 
 void add_sweep(Report& report, const Description& sweep) {

@@ -3,7 +3,9 @@
 
 #include <numeric>
 
+#include "cpu/event_lists.h"
 #include "snn/core/distributed.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -124,10 +126,15 @@ void LocalRule::stepped(Module& module, const SignalPtr& output) {
         synapses_.connection->label(), " is plastic, so it and its neurons must take each ",
         "step together: call forward() on the one and then the other, or put them in a network");
   }
-  if (!post_spikes_ && output->shape() != synapses_.connection->targets_shape()) {
+  if (!post_spikes_ && output->shape() != synapses_.connection->target_shape()) {
     throw ShapeError(
         synapses_.connection->label(), " does not feed ", module.label(), " neuron for ",
         "neuron, so no local rule can pair their spikes; remove the pooling between them");
+  }
+  if (pre_trace_ && !own_pre_ &&
+      pre_trace_->value.numel() != arrivals->batch() * arrivals->width()) {
+    throw Error(synapses_.connection->label(), ": its rule shares the trace of a source that has ",
+                "not taken this step; run the whole network, or give the rule a pre_trace");
   }
   if (pre_spikes_ != arrivals) pre_spikes_ = arrivals;
   if (post_spikes_ != output) post_spikes_ = output;
@@ -254,19 +261,8 @@ Signal& LocalRule::product(Signal& a, Signal& b, SignalPtr& scratch) {
     result.assign(a.tensor() * b.tensor());
     return result;
   }
-  const Events& from = a.events();
-  Events& to = result.write_events(true);
-  for (int64_t r = 0; r < a.rows(); ++r) {
-    const float* factors = b.data() + r * b.width();
-    const auto row = from[r], kept = to[r];
-    int32_t count = 0;
-    for (int32_t e = 0; e < row.count; ++e) {
-      kept.index[count] = row.index[e];
-      kept.value[count] = row.at(e) * factors[row.index[e]];
-      count += kept.value[count] != 0;
-    }
-    to.count[r] = count;
-  }
+  cpu::multiply_events(a.events(), a.rows(), b.data(), b.rows(), b.width(),
+                       result.write_events(true));
   return result;
 }
 

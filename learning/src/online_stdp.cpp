@@ -7,9 +7,9 @@ namespace snn {
 detail::LaggedRule::LaggedRule(const Synapses& where)
     : LocalRule(where, {.normalize_every = 0, .mean = false, .automatic = true}, false) {
   declare("pre_trace", pre_trace_, Lifetime::transient);
-  declare("post_trace", post_trace_, Lifetime::transient);
-  declare("late_spikes", late_spikes_, Lifetime::transient);
-  declare("pairing", pairing_, Lifetime::transient);
+  declare("post_trace", post_trace_, Lifetime::transient, Division(1));
+  declare("late_spikes", late_spikes_, Lifetime::transient, Division(1));
+  declare("pairing", pairing_, Lifetime::transient, where.connection->division_of("weight"));
 }
 
 void detail::LaggedRule::observe() {
@@ -67,25 +67,26 @@ class OnlineRSTDP::Judge : public Observer {
   Judge& operator=(const Judge&) = delete;
   ~Judge() override { watched_->detach(this); }
 
-  /// The reward in `step`, from the spikes before it.
-  double verdict(int64_t step, const Tensor& labels) {
+  /// The reward in `step`, from the spikes before it; undefined between verdicts.
+  Tensor verdict(int64_t step, const Tensor& labels) {
     const OnlineRSTDPOptions& options = rule_->options;
     if (step > 0) {
       const Tensor& last = spikes_[(step - 1) % 2];
       counts_ = counts_.defined() ? counts_ + last : last;
     }
-    if ((step + 1) % options.window() != 0) return 0;
+    if ((step + 1) % options.window() != 0) return {};
     const Tensor counts = std::exchange(counts_, Tensor());
-    if (!labels.defined()) return 0;
+    if (!labels.defined()) return {};
     const Tensor chosen =
         counts.defined() ? counts.unflatten(1, {-1, options.neurons_per_class()}).sum(2).argmax(1)
                          : torch::zeros_like(labels);
-    const double right = chosen.eq(labels).to(torch::kFloat).mean().item<double>();
-    return std::lerp(options.punishment(), options.reward(), right);
+    const Tensor right = chosen.eq(labels).to(torch::kDouble).mean();
+    return options.punishment() + (options.reward() - options.punishment()) * right;
   }
 
  private:
   void stepped(Module& module, const SignalPtr& output) override {
+    if (module.part()) module.refuse_division("a judge needs whole classes");
     spikes_[(module.clock().step - 1) % 2] = output->tensor()[-1].flatten(1).clone();
   }
   std::vector<const Module*> lockstep() const override {
@@ -101,7 +102,8 @@ class OnlineRSTDP::Judge : public Observer {
 OnlineRSTDP::OnlineRSTDP(torch::nn::Module& network, const OnlineRSTDPOptions& options)
     : LaggedRule(Synapses(network, options.connection())), options(options) {
   options.validate();
-  declare("eligibility", eligibility_, Lifetime::transient);
+  declare("eligibility", eligibility_, Lifetime::transient,
+          synapses().connection->division_of("weight"));
   declare("labels", labels_, Lifetime::progress);
   declare("reward", reward_);
   if (!options.judge()) return;
@@ -129,7 +131,7 @@ detail::LaggedRule::Pairing OnlineRSTDP::pairing(double dt) const {
 void OnlineRSTDP::observe() {
   LaggedRule::observe();
   const Module& post = *synapses().post;
-  if (judge_) reward_ = judge_->verdict(post.clock().step - 1, labels_);
+  if (judge_) verdict_ = judge_->verdict(post.clock().step - 1, labels_);
   if (!options.eligibility_tau() || !due_.defined()) return;
   const Tensor entering = due_ * (post.dt() / options.eligibility_scale());
   const double decay = std::exp(-post.dt() / *options.eligibility_tau());
@@ -137,9 +139,10 @@ void OnlineRSTDP::observe() {
 }
 
 void OnlineRSTDP::update() {
-  if (!due_.defined() || reward_ == 0) return;
-  const double rate = options.lr() * reward_;
-  add(options.eligibility_tau() ? rate * synapses().post->dt() * eligibility_ : rate * due_);
+  if (!due_.defined() || (judge_ ? !verdict_.defined() : reward_ == 0)) return;
+  const double rate = options.lr() * (options.eligibility_tau() ? synapses().post->dt() : 1);
+  const Tensor& pairing = options.eligibility_tau() ? eligibility_ : due_;
+  add(judge_ ? rate * verdict_ * pairing : rate * reward_ * pairing);
 }
 
 ClampAtReset::ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions& options)

@@ -121,7 +121,7 @@ Metrics Tally::metrics() const {
           .accuracy = correct_ / count,
           .top5 = top5_ / count,
           .seconds = seconds,
-          .confusion = confusion_};
+          .confusion = confusion_.defined() ? confusion_.clone() : Tensor()};
 }
 
 Description Metrics::describe() const {

@@ -35,10 +35,11 @@ class BatchLesson : public Lesson {
   bool gave_gradient = false;
 
   // `share` is the fraction of the sample's steps that `input` holds.
-  BatchLesson(Module& network, const Recipe& recipe, const BatchShare& part, Tensor input,
-              Tensor labels, double share)
+  BatchLesson(Module& network, const Recipe& recipe, bool clipped, const BatchShare& part,
+              Tensor input, Tensor labels, double share)
       : network_(&network),
         recipe_(&recipe),
+        clipped_(clipped),
         part_(&part),
         input_(std::move(input)),
         labels_(std::move(labels)),
@@ -65,7 +66,7 @@ class BatchLesson : public Lesson {
     return loss();
   }
 
-  Optimizer* optimizer() override { return recipe_->optimizer.get(); }
+  Optimizer* optimizer() override { return clipped_ ? nullptr : recipe_->optimizer.get(); }
 
   double loss() {
     if (!loss_) {
@@ -79,6 +80,7 @@ class BatchLesson : public Lesson {
  private:
   Module* network_;
   const Recipe* recipe_;
+  bool clipped_;
   const BatchShare* part_;
   Tensor input_, labels_, output_;
   double share_, value_ = 0;
@@ -178,12 +180,13 @@ void Trainer::train_batch(const Batch& batch) {
   for (const auto& rule : recipe_.rules) rule->set_target(labels);
 
   const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
+  const bool clipped = options.clip_norm() || options.clip_value();
   std::vector<Tensor> outputs;
   std::optional<double> loss;
   bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
     const int64_t length = std::min(window, steps - first);
-    BatchLesson lesson(*network_, recipe_, part, input.narrow(0, first, length), labels,
+    BatchLesson lesson(*network_, recipe_, clipped, part, input.narrow(0, first, length), labels,
                        static_cast<double>(length) / steps);
     for (const auto& rule : recipe_.rules) rule->learn(lesson);
     backpropagated |= lesson.gave_gradient;

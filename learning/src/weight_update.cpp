@@ -2,6 +2,7 @@
 #include "device_kernels.h"
 #include "snn/core/distributed.h"
 #include "snn/learning/local_rule.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {

@@ -198,12 +198,7 @@ double ZOSGD::estimate(const Objective& objective) {
   const Slopes slopes = measure(objective, weights);
   for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
     for (const Weight& weight : weights) {
-      Tensor& gradient = gradient_of(weight.tensor);
-      // Directions are in memory order, so the gradient must lie as its parameter does.
-      if (gradient.strides() != weight.tensor.strides()) {
-        gradient = torch::empty_like(weight.tensor).copy_(gradient);
-      }
-      add_direction(gradient, weight, direction, slopes.along[direction]);
+      add_direction(gradient_of(weight.tensor), weight, direction, slopes.along[direction]);
     }
   }
   return slopes.loss;

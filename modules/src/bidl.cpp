@@ -8,12 +8,17 @@
 namespace snn {
 namespace {
 
+template <class Shared>
+BatchNormOptions norm_of(const Shared& options, int64_t channels) {
+  return BatchNormOptions(channels).momentum(options.norm_momentum());
+}
+
 // Appends the neurons of a layer with so many channels, and their activation.
 template <class Shared>
 void push_lif(SequentialImpl& layer, const Shared& options, int64_t channels, bool image) {
   BidlLifOptions lif = options.lif();
   if (!image) lif.shape(Shape(channels));
-  if (options.norm_state()) lif.norm(BatchNormOptions(channels));
+  if (options.norm_state()) lif.norm(norm_of(options, channels));
   if (options.soma_params() == "channel_share") {
     lif.parameter_shape(image ? Shape{1, channels, 1, 1} : Shape{1, channels});
   }
@@ -47,13 +52,22 @@ BidlLifImpl::BidlLifImpl(const BidlLifOptions& given) : NeuronOf(given) {
   persist(Model::v_reset, "v_0");
 }
 
+void detail::match_homeostasis(Module& copy, const Module& original) {
+  for (const auto& member : original.named_modules("", false)) {
+    const auto* neuron = member.value()->as<NeuronImpl>();
+    if (neuron && neuron->threshold_offset.defined()) {
+      find_module(copy, member.key()).as<NeuronImpl>()->make_homeostatic();
+    }
+  }
+}
+
 Conv2dLifImpl::Conv2dLifImpl(const Conv2dLifOptions& given) : Composition(given) {
   const int64_t channels = options.out_channels();
   push_back("p0", Conv2d(Conv2dOptions(options.in_channels(), channels, options.kernel_size())
                              .stride(options.stride())
                              .padding(options.padding())));
   if (options.mp()) push_back("pool", MaxPool2d(2));
-  if (!options.norm_state()) push_back("norm", BatchNorm(channels));
+  if (!options.norm_state()) push_back("norm", BatchNorm(norm_of(options, channels)));
   push_lif(*this, options, channels, true);
 }
 
@@ -77,12 +91,13 @@ SeqClif3Flif2DgItoutImpl::SeqClif3Flif2DgItoutImpl(const SeqClif3Flif2DgItoutOpt
   if (options.channels().size() != 3) throw OptionError({"channels"}, "expected three numbers");
   const auto shared = [&](auto layer) {
     return layer.norm_state(options.norm_state())
+        .norm_momentum(options.norm_momentum())
         .soma_params(options.soma_params())
         .activation(options.activation())
         .lif(options.lif());
   };
   Shape image = options.input();
-  push_back("norm", BatchNorm(image[0]));
+  push_back("norm", BatchNorm(norm_of(options, image[0])));
   for (const int64_t channels : options.channels()) {
     push_back(concat("clif", size()),
               Conv2dLif(shared(Conv2dLifOptions(image[0], channels, 3).stride(2).padding(1))));

@@ -4,6 +4,7 @@
 #include "cpu/gather.h"
 #include "delay_line.h"
 #include "device_kernels.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -58,7 +59,9 @@ class FanQueue {
 
 bool ConnectionLayerImpl::meet_source(Module& source) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&source);
-  if (neuron && neuron->trace()) source_trace_ = neuron->trace()->options;
+  if (neuron && neuron->trace()) {
+    source_trace_ = TraceOptions(neuron->trace()->options).history(0).times(false);
+  }
   follow_source_trace();
   return false;
 }
@@ -109,7 +112,7 @@ void ConnectionLayerImpl::bind() {
 
 Shape ConnectionLayerImpl::prepare(const Shape& input) {
   if (!delay_problem_.empty()) throw Error(label(), ": ", delay_problem_);
-  target_shape_ = target_shape(input);
+  target_shape_ = bind_sources(input);
   source_shape_ = input;
   source_count_ = input.numel();
   bind();
@@ -125,6 +128,7 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& axons = delayed ? delayed : inputs[0];
   if (observed() ? arrivals_ != axons : arrivals_ != nullptr)
     arrivals_ = observed() ? axons : nullptr;
+  if (observed() && is_training()) wired_version_ = {nullptr, -1};  // rules write past ATen
 
   const bool by_events =
       axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));

@@ -4,6 +4,7 @@
 #include "snn/core/cpu.h"
 #include "snn/core/distributed.h"
 #include "snn/modules/connection.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -110,9 +111,8 @@ void ConnectionLayerImpl::refresh() {
   // where the order of synapses does not depend on their delays.
   const Tensor kept = weight.dim() > 1 ? weight.clone() : Tensor();
   const Tensor kept_bias = bias.defined() ? bias.clone() : Tensor();
-  const bool untouched = version_of(weight).second == wired_version_.second;
   rewire();
-  if (kept.defined() && !untouched) weight.copy_(kept);
+  if (kept.defined() && !weight.equal(kept)) weight.copy_(kept);
   if (kept_bias.defined()) bias.copy_(kept_bias);
 }
 

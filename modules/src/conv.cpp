@@ -2,6 +2,7 @@
 
 #include <atomic>
 
+#include "both_axes.h"
 #include "cpu/convolution.h"
 #include "snn/modules/pooling.h"
 
@@ -13,11 +14,6 @@ cpu::Images images_of(Signal& signal) {
 }
 
 }  // namespace
-
-Shape both_axes(const char* option, const Shape& sizes) {
-  if (sizes.empty() || sizes.size() > 2) throw OptionError({option}, "expected one size, or two");
-  return {sizes.front(), sizes.back()};
-}
 
 Conv2dImpl::Conv2dImpl(const Conv2dOptions& given)
     : Configured(given),
@@ -37,7 +33,7 @@ void Conv2dImpl::wire() {
   wire_dense(sizes, {1, 2, 3, 0}, options.bias(), static_cast<double>(sizes[0] * kernel_.numel()));
 }
 
-Shape Conv2dImpl::target_shape(const Shape& sources) {
+Shape Conv2dImpl::bind_sources(const Shape& sources) {
   if (!sources.is_image() || sources[0] != options.in_channels()) {
     throw ShapeError(label(), " takes images [", options.in_channels(),
                      ", height, width], but gets ", c10::IntArrayRef(sources),
@@ -61,7 +57,7 @@ Shape Conv2dImpl::target_shape(const Shape& sources) {
   return {shape.filters, shape.y.out, shape.x.out};
 }
 
-int64_t Conv2dImpl::sharing() const { return targets_shape().numel() / options.out_channels(); }
+int64_t Conv2dImpl::sharing() const { return target_shape().numel() / options.out_channels(); }
 
 Tensor Conv2dImpl::apply_weights(const Tensor& sources, const Tensor& weights) const {
   return at::conv2d(sources, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_,
@@ -129,7 +125,7 @@ Fan Conv2dImpl::to_target(int64_t target) {
 
 void Conv2dImpl::meet_target(Module& target) {
   ConnectionLayerImpl::meet_target(target);
-  pooled_ = dynamic_cast<const Pool*>(&target) != nullptr;
+  pooled_ = dynamic_cast<const detail::Pool*>(&target) != nullptr;
 }
 
 // oneDNN wins on dense input, once there is enough of it to pay for reordering the weights.

@@ -9,14 +9,14 @@ namespace {
 // Lists an image's events with their channels first.
 void flatten_events(Signal& image, Signal& flat) {
   const int64_t width = image.width(), channels = image.shape()[0], places = width / channels;
-  const double per_channel = 1.0 / static_cast<double>(channels);  // quicker than dividing
+  const cpu::PlaceOf place_of(channels);
   const Events& from = image.events();
   const auto spread = [&](int64_t r) {
     float* const values = cpu::row_scratch(width);
     std::fill_n(values, width, 0.0F);
     const auto row = from[r];
     for (int32_t e = 0; e < row.count; ++e) {
-      const auto place = static_cast<int64_t>((row.index[e] + 0.5) * per_channel);
+      const int64_t place = place_of(row.index[e]);
       values[(row.index[e] - place * channels) * places + place] = row.at(e);
     }
     return values;
@@ -54,19 +54,8 @@ void DropoutImpl::process(Ports inputs, SignalPtr& output) {
   if (input.needs_gradient)
     record(inputs[0], output, [mask = mask_](const Tensor& g) { return g * mask; });
   if (!input.has_events()) return output->assign(input.tensor() * mask_);
-  const Events& from = input.events();
-  Events& to = output->write_events(true);
-  for (int64_t r = 0; r < input.rows(); ++r) {
-    const float* mask = mask_.const_data_ptr<float>() + r % input.batch() * input.width();
-    const auto row = from[r], kept = to[r];
-    int32_t count = 0;
-    for (int32_t e = 0; e < row.count; ++e) {
-      kept.index[count] = row.index[e];
-      kept.value[count] = row.at(e) * mask[row.index[e]];
-      count += mask[row.index[e]] != 0;
-    }
-    to.count[r] = count;
-  }
+  cpu::multiply_events(input.events(), input.rows(), mask_.const_data_ptr<float>(), input.batch(),
+                       input.width(), output->write_events(true));
 }
 
 template <ActivationKind kind>

@@ -1,6 +1,6 @@
 #include "snn/modules/functional.h"
 
-#include "cpu/pointwise.h"
+#include "cpu/sampling.h"
 
 namespace snn::functional {
 

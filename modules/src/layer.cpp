@@ -66,6 +66,7 @@ std::optional<Shape> LayerImpl::output_shape() const {
 }
 
 Description LayerImpl::describe() const {
+  if (!is_chain()) return NetworkImpl::describe();  // NOLINT(bugprone-parent-virtual-call)
   auto description = describe_container("Layer");
   for (const Entry& entry : entries()) {
     if (entry.name == "connection" || entry.name == "neuron") {

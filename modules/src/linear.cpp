@@ -12,36 +12,37 @@ cpu::SparseRows sparse_rows(Signal& signal, bool exact) {
 
 }  // namespace
 
-Shape DenseConnection::target_shape(const Shape& sources) {
+Shape detail::DenseConnection::bind_sources(const Shape& sources) {
   targets_ = weight.size(0);
   sources_ = weight.size(1);
   expect_input(sources_, sources);
   return targets_;
 }
 
-Tensor DenseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
+Tensor detail::DenseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
   return sources.mm(weights.t());
 }
 
-Tensor DenseConnection::apply_transposed(const Tensor& targets, const Tensor& weights) const {
+Tensor detail::DenseConnection::apply_transposed(const Tensor& targets,
+                                                 const Tensor& weights) const {
   Tensor sources = empty_rows({targets.size(0)}, sources_, placement());
   return at::mm_out(sources, targets, weights);
 }
 
-Tensor DenseConnection::outer(const Tensor& sources, const Tensor& targets) const {
+Tensor detail::DenseConnection::outer(const Tensor& sources, const Tensor& targets) const {
   return sources.t().mm(targets).t();
 }
 
-Fan DenseConnection::from_source(int64_t source) {
+Fan detail::DenseConnection::from_source(int64_t source) {
   return {.count = targets_, .first_slot = source * targets_};
 }
 
-Fan DenseConnection::to_target(int64_t target) {
+Fan detail::DenseConnection::to_target(int64_t target) {
   return {.count = sources_, .first_slot = target, .slot_stride = targets_};
 }
 
 // A matrix product reuses each weight that it loads across many rows, which the gather cannot.
-bool DenseConnection::prefers_events(Signal& input) const {
+bool detail::DenseConnection::prefers_events(Signal& input) const {
   constexpr int64_t kFewRows = 4;
   constexpr double kDense = 0.4;
   if (input.rows() <= kFewRows) return true;
@@ -53,19 +54,20 @@ bool DenseConnection::prefers_events(Signal& input) const {
          (changes < kDense && cpu::may_use_changes(sparse_rows(input, false), targets_));
 }
 
-void DenseConnection::propagate(Signal& input, Signal& output) {
+void detail::DenseConnection::propagate(Signal& input, Signal& output) {
   const auto rows = sparse_rows(input, exact());
   cpu::gather(rows, weights_, biases_, targets_, output.write_data());
   activity_.operations += rows.total * targets_;
 }
 
-void DenseConnection::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+void detail::DenseConnection::gather_gradient(Signal& input, Signal& output_gradient,
+                                              float* gradient) {
   cpu::gather_transposed(sparse_rows(input, exact()), output_gradient.data(), targets_, gradient);
   add_bias_gradient(output_gradient);
 }
 
 // The gradient is dense, so this is worth it only where the order of sums must be fixed.
-Tensor DenseConnection::propagate_backward(Signal& output_gradient) {
+Tensor detail::DenseConnection::propagate_backward(Signal& output_gradient) {
   if (!exact()) return {};
   const Tensor target_major = weight.contiguous();
   const Tensor result =

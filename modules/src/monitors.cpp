@@ -47,8 +47,7 @@ void SpikeMonitorImpl::fetch() const {
 
 void SpikeMonitorImpl::list(Signal& input, int64_t first_step) const {
   const int64_t channels = input.shape().is_image() ? input.shape()[0] : 1;
-  const int64_t places = input.width() / channels,
-                limit = options.neurons().value_or(input.width());
+  const int64_t places = input.width() / channels, limit = options.first().value_or(input.width());
   for (int64_t r = 0; r < input.rows(); ++r) {
     const auto row = input.events()[r];
     const auto first = std::ssize(spikes_);
@@ -61,7 +60,7 @@ void SpikeMonitorImpl::list(Signal& input, int64_t first_step) const {
   }
 }
 
-SeriesMonitor::SeriesMonitor() {
+detail::SeriesMonitor::SeriesMonitor() {
   declare({"series", Lifetime::transient, [this] { return series(); },
            [this](const Tensor& value) {
              rows_.clear();
@@ -69,7 +68,9 @@ SeriesMonitor::SeriesMonitor() {
            }});
 }
 
-Tensor SeriesMonitor::series() const { return rows_.empty() ? at::empty({0}) : at::cat(rows_); }
+Tensor detail::SeriesMonitor::series() const {
+  return rows_.empty() ? at::empty({0}) : at::cat(rows_);
+}
 
 bool StateMonitorImpl::meet_source(Module& source) {
   source_.reset();

@@ -6,6 +6,7 @@
 #include "draws.h"
 #include "exchange.h"
 #include "pool.h"
+#include "tensor_memory.h"
 
 namespace snn {
 

@@ -1,6 +1,8 @@
 // Advances a population by its model's fused kernel.
 #include "snn/modules/neuron.h"
 
+#include "tensor_memory.h"
+
 namespace snn {
 namespace {
 

@@ -1,11 +1,11 @@
 #include "snn/modules/pooling.h"
 
+#include "both_axes.h"
 #include "cpu/pooling.h"
-#include "snn/modules/conv.h"
 
 namespace snn {
 
-void Pool::define(PoolKind kind, const PoolOptions& options) {
+void detail::Pool::define(PoolKind kind, const PoolOptions& options) {
   kind_ = kind;
   kernel_ = both_axes("kernel_size", options.kernel_size());
   stride_ = both_axes("stride", options.stride().value_or(kernel_));
@@ -15,12 +15,12 @@ void Pool::define(PoolKind kind, const PoolOptions& options) {
   }
 }
 
-void Pool::define(PoolKind kind, const AdaptivePoolOptions& options) {
+void detail::Pool::define(PoolKind kind, const AdaptivePoolOptions& options) {
   kind_ = kind;
   output_size_ = both_axes("output_size", options.output_size());
 }
 
-Shape Pool::prepare(const Shape& input) {
+Shape detail::Pool::prepare(const Shape& input) {
   if (!input.is_image()) {
     throw ShapeError(label(), " takes images [channels, height, width], but gets ",
                      c10::IntArrayRef(input));
@@ -54,7 +54,7 @@ Shape Pool::prepare(const Shape& input) {
   return {input[0], std::ssize(windows_->rows), std::ssize(windows_->columns)};
 }
 
-void Pool::process(Ports inputs, SignalPtr& output) {
+void detail::Pool::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& input = inputs[0];
   if (!input->native()) return pool_tensors(input, output);
   const bool needs_winners = input->needs_gradient && kind_ == PoolKind::max;
@@ -72,7 +72,7 @@ void Pool::process(Ports inputs, SignalPtr& output) {
   }
   if (!input->needs_gradient) return;
   output->needs_gradient = true;
-  tape()->record([input, output, windows = windows_, winners, lazy = input->lazy()] {
+  required_tape().record([input, output, windows = windows_, winners, lazy = input->lazy()] {
     if (!output->gradient.defined()) return;
     const auto g = std::make_shared<Signal>(std::exchange(output->gradient, {}), Placement());
     cpu::RowMaker unpool = [windows, winners, g, rows = g->data()](int64_t row, float* out) {
@@ -91,7 +91,7 @@ void Pool::process(Ports inputs, SignalPtr& output) {
   });
 }
 
-void Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output) {
+void detail::Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output) {
   activity_.path = "tensor";
   const Tensor x = input->tensor().flatten(0, 1);
   const bool adaptive = kernel_.empty(), maximum = kind_ == PoolKind::max;

@@ -5,6 +5,7 @@
 
 #include "device_kernels.h"
 #include "pool.h"
+#include "tensor_memory.h"
 
 namespace snn {
 
@@ -72,14 +73,14 @@ void SparseConnection::keep(Tensor& member, const std::string& name, const Tenso
                member.set_data(at::empty(loaded.sizes(), member.options()));
                member.mutable_grad().reset();
              }
-             member.copy_(loaded.detach());
+             if (loaded.const_data_ptr() != member.const_data_ptr()) member.copy_(loaded.detach());
            },
            [](const Tensor& loaded) {
              return loaded.dim() == 1 ? "" : concat("expected a vector, got ", loaded.sizes());
            }});
 }
 
-void SparseConnection::verify() {
+void SparseConnection::check_wiring() const {
   const int64_t count = weight.numel();
   const Tensor starts = offsets.cpu();
   bool whole = targets.numel() == count && starts[0].item<int64_t>() == 0 &&
@@ -100,18 +101,22 @@ void SparseConnection::verify() {
                 "synapses in order of source and delay; load them together, from a connection of ",
                 "the same size");
   }
+}
+
+void SparseConnection::bind_wiring() {
+  check_wiring();
   afferent_offsets_.clear();
   sources_.reset();
-  host_offsets_ = starts;
+  host_offsets_ = offsets.cpu();
   host_targets_ = targets.cpu();
   offsets_ = host_offsets_.const_data_ptr<int64_t>();
   targets_ = host_targets_.const_data_ptr<int32_t>();
 }
 
-Shape SparseConnection::target_shape(const Shape& sources) {
+Shape SparseConnection::bind_sources(const Shape& sources) {
   expect_input(in_, sources);
   const std::array versions = {version_of(offsets), version_of(targets), version_of(delay)};
-  if (versions != verified_ || weight.numel() != targets.numel()) verify();
+  if (versions != verified_ || weight.numel() != targets.numel()) bind_wiring();
   verified_ = versions;
   if (!placement().native() && !sources_.defined()) index_for_tensors();
   return out_;
@@ -130,6 +135,7 @@ Division SparseConnection::division_of(const std::string& name) const {
 }
 
 void SparseConnection::visit_synapses(const std::function<void(int64_t, uint64_t)>& visit) const {
+  check_wiring();
   const Tensor starts = offsets.cpu(), ends = targets.cpu(),
                delays = delay.defined() ? delay.cpu() : Tensor();
   const auto* start = starts.const_data_ptr<int64_t>();

@@ -4,14 +4,14 @@
 
 namespace snn {
 
-Tensor Stimulus::per_neuron(const char* name, const Values& values) const {
+Tensor detail::Stimulus::per_neuron(const char* name, const Values& values) const {
   if (values.is_scalar()) return values.tensor().expand(neurons_);
   const auto problem = expect_shape(neurons_, values.tensor());
   if (!problem.empty()) throw OptionError({name}, problem + "; give one value, or one per neuron");
   return values.tensor();
 }
 
-std::pair<int64_t, int64_t> Stimulus::active(int64_t steps) const {
+std::pair<int64_t, int64_t> detail::Stimulus::active(int64_t steps) const {
   const auto position = [&](double ms) {
     const double step = std::round(ms / dt()) - static_cast<double>(clock().step);
     return static_cast<int64_t>(std::clamp(step, 0.0, static_cast<double>(steps)));

@@ -39,7 +39,10 @@ Trace::Trace(Stateful& owner, const std::string& name, TraceOptions given, bool 
 
 void Trace::bind(const Signal& spikes, double dt) {
   if (dt != dt_) std::tie(decay_, gain_) = decay_and_gain(options, dt_ = dt);
-  if (value.defined() && value.is_same(bound_)) return;
+  if (value.defined() && value.is_same(bound_) && signal_->batch() == spikes.batch() &&
+      signal_->shape() == spikes.shape()) {
+    return;
+  }
   const Shape sizes = spikes.shape().after({spikes.batch()});
   for (const Tensor* part : {&value, &last_spike}) {
     if (part->defined() && part->sizes() != c10::IntArrayRef(sizes)) {

@@ -42,6 +42,6 @@ torch::Device usable_device(torch::Device device) {
   return at::empty({0}, device).device();
 }
 
-void detail::run_kernels_on_host(std::optional<c10::DeviceType> type) { host_backed_device = type; }
+void run_kernels_on_host(std::optional<c10::DeviceType> type) { host_backed_device = type; }
 
 }  // namespace snn

@@ -155,9 +155,9 @@ std::vector<size_t> Graph::readers(size_t node) const {
   return found;
 }
 
-void Graph::introduce(Module& source, Module& target) {
+bool Graph::introduce(Module& source, Module& target) {
   source.meet_target(target);
-  target.meet_source(source);
+  return target.meet_source(source);
 }
 
 bool Graph::reaches(size_t from, size_t to) const {
@@ -232,8 +232,7 @@ std::vector<size_t> Graph::schedule() {
   for (Node& node : nodes) {
     if (node.sources.empty() || node.sources[0].empty()) continue;
     Module* source = nodes[node.sources[0][0]].module;
-    if (source) source->meet_target(*node.module);
-    if (source && node.module->meet_source(*source)) node.watched = node.sources[0][0];
+    if (source && introduce(*source, *node.module)) node.watched = node.sources[0][0];
   }
   insert_exchanges();
   insert_sums();

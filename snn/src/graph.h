@@ -43,8 +43,8 @@ class Graph {
   std::vector<size_t> readers(size_t node) const;
   /// Whether `node` is a delayed connection whose spikes come from other processes, in bundles.
   bool receives_bundles(size_t node) const;
-  /// Shows two modules that one will feed the other.
-  static void introduce(Module& source, Module& target);
+  /// Shows two modules that one will feed the other. Returns whether they advance in lockstep.
+  static bool introduce(Module& source, Module& target);
 
   /// Gives each population and connection its part.
   void divide(const std::shared_ptr<Communicator>& communicator, const Distribution& distribution);

@@ -25,6 +25,10 @@ class ForeignStage : public Module {
                          "): ", error.what_without_backtrace());
       }
     }
+    if (steps[0].dim() < 2 || steps[0].size(0) != input->batch()) {
+      throw ShapeError(label(), " must give [", input->batch(), ", ...], but gave ",
+                       steps[0].sizes());
+    }
     output->assign(at::stack(steps));
     if (input->needs_gradient) {
       throw Error(label(), " is a torch module with no explicit backward pass; freeze all that ",
@@ -41,14 +45,14 @@ std::shared_ptr<Module> Member::wrap(torch::nn::AnyModule module) {
 
 Module& Member::stage() const { return foreign_ ? *foreign_ : static_cast<Module&>(*module_); }
 
-Member Member::clone() const {
+Member Member::blank() const {
   Member copy = *this;
   if (foreign_) {
     auto module = static_cast<ForeignStage&>(*foreign_).module.clone();
     copy.module_ = module.ptr();
     copy.foreign_ = wrap(std::move(module));
   } else {
-    copy.module_ = module_->clone();
+    copy.module_ = stage().blank();
   }
   return copy;
 }

@@ -30,6 +30,25 @@ bool is_derived_weight(const torch::nn::Module& module, const StateEntry& entry)
          !module.named_buffers(false).contains(entry.name);
 }
 
+// Undefined if the archive lacks it.
+Tensor read_dotted(torch::serialize::InputArchive& archive, const std::string& name, bool buffer) {
+  Tensor value;
+  torch::serialize::InputArchive child;
+  if (const size_t dot = name.find('.'); dot == std::string::npos) {
+    archive.try_read(name, value, buffer);
+  } else if (archive.try_read(name.substr(0, dot), child)) {
+    value = read_dotted(child, name.substr(dot + 1), buffer);
+  }
+  return value;
+}
+
+std::string check_clock(const Tensor& value) {
+  if (auto problem = expect_shape({4}, value); !problem.empty()) return problem;
+  const Tensor counts = value.to(at::kLong).slice(0, 2);
+  const bool valid = counts.min().item<int64_t>() >= 0 && counts.max().item<int64_t>() >> 48 == 0;
+  return valid ? "" : "expected a step and a batch size from 0 to 2^48";
+}
+
 }  // namespace
 
 Module::Module() : Module(new_random_stream()) {}
@@ -47,7 +66,7 @@ Module::Module(Random stream) {
          const auto* n = numbers.const_data_ptr<int64_t>();
          clock_ = {n[0], n[1], n[2], n[3]};
        },
-       [](const Tensor& value) { return expect_shape({4}, value); }});
+       check_clock});
 }
 
 Module::~Module() = default;
@@ -106,11 +125,19 @@ void Module::expect_input(const Shape& expected, const Shape& given) const {
                    given.numel() == expected.numel() ? ", or put a Flatten before it" : "");
 }
 
+Tape& Module::required_tape() const {
+  if (!tape()) {
+    throw Error(label(), " is outside the BPTT rule that feeds it; build the rule on the whole ",
+                "network, once it has all its members");
+  }
+  return *tape();
+}
+
 void Module::record(const SignalPtr& input, const SignalPtr& output,
                     std::function<Tensor(const Tensor&)> derivative) {
   if (!input->needs_gradient) return;
   output->needs_gradient = true;
-  tape()->record([input, output, derivative = std::move(derivative)] {
+  required_tape().record([input, output, derivative = std::move(derivative)] {
     if (output->gradient.defined()) input->add_gradient(derivative(output->gradient));
   });
 }
@@ -185,7 +212,11 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
     module.inherit_dt(original.dt_);
     module.exact_ = original.exact_;
     module.frozen_ = original.frozen_;
-    module.train(original.is_training());
+  }
+  const auto members = modules(false), originals = other.modules(false);
+  train(other.is_training());
+  for (size_t i = 0; i < std::min(members.size(), originals.size()); ++i) {
+    members[i]->train(originals[i]->is_training());
   }
   const auto targets = state_entries(*this), sources = state_entries(other);
   if (!std::ranges::equal(targets, sources, {}, &StateEntry::name, &StateEntry::name)) {
@@ -201,26 +232,18 @@ void Module::save(torch::serialize::OutputArchive& archive) const {
   }
 }
 
-// LibTorch's own version would replace the tensors, whatever their shapes and strides.
+// LibTorch's own version would replace the tensors, whatever their shapes and strides, and would
+// stop halfway at a failure.
 void Module::load(torch::serialize::InputArchive& archive) {
   std::vector<std::pair<StateEntry, Tensor>> loaded;
   for (const auto& entry : state_entries(*this)) {
-    if (entry.lifetime > Lifetime::persistent || entry.name.find('.') != std::string::npos)
-      continue;
-    Tensor value;
-    if (!archive.try_read(entry.name, value, entry.lifetime == Lifetime::persistent)) {
-      throw FileError("the archive lacks '", entry.name, "' of ", label());
-    }
+    if (entry.lifetime > Lifetime::persistent) continue;
+    const Tensor value = read_dotted(archive, entry.name, entry.lifetime == Lifetime::persistent);
+    if (!value.defined()) throw FileError("the archive lacks '", entry.name, "' of ", label());
     if (const auto problem = entry.check(value); !problem.empty()) {
       throw ShapeError("'", entry.name, "' of ", label(), ": ", problem);
     }
     loaded.emplace_back(entry, value);
-  }
-  for (const auto& child : named_children()) {
-    if (!child.value()->is_serializable()) continue;
-    torch::serialize::InputArchive part;
-    archive.read(child.key(), part);
-    child.value()->load(part);
   }
   for (const auto& [entry, value] : loaded) entry.set(value);
 }

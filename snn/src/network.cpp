@@ -267,6 +267,19 @@ void NetworkImpl::expand(Graph& graph, const std::string& path) {
   graph.alias(path, inside(terminal(true)), inside(terminal(false)));
 }
 
+bool NetworkImpl::is_chain() const {
+  if (entries_.empty()) return true;
+  if (links_.size() + 1 != entries_.size()) return false;
+  for (size_t i = 0; i < links_.size(); ++i) {
+    const Entry& next = entries_[i + 1];
+    if (links_[i].from != entries_[i].name || links_[i].to != next.name ||
+        !links_[i].port.empty() || !next.from.empty()) {
+      return false;
+    }
+  }
+  return true;
+}
+
 NetworkOptions NetworkImpl::container_options() const {
   return NetworkOptions().input(input_).output(output_).dt(dt_option_).exact(exact());
 }
@@ -321,10 +334,11 @@ std::shared_ptr<Module> NetworkImpl::copy_into(std::shared_ptr<NetworkImpl> copy
   if (dt_option_) copy->set_own_dt(*dt_option_);
   set_dt(*copy, dt());
   for (Entry entry : entries_) {
-    entry.member = entry.member.clone();
+    entry.member = entry.member.blank();
     copy->insert(std::move(entry));
   }
   copy->links_ = links_;
+  for (const Link& link : links_) copy->introduce(link.from, link.to);
   return copy;
 }
 

@@ -46,6 +46,7 @@ std::shared_ptr<SequentialImpl> SequentialImpl::up_to(const std::string& last) c
 }
 
 Description SequentialImpl::describe() const {
+  if (!is_chain()) return NetworkImpl::describe();
   auto description = describe_container("Sequential");
   auto& layers = description["layers"] = Description::array();
   for (const Entry& entry : entries()) {

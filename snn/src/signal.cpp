@@ -4,6 +4,7 @@
 
 #include "cpu/event_lists.h"
 #include "pool.h"
+#include "tensor_memory.h"
 
 namespace snn {
 

@@ -3,6 +3,7 @@
 #include <ATen/DeviceGuard.h>
 
 #include "snn/core/module.h"
+#include "tensor_memory.h"
 
 namespace snn {
 
@@ -88,6 +89,7 @@ void Tape::check_connected() const {
 }
 
 void Tape::sweep() {
+  if (published_.empty()) return clear();
   try {
     check_connected();
     const c10::OptionalDeviceGuard guard(at::device_of(published_.back().tensor));

@@ -1,6 +1,7 @@
 #include <torch/types.h>
 
 #include "snn/io/network_files.h"
+#include "snn/io/value.h"
 #include "support.h"
 
 namespace snn {
@@ -76,6 +77,29 @@ TEST(Inspect, ShowsImagesAndNamesWhatItCannotRead) {
   expect_refusal(concat("inspect ", dir.write("config.yaml", "seed: 1")), "none of those");
   const auto spaic = dir.write("net.json", R"({"net": [{"monitor": [{}]}]})");
   expect_refusal(concat("inspect ", spaic), "monitor: expected entries");
+}
+
+TEST(Inspect, TellsEventsFromWeightsInABinFile) {
+  const test::TempDir dir;
+  for (const auto& events : {"\x80\5\0\0\1\2\3\0\0\2"s, "\1\1\0\0\0\0\0\0{\1"s}) {
+    EXPECT_EQ(snn_json(concat("inspect ", dir.write("a.bin", events)))["events"], 2);
+  }
+  write_value(dir / "model.bin", Value::Dict{{"w", torch::ones({3})}});
+  EXPECT_EQ(snn_json(concat("inspect ", dir / "model.bin"))["tensors"]["w"]["sum"], 3);
+}
+
+TEST(Predict, AModelWithoutAPipelineTakesAnyEventFileAndItsOptions) {
+  const test::TempDir dir;
+  const std::string layers =
+      "network: {type: Sequential, layers: [{type: Input, shape: [2, 1, 2]}, {type: Flatten}]}\n";
+  const auto model = dir.write("net.yaml", "format: snn network\nversion: 1\nweights: {}\n" + layers);
+  expect_refusal(concat("predict ", dir.write("config.yaml", layers), " a.npy"), "no saved network");
+  write_value(dir / "a.npy", torch::tensor({{1, 0, 1, 0}, {1, 0, 1, 1500}}));
+  const auto cut = dir.write("cut.csv", "x,y,p,t\n1,0,1,0\n1,0,1,1500\n0,");
+  const auto result = snn_json(concat("predict ", model, " ", dir / "a.npy", " ", cut,
+                                      " --set data.format.allow_truncated=true"));
+  ASSERT_EQ(result["predictions"].size(), 2U);
+  for (const auto& one : result["predictions"]) EXPECT_EQ(one["scores"], Description({0, 0, 0, 1}));
 }
 
 /// One track, with a quarter note for each letter.

@@ -69,7 +69,7 @@ TEST(Train, NamesMistakesInTheConfigAndTheData) {
   dir.expect_refusal("train fashion_mpl", "did you mean 'fashion_mlp'?");
   EXPECT_FALSE(exists(dir / "runs"));
   dir.write("bars/low/2.csv", "t,x,y,p\n1,2,3,1\n2,3");
-  dir.expect_refusal("train tiny.yaml", "2.csv: line 3");
+  dir.expect_refusal("train tiny.yaml", "2.csv: cut off in mid-event: line 3");
 }
 
 TEST(Train, ADivergingRunKeepsItsLastGoodCheckpoint) {

@@ -198,6 +198,19 @@ TEST(Dataset, Hdf5ThatDeclaresMoreThanItHoldsIsRefused) {
   H5Fclose(file);
   EXPECT_ERROR(snn::Hdf5Node(dir / "a.h5")["labels"].numbers(), snn::FileError, "does not hold");
 }
+
+TEST(Dataset, AnHdf5ListOfAFalseLengthIsRefused) {
+  const auto path = snn::test::fixture("datasets/shd/shd_test.h5");
+  const hid_t file = H5Fopen(path.c_str(), H5F_ACC_RDONLY, H5P_DEFAULT);
+  const hid_t times = H5Dopen2(file, "spikes/times", H5P_DEFAULT);
+  const auto bytes = snn::test::contents(path).replace(H5Dget_offset(times), 4, "\1\1\1\x10");
+  H5Dclose(times);
+  H5Fclose(file);
+  const snn::test::TempDir dir;
+  const auto lists = snn::Hdf5Node(dir.write("a.h5", bytes))["spikes"]["times"];
+  EXPECT_ERROR(lists.ragged_row(0), snn::FileError, "declares 268501249 elements");
+  EXPECT_EQ(lists.ragged_row(1), std::vector{0.125});
+}
 #endif
 
 TEST(Dataset, RgbGesture) {

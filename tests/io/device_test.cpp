@@ -6,6 +6,7 @@
 #include "snn/io/loader.h"
 #include "snn/snn.h"
 #include "stand_in_device.h"
+#include "usable_device.h"
 
 namespace snn::test {
 namespace {
@@ -15,9 +16,9 @@ class OnDevice : public testing::TestWithParam<std::string> {
   void SetUp() override {
     if (GetParam() == "cuda" && !at::hasCUDA()) GTEST_SKIP() << "needs a GPU";
     device_ = GetParam() == "cuda" ? torch::Device(torch::kCUDA, 0) : stand_in_device();
-    if (GetParam() == "kernels") detail::run_kernels_on_host(device_.type());
+    if (GetParam() == "kernels") run_kernels_on_host(device_.type());
   }
-  void TearDown() override { detail::run_kernels_on_host(std::nullopt); }
+  void TearDown() override { run_kernels_on_host(std::nullopt); }
 
   // Runs twice; once the first call has bound everything, no step may touch the host.
   Tensor run_placed(Module& module, const Tensor& given) const {
@@ -69,6 +70,25 @@ TEST_P(OnDevice, EveryLocalRuleLearnsAsOnTheCpu) {
     EXPECT_TRUE(same(run_placed(*placed, input), run_on_cpu(*host, input)));
     EXPECT_TRUE(close(placed->parameters()[0], host->parameters()[0], 1e-5));
   });
+}
+
+TEST_P(OnDevice, SpaicsRulesLearnAsOnTheCpu) {
+  for (const std::string type : {"OnlineSTDP", "OnlineRSTDP", "ClampAtReset"}) {
+    SCOPED_TRACE(type);
+    auto description = Description::parse(rule_types().types().at(type).example);
+    description["type"] = type;
+    Layer host(Linear(LinearOptions(9, 5).weight(0.25)), LIF(5));
+    const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
+    const std::array rules = {rule_types().create(description, *placed),
+                              rule_types().create(description, *host)};
+    for (const auto& rule : rules) rule->set_target(1);
+    const Tensor input = random_spikes({6, 2, 9}, 0.4);
+    EXPECT_TRUE(same(run_placed(*placed, input), run_on_cpu(*host, input)));
+    placed->reset_state();
+    host->reset_state();
+    EXPECT_TRUE(host->parameters()[0].ne(0.25).any().item<bool>());
+    EXPECT_TRUE(close(placed->parameters()[0], host->parameters()[0], 1e-5));
+  }
 }
 
 TEST_P(OnDevice, GradientsAreThoseOfTheCpu) {

@@ -15,6 +15,7 @@
 #include "support.h"
 
 #ifdef SNN_WITH_HDF5
+#include <hdf5.h>
 
 namespace snn {
 namespace {
@@ -168,6 +169,23 @@ TEST(Nir, WhatCannotBeReadIsNamed) {
   EXPECT_ERROR(read({{"type", "Linear"}, {"weight", torch::ones({2, 3})}}), FileError,
                "weight has shape [2, 3]");
   EXPECT_ERROR(read_nir(dir.write("y.nir", "text")), FileError, "not a NIR file");
+}
+
+TEST(Nir, AGraphThatDeclaresMoreThanItHoldsIsRefused) {
+  const test::TempDir dir;
+  const Value nodes = Value::Dict{{"a", Value::Dict{{"type", "Linear"}}}};
+  const Value graph = Value::Dict{{"type", "NIRGraph"}, {"nodes", nodes}};
+  const auto path = dir.write("x.nir", format_hdf5(Value::Dict{{"node", graph}}));
+  const hsize_t size = Hdf5Node::kUnchecked;
+  const hid_t file = H5Fopen(path.c_str(), H5F_ACC_RDWR, H5P_DEFAULT);
+  const hid_t space = H5Screate_simple(1, &size, nullptr);
+  for (int k = 0; k < 40; ++k) {
+    H5Dclose(H5Dcreate2(file, concat("node/nodes/a/", k).c_str(), H5T_NATIVE_UINT8, space,
+                        H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+  }
+  H5Sclose(space);
+  H5Fclose(file);
+  EXPECT_ERROR(read_nir(path), FileError, "numbers, but the file does not hold them");
 }
 
 }  // namespace

@@ -129,6 +129,13 @@ TEST(Recording, CsvMistakesAreNamed) {
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,8,3,1"), snn::FileError, "event 2 at x = 8");
 }
 
+TEST(Recording, ACsvThatIsCutOffOrLacksAColumn) {
+  const std::string cut = "t,x,y,p\n1,2,3,1\n2,2,";
+  EXPECT_ERROR(decode_events("a.csv", cut), snn::FileError, "cut off in mid-event: line 3");
+  EXPECT_EQ(decode_events("a.csv", cut, {.allow_truncated = true}), (EventList{{1, 2, 3, 1}}));
+  EXPECT_ERROR(decode_events("a.csv", "t,x,y\n1,2,3\n2,2,3\n"), snn::FileError, "line 2: expected");
+}
+
 TEST(Recording, OnlyAHeaderMakesAnEmptyCsv) {
   EXPECT_TRUE(decode_events("a.csv", "t;x;y;p\r\n\r\n").empty());
   EXPECT_ERROR(decode_events("a.csv", "\n"), snn::FileError, "the file is empty");

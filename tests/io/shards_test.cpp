@@ -121,6 +121,50 @@ TEST_F(Sharded, AUsersMapGivesTheSameStateAndRestoresOnOtherRanks) {
   });
 }
 
+TEST_F(Sharded, SpaicsModelsAndRulesAreDividedToo) {
+  on_ranks(2, [&] {
+    const auto make = [](const Ranks& ranks) {
+      torch::manual_seed(1);
+      Model model{create_distributed(Description::parse(R"({"type": "Network", "modules": {
+          "noise": {"type": "PoissonSource", "neurons": 8, "rate": 500},
+          "cells": {"type": "DiehlCookLIF", "shape": 7, "threshold": -63, "v_reset": -65},
+          "drive": {"type": "Linear", "from": "noise", "to": "cells", "init": {"type": "uniform"}}}})"),
+                                     ranks, round_robin)};
+      model.rules = {
+          rule_types().create({{"type", "OnlineSTDP"}}, *model.network),
+          rule_types().create({{"type", "OnlineRSTDP"}, {"eligibility_tau", 9}}, *model.network)};
+      return model;
+    };
+    const Model model = make(Communicator::world()), whole = make(Communicator::single());
+    model.network->run(20);
+    whole.network->run(20);
+    model.checkpoint().save(file_);
+    const Model restored = make(Communicator::world());
+    restored.checkpoint().load(file_);
+    expect_alike(restored, whole);
+  });
+}
+
+TEST_F(Sharded, LearnedWeightsAreNeverDrawnAgain) {
+  on_ranks(2, [&] {
+    const auto make = [] {
+      torch::manual_seed(1);
+      return build(
+          R"({"type": "Network", "modules": {"cells": {"type": "LIF", "shape": 4, "current": 2},
+          "loop": {"type": "Sparse", "from": "cells", "to": "cells", "in_degree": 2}}})");
+    };
+    const auto moved = make(), taught = make();
+    moved->to(torch::kFloat64);
+    moved->to(torch::kFloat32);
+    EXPECT_NO_THROW(distribute(*moved, Communicator::world()));
+    const auto rule = rule_types().create({{"type", "Hebb"}}, *taught);
+    taught->run(5);
+    taught->reset_state();
+    EXPECT_ERROR(distribute(*taught, Communicator::world()), Error,
+                 "its weights have been changed");
+  });
+}
+
 TEST_F(Sharded, GroupsOfTheApplicationRunSideBySide) {
   EXPECT_ERROR(Communicator::from_mpi<MPI_Comm>(MPI_COMM_WORLD), Error, "after MPI_Init");
   on_ranks(4, [&] {

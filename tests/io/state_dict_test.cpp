@@ -130,5 +130,14 @@ TEST(StateDict, WorksWithLibTorchArchives) {
   EXPECT_TRUE(by_torch->run(input).equal(by_us->run(input)));
 }
 
+TEST(StateDict, ALibTorchArchiveThatDoesNotFitChangesNothing) {
+  const test::TempDir dir;
+  torch::save(Sequential(Linear(4, 3), Linear(3, 5)), dir / "archive.pt");
+  Sequential net(Linear(4, 3), Linear(3, 2));
+  const auto before = state_hash(state_entries(*net));
+  EXPECT_ERROR(torch::load(net, dir / "archive.pt"), ShapeError, "'1.weight'");
+  EXPECT_EQ(state_hash(state_entries(*net)), before);
+}
+
 }  // namespace
 }  // namespace snn

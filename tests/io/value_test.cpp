@@ -2,6 +2,7 @@
 
 #include <rapidcheck.h>
 #include <sys/resource.h>
+#include <torch/serialize.h>
 #include <torch/types.h>
 
 #include <csignal>
@@ -168,6 +169,18 @@ TEST(ReadValue, NamesTheCause) {
   EXPECT_ERROR(read(brackets), FileError, "header is past the limit");
   EXPECT_ERROR(read_value(dir / "absent.pt"), FileError, "No such file");
   EXPECT_ERROR(read_value(dir.path()), FileError, "a folder");
+}
+
+TEST(ReadValue, ExpandedTensorsShareOneLimit) {
+  const test::TempDir dir;
+  const auto read = [&](int tensors) {
+    c10::List<torch::Tensor> list;
+    for (int k = 0; k < tensors; ++k) list.push_back(torch::ones({1}).expand({1 << 27}));
+    const auto bytes = torch::pickle_save(list);
+    return read_value(dir.write("x.pt", {bytes.data(), bytes.size()}));
+  };
+  EXPECT_NO_THROW(read(2));
+  EXPECT_ERROR(read(3), FileError, "past the limit of 2^28 elements");
 }
 
 TEST(WriteValue, AFailedWriteKeepsThePreviousFile) {

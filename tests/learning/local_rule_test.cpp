@@ -123,7 +123,7 @@ TEST(LocalRule, GoldenRSTDP) {
       for (int64_t t = 0; t < pre.size(0); ++t) {
         pair.link->weight.zero_();
         pair.run(pre.narrow(0, t, 1), fired.narrow(0, t, 1));
-        ASSERT_TRUE(close(rule.reward()[0], tensor_of(expected["reward"])[t], 1e-6));
+        ASSERT_TRUE(close(rule.last_reward()[0], tensor_of(expected["reward"])[t], 1e-6));
         ASSERT_TRUE(close(rule.pre_trace()->value, tensor_of(expected["pre_trace"])[t], 1e-5));
         ASSERT_TRUE(close(rule.post_trace()->value, tensor_of(expected["post_trace"])[t], 1e-5));
         ASSERT_TRUE(close(pair.link->weight.t(), tensor_of(expected["delta_w"])[t], 1e-7));
@@ -310,10 +310,24 @@ TEST(LocalRule, SharesTheNeuronsTracesAndNamesBadUse) {
   EXPECT_EQ(rule.pre_trace(), pre->trace());
   EXPECT_EQ(rule.post_trace(), post->trace());
   EXPECT_ERROR(post->run(link->run(torch::ones({4, 1, 3}))), Error, "must take each step together");
+  reset_state(*net.ptr());
+  EXPECT_ERROR(post(link(torch::ones({1, 3}))), Error, "has not taken this step");
   EXPECT_ERROR(STDP(net, STDPOptions().connection("7")), OptionError, "no member '7'");
   EXPECT_ERROR(STDP(net, STDPOptions().plastic(torch::ones({3, 2}))), OptionError,
                "expected [2, 3]");
   EXPECT_ERROR(STDP(net, STDPOptions().mu(1)), OptionError, "needs w_min and w_max");
+}
+
+TEST(LocalRule, WhatItLearnedOutlastsANewStepLength) {
+  Linear link(LinearOptions(3, 2).weight(1.0).delay_ms(1.0).max_delay_ms(3));
+  Sequential net(link, LIF(2));
+  const Hebb rule(net);
+  net->run(torch::ones({8, 1, 3}));
+  net->reset_state();
+  const Tensor learned = link->weight.clone();
+  ASSERT_GT(learned.min().item<float>(), 1);
+  set_dt(*net, 0.5);
+  EXPECT_TRUE(same(link->weight, learned));
 }
 
 }  // namespace

@@ -4,6 +4,8 @@
 
 #include "snn/io/loader.h"
 #include "snn/learning/bptt.h"
+#include "snn/learning/zeroth_order.h"
+#include "snn/modules/elementwise.h"
 #include "snn/modules/encoders.h"
 #include "snn/modules/layer.h"
 #include "snn/modules/linear.h"
@@ -106,6 +108,26 @@ TEST(Trainer, ALossThatIsNotFiniteStopsBeforeTheUpdate) {
   const Tensor before = net->parameters().front().clone();
   EXPECT_ERROR(trainer.fit(data), snn::RunError, "NaN in batch 1");
   EXPECT_TRUE(net->parameters().front().equal(before));
+}
+
+TEST(Trainer, ClipsZerothOrderStepsToo) {
+  auto net = small_classifier();
+  auto data = bright_pairs();
+  auto recipe = bptt_recipe(net, {{"type", "SGD"}, {"lr", 1}});
+  recipe.rules = {std::make_shared<snn::ZOSGD>(net)};
+  const Tensor before = net->parameters().back().clone();
+  snn::Trainer(net.ptr(), recipe, snn::TrainerOptions().clip_value(1e-4)).fit(data);
+  const auto moved = (net->parameters().back() - before).abs().max().item<double>();
+  EXPECT_GT(moved, 0.9e-4);
+  EXPECT_LT(moved, 3.1e-4);  // three batches
+}
+
+TEST(Trainer, AModuleAddedAfterItsRuleIsNamed) {
+  auto net = small_classifier();
+  auto data = bright_pairs();
+  snn::Trainer trainer(net.ptr(), bptt_recipe(net, {{"type", "SGD"}, {"lr", 1}}));
+  net->push_back(snn::ReLU());
+  EXPECT_ERROR(trainer.fit(data), snn::Error, "(ReLU) is outside the BPTT rule");
 }
 
 TEST(Trainer, Top1Top5AndConfusion) {

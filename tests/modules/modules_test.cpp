@@ -1,5 +1,6 @@
 // Neurons, connections, encoders, stimuli and monitors against closed forms and plain loops.
 #include "networks.h"
+#include "snn/modules/bidl.h"
 #include "snn/modules/biophysical.h"
 #include "snn/modules/decoders.h"
 #include "snn/modules/encoders.h"
@@ -230,6 +231,33 @@ TEST(Monitors, RecordWhatStimuliCause) {
                    torch::tensor({0.0, 0.25, 0.5, 0.5})));
   EXPECT_TRUE(close(net->get<RateMonitor>("rate")->rates().view(-1),
                     torch::tensor({250, 250, 0, 0, 0}), 1e-4));
+}
+
+TEST(Bidl, EveryNormFollowsItsMomentum) {
+  const auto options = SeqClif3Flif2DgItoutOptions().input({2, 8, 8}).channels({3, 4, 5});
+  const Tensor frame = torch::rand({4, 2, 8, 8});
+  const auto means_after_a_step = [&](double momentum) {
+    torch::manual_seed(1);
+    SeqClif3Flif2DgItout net(SeqClif3Flif2DgItoutOptions(options).norm_momentum(momentum));
+    net(frame);
+    std::vector<Tensor> means;
+    for (const auto& buffer : net->named_buffers()) {
+      if (buffer.key().ends_with("running_mean")) means.push_back(buffer.value());
+    }
+    return torch::cat(means);
+  };
+  EXPECT_TRUE(close(means_after_a_step(0.25) * 4, means_after_a_step(1), 1e-6));
+}
+
+TEST(Trace, EqualsItsFunctionAndRefusesAnotherShape) {
+  Input cells(InputOptions().trace(TraceOptions(5)));
+  const Tensor spikes = random_spikes({6, 1, 4});
+  cells->run(spikes);
+  Tensor expected = torch::zeros({1, 4});
+  for (const Tensor& step : spikes.unbind())
+    expected = functional::trace_step(expected, step, TraceOptions(5));
+  EXPECT_TRUE(close(cells->trace()->value, expected, 1e-6));
+  EXPECT_ERROR(cells(torch::ones({1, 4096})), ShapeError, "call reset_state()");
 }
 
 }  // namespace

@@ -1,4 +1,6 @@
 // The executor's contracts, on every registered type where they apply to all.
+#include <torch/nn/modules/batchnorm.h>
+#include <torch/nn/modules/container/functional.h>
 #include <torch/nn/modules/container/sequential.h>
 #include <torch/nn/modules/linear.h>
 
@@ -165,6 +167,63 @@ TEST(Network, MixesWithPlainTorchModules) {
   EXPECT_TRUE(same(container->forward(torch::ones({5, 3})), torch::ones({5, 3})));
   EXPECT_TRUE(close(copy->forward(torch::zeros({2, 3})), output[1] / 2, 1e-6));
   EXPECT_THAT(concat(*net), testing::HasSubstr("snn::LI(decay=0.5)"));
+}
+
+TEST(Network, ATorchModuleKeepsItsModeInACloneAndMustKeepTheBatch) {
+  torch::nn::BatchNorm1d norm(3);
+  const Sequential net(norm, LI(3));
+  norm->eval();
+  const auto copy = net->clone();
+  EXPECT_TRUE(copy->is_training());
+  EXPECT_FALSE(copy->children()[0]->is_training());
+
+  Sequential summing(torch::nn::Functional([](const Tensor& x) { return x.sum(0, true); }),
+                     Linear(3, 2));
+  EXPECT_ERROR(summing(torch::ones({4, 3})), ShapeError, "must give [4, ...], but gave [1, 3]");
+}
+
+TEST(Network, AFedeLayerClonesWithItsConnectionsTrace) {
+  const auto net =
+      build(R"({"type": "Sequential", "layers": [{"type": "Input", "trace": {"tau": 5}},
+      {"type": "Layer", "connection": {"type": "Linear", "in_features": 4, "out_features": 3},
+       "neuron": {"type": "Fede"}}]})");
+  const Tensor input = random_spikes({9, 2, 4});
+  net->run(input);
+  const auto copy = std::dynamic_pointer_cast<Module>(net->clone());
+  EXPECT_TRUE(same(copy->run(input), net->run(input)));
+  EXPECT_EQ(state_hash(state_entries(*copy)), state_hash(state_entries(*net)));
+}
+
+TEST(Network, ACompositionClonesTheOffsetsThatARuleAdded) {
+  const auto net = example_network("SeqClif3Flif2DgItout").first();
+  NeuronImpl* last = nullptr;
+  for (const auto& [path, module] : spiking_modules(*net)) {
+    if (module->as<NeuronImpl>() && module->spiking()) last = module->as<NeuronImpl>();
+  }
+  ASSERT_NE(last, nullptr);
+  last->make_homeostatic();
+  last->threshold_offset.fill_(0.25);
+  EXPECT_EQ(state_hash(state_entries(*net->clone())), state_hash(state_entries(*net)));
+}
+
+TEST(Network, ASequentialWithALoopDescribesThatLoop) {
+  Sequential net(Linear(4, 3), LI(3));
+  net->connect("loop", "1", "1", Linear(LinearOptions(3, 3).delay(1)));
+  const auto rebuilt = module_types().create(net->describe());
+  for (const auto& item : net->named_parameters())
+    rebuilt->named_parameters()[item.key()].copy_(item.value());
+  const Tensor input = torch::rand({5, 2, 4});
+  EXPECT_TRUE(same(rebuilt->run(input), net->run(input)));
+}
+
+TEST(Network, ADamagedClockOrWiringIsRefused) {
+  const Sparse link(SparseOptions(4, 3).in_degree(2));
+  const auto entries = state_entries(*link);
+  const auto clock = std::ranges::find(entries, "clock", &StateEntry::name);
+  EXPECT_EQ(clock->check(torch::tensor({-7, 0, 5, 1})), "");
+  EXPECT_THAT(clock->check(torch::tensor({7, 0, -1, 1})), testing::HasSubstr("from 0 to 2^48"));
+  link->offsets.fill_(1 << 20);
+  EXPECT_ERROR(state_hash(entries), Error, "do not describe one set of synapses");
 }
 
 TEST(Network, ReturnedTensorsBelongToTheCaller) {

@@ -50,6 +50,10 @@ class GraphReader {
       const Tensor numbers = torch::tensor(field.numbers(), torch::kDouble).view(field.shape());
       numbers_ += numbers.numel();
       if (numbers_ > kMaxNumbers) throw FileError("the graph is past the limit of 2^29 numbers");
+      if (numbers_ > Hdf5Node::kUnchecked + Hdf5Node::kMaxPerByte / 4 * group.file_size()) {
+        throw FileError("the graph declares ", numbers_,
+                        " numbers, but the file does not hold them");
+      }
       fields.emplace_back(name, numbers);
     }
     return fields;

@@ -10,8 +10,6 @@ namespace {
 
 constexpr size_t kMaxRank = 64;
 constexpr int64_t kMaxElements = int64_t{1} << 40;
-/// Overlapping strides let a few bytes stand for many elements; this bounds the work they cause.
-constexpr int64_t kMaxBroadcast = int64_t{1} << 28;
 constexpr size_t kPiece = 1 << 20;
 
 constexpr auto kTypes = std::to_array<ElementType>({

@@ -8,6 +8,9 @@
 
 namespace snn {
 
+/// The most elements that overlapping strides may make out of fewer stored ones.
+constexpr int64_t kMaxBroadcast = int64_t{1} << 28;
+
 /// An element type and its name in each format; empty where a format lacks it.
 struct ElementType {
   std::string_view torch, storage, numpy, safetensors;

@@ -10,6 +10,8 @@
 namespace snn {
 namespace {
 
+bool is_digit(char c) { return c >= '0' && c <= '9'; }
+
 // A row whose first cell is a spreadsheet's error also starts with '#'.
 bool is_comment(std::string_view line) {
   constexpr std::array kErrors = {"#N/A",  "#DIV/0!", "#VALUE!", "#REF!",
@@ -25,13 +27,17 @@ CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   if (file.size() > kMaxBytes) throw FileError("larger than the limit of ", kMaxBytes >> 30, " GB");
   text_ = decode_text(file);
   rest_ = text_.view();
-  std::string_view above;
-  size_t above_line = 0, skipped = 0;
+  std::string_view above, numeric;  // the last line that was skipped, and the first like a row
+  size_t above_line = 0, numeric_line = 0, skipped = 0;
   while (!pending_ && line_ <= kMaxTitleLines && next_line()) {
     pending_ = find_separator(numbers);
     if (pending_) break;
     above = current_;
     above_line = line_;
+    if (numeric.empty() && std::ranges::count_if(current_, is_digit) * 3 > std::ssize(current_)) {
+      numeric = current_;
+      numeric_line = line_;
+    }
     ++skipped;
   }
   if (!pending_ && skipped == 0) throw FileError("the file is empty");
@@ -44,7 +50,9 @@ CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   if (pending_) {
     split(names);
   } else if (skipped > 1 || !find_lone_header(names, numbers)) {
-    refuse(concat("rows of at least ", numbers, " numbers"));
+    if (!numeric.empty()) above = numeric, above_line = numeric_line;
+    refuse(concat("rows of at least ", numbers, " numbers",
+                  above.find('"') == std::string_view::npos ? "" : " (\"1,234\" is ambiguous)"));
   }
   // A row that mixes numbers and text is a damaged first row, which must not pass for a title.
   if (count_numbers() > 1) refuse("only names or only numbers in the first row");

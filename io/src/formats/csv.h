@@ -25,6 +25,8 @@ class CsvReader {
 
   /// Moves to the next row. Returns false at the end.
   bool next();
+  /// Whether the file ends in this row, without a line break.
+  bool unterminated() const { return rest_.empty() && !text_.view().ends_with('\n'); }
   size_t line() const { return line_; }
   const std::vector<std::string_view>& cells() const { return cells_; }
   /// A cell of this row. TRUE and FALSE are 1 and 0.

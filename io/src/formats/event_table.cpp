@@ -174,6 +174,10 @@ class CsvDecoder : public TableDecoder {
     lines_.clear();
     while (lines_.size() < kChunk && csv_.next()) {
       const auto& cells = csv_.cells();
+      if (csv_.unterminated() && std::ranges::max(index_) >= cells.size() - cells.back().empty()) {
+        truncation = concat("in mid-event: line ", csv_.line(), " lacks some of its cells");
+        break;
+      }
       const size_t width = std::min(cells.size(), named() ? csv_.header().size() : 4);
       if (std::any_of(&cells[0] + width, &cells[0] + cells.size(),
                       [](auto cell) { return !cell.empty(); })) {

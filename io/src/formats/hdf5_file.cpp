@@ -8,6 +8,7 @@
 #include <cstring>
 #include <map>
 #include <mutex>
+#include <numeric>
 #include <utility>
 
 #include "formats/array.h"
@@ -31,6 +32,18 @@ std::unique_lock<std::recursive_mutex> enter_hdf5() {
   std::unique_lock lock(mutex);
   H5Eset_auto2(H5E_DEFAULT, nullptr, nullptr);
   return lock;
+}
+
+// Converts stored lists of variable length, in place, to the 32-bit lengths that they start with.
+herr_t keep_lengths(hid_t stored, hid_t /*to*/, H5T_cdata_t* step, size_t count, size_t /*stride*/,
+                    size_t /*background_stride*/, void* buffer, void* /*background*/,
+                    hid_t /*transfer*/) {
+  if (step->command != H5T_CONV_CONV) return 0;
+  auto* const bytes = static_cast<char*>(buffer);
+  for (size_t i = 0, size = H5Tget_size(stored); i < count; ++i) {
+    std::memmove(bytes + i * sizeof(uint32_t), bytes + i * size, sizeof(uint32_t));
+  }
+  return 0;
 }
 
 }  // namespace
@@ -117,17 +130,41 @@ void Hdf5Node::read(int64_t type, int64_t first, int64_t count, void* into) cons
   check(H5Dread(*handle_, type, *to, *from, H5P_DEFAULT, into));
 }
 
+int64_t Hdf5Node::file_size() const {
+  const auto lock = enter_hdf5();
+  hsize_t size = 0;
+  check(H5Fget_filesize(*own(H5Iget_file_id(*handle_)), &size));
+  return static_cast<int64_t>(size);
+}
+
+// Chunks that were never written read as zeros, so a tiny file can declare any size.
+void Hdf5Node::expect_stored(int64_t size) const {
+  if (size > kUnchecked && std::cmp_greater(size / kMaxPerByte, H5Dget_storage_size(*handle_))) {
+    throw FileError(path_, " declares ", size, " elements, but the file does not hold them");
+  }
+}
+
+// HDF5 clears memory for a list of variable length before it finds that length to be false.
+void Hdf5Node::expect_lists_stored(int64_t first, int64_t rows, int64_t lists) const {
+  const Handle length = own(H5Tcreate(H5T_OPAQUE, sizeof(uint32_t)));
+  static const herr_t registered = H5Tregister(
+      H5T_PERS_SOFT, "lengths", *own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), *length, keep_lengths);
+  check(registered);
+  std::vector<uint32_t> lengths(lists);
+  read(*length, first, rows, lengths.data());
+  const int64_t size = std::accumulate(lengths.begin(), lengths.end(), int64_t{0});
+  if (size > file_size()) {
+    throw FileError(path_, " declares ", size, " elements, but the file does not hold them");
+  }
+}
+
 std::vector<double> Hdf5Node::rows(int64_t first, int64_t count) const {
   const auto lock = enter_hdf5();
   auto sizes = shape();
   if (!sizes.empty()) sizes[0] = count;
   const int64_t size = count_elements(sizes);
   if (size > kMaxElements) throw FileError(path_, " has more than ", kMaxElements, " elements");
-  // Chunks that were never written read as zeros, so a tiny file can declare any size.
-  constexpr int64_t kUnchecked = 1 << 20, kMaxPerByte = 4096;
-  if (size > kUnchecked && std::cmp_greater(size / kMaxPerByte, H5Dget_storage_size(*handle_))) {
-    throw FileError(path_, " declares ", size, " elements, but the file does not hold them");
-  }
+  expect_stored(size);
   std::vector<double> values(size);
   if (size > 0) read(H5T_NATIVE_DOUBLE, first, count, values.data());
   return values;
@@ -135,7 +172,10 @@ std::vector<double> Hdf5Node::rows(int64_t first, int64_t count) const {
 
 std::vector<double> Hdf5Node::ragged_row(int64_t row) const {
   const auto lock = enter_hdf5();
-  if (shape().size() != 1) throw FileError(path_, " must be a list of lists");
+  if (shape().size() != 1 || H5Tget_class(*own(H5Dget_type(*handle_))) != H5T_VLEN) {
+    throw FileError(path_, " must be a list of lists");
+  }
+  expect_lists_stored(row, 1, 1);
   hvl_t list{};
   read(*own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), row, 1, &list);
   const std::unique_ptr<void, decltype(&H5free_memory)> memory(list.p, H5free_memory);
@@ -162,8 +202,10 @@ std::vector<std::string> Hdf5Node::texts() const {
   const Handle type = own(H5Dget_type(*handle_));
   const size_t width = H5Tget_size(*type);
   if (count > kMaxTexts || width > kMaxWidth) throw FileError(path_, " holds too much text");
+  expect_stored(static_cast<int64_t>(count * width));
   std::vector<std::string> found;
   if (H5Tis_variable_str(*type) > 0) {
+    expect_lists_stored(0, shape().empty() ? 1 : shape()[0], static_cast<int64_t>(count));
     std::vector<char*> pointers(count);
     check(H5Dread(*handle_, *type, H5S_ALL, H5S_ALL, H5P_DEFAULT, pointers.data()));
     for (char* text : pointers) {
@@ -254,6 +296,7 @@ std::string format_hdf5(const Value& tree) {
 std::string format_hdf5(const Value& /*tree*/) {
   throw FileError("this build has no HDF5; install its library (libhdf5-dev) and build again");
 }
+int64_t Hdf5Node::file_size() const { return 0; }
 bool Hdf5Node::is_group() const { return false; }
 bool Hdf5Node::is_text() const { return false; }
 std::vector<std::string> Hdf5Node::texts() const { return {}; }

@@ -18,6 +18,9 @@ class Hdf5Node {
   /// The most numbers that one call returns.
   static constexpr int64_t kMaxElements = int64_t{1} << 28;
 
+  /// A file may declare this many elements, and so many more for each byte that stores them.
+  static constexpr int64_t kUnchecked = 1 << 20, kMaxPerByte = 4096;
+
   /// The root group.
   explicit Hdf5Node(const std::filesystem::path& file);
 
@@ -26,6 +29,7 @@ class Hdf5Node {
   /// The members of a group, sorted.
   std::vector<std::string> names() const;
 
+  int64_t file_size() const;
   bool is_group() const;
   bool is_text() const;
   std::vector<int64_t> shape() const;
@@ -44,6 +48,8 @@ class Hdf5Node {
   using Handle = std::shared_ptr<const int64_t>;
 
   Hdf5Node(Handle handle, std::string path) : handle_(std::move(handle)), path_(std::move(path)) {}
+  void expect_stored(int64_t size) const;
+  void expect_lists_stored(int64_t first, int64_t rows, int64_t lists) const;
   Handle own(int64_t id) const;
   void check(int64_t status) const;
   void read(int64_t type, int64_t first, int64_t count, void* into) const;

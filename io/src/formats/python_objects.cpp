@@ -252,6 +252,11 @@ class Interpreter {
     if (type == nullptr) return std::nullopt;
     Array array = strided_array(*type, integers(argument(call, 2)), integers(argument(call, 3)),
                                 from_element(memory->bytes, *type, integer(argument(call, 1))));
+    expanded_ +=
+        std::max<int64_t>(0, array.numel() - static_cast<int64_t>(array.bytes.size() / type->size));
+    if (expanded_ > kMaxBroadcast) {
+      throw FileError("the file's expanded tensors are past the limit of 2^28 elements in all");
+    }
     if (call.arguments->items.size() > 6 + dtype_arguments) {
       for (const auto& [flag, set] : dict(argument(call, 6 + dtype_arguments).entries)) {
         if ((flag != "conj" && flag != "neg") || !set.as<bool>()) continue;
@@ -352,6 +357,7 @@ class Interpreter {
 
   const Storages* storages_;
   size_t budget_, byte_budget_;
+  int64_t expanded_ = 0;
   std::vector<const Node*> open_;
   std::map<const Node*, Array> embedded_;
 };

@@ -96,8 +96,9 @@ std::span<const Event> EventReader::next() {
     decoder_->events.reset(0);
     while (events.empty() && decoder_->decode()) events = decoder_->events.view();
     if (events.empty() && !decoder_->truncation.empty() && !allow_truncated_) {
-      throw FileError("cut off ", decoder_->truncation, ", after ", count_,
-                      " whole events; to use those, set allow_truncated");
+      throw FileError(
+          "cut off ", decoder_->truncation, ", after ", count_,
+          " whole events; to use those, set allow_truncated (in a config, under data.format)");
     }
     const Sensor size = sensor();
     if (size.width == 0) return;

@@ -41,6 +41,13 @@ std::string escape_html(std::string_view text) {
 
 std::string short_number(double value) { return concat(std::setprecision(4), value); }
 
+// Short enough for the margin of a plot.
+std::string tick_label(double value) {
+  if (std::abs(value) >= 1e6 && std::abs(value) < 1e9) return short_number(value / 1e6) + "M";
+  if (std::abs(value) >= 1e4 && std::abs(value) < 1e6) return short_number(value / 1e3) + "k";
+  return short_number(value);
+}
+
 // Maps values onto a stretch of the drawing.
 struct PlotAxis {
   double low, high, from, to;
@@ -76,7 +83,7 @@ class Plot {
     std::string text = R"(<svg viewBox="0 0 400 240" role="img">)";
     for (const double tick : y.ticks(whole_y ? 1 : 0)) {
       text += concat("<path d='M48 ", y(tick), "H384' stroke='#e6eaef'/><text x='42' y='",
-                     y(tick) + 4, "' text-anchor='end'>", short_number(tick), "</text>");
+                     y(tick) + 4, "' text-anchor='end'>", tick_label(tick), "</text>");
     }
     for (const double tick : x.ticks(x.high - x.low >= 1 ? 1 : 0)) {
       text += concat("<text x='", x(tick), "' y='220' text-anchor='middle'>", tick, "</text>");

@@ -48,8 +48,8 @@ std::string proto_field(int number, Real value) {
 
 }  // namespace
 
-// Event {wall_time = 1, step = 2, file_version = 3, summary = 5 {value = 1 {tag = 1, simple_value =
-// 2}}}
+// Event {wall_time = 1, step = 2, file_version = 3,
+//        summary = 5 {value = 1 {tag = 1, simple_value = 2}}}
 std::string tensorboard_events(const std::vector<LoggedScalar>& scalars) {
   const double start = scalars.empty() ? 0 : scalars[0].time;
   std::string file = tf_record(proto_field(1, start) + proto_field(3, "brain.Event:2"));

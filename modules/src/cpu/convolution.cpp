@@ -59,7 +59,7 @@ HWY_INLINE int64_t for_each_patch(const Convolution& shape, const Region region,
                 own = region.column / (filters / shape.groups) * depth;
   const int64_t weight_line = shape.y.tap_step * shape.x.kernel * filters,
                 out_line = shape.y.out_step * shape.x.out * filters;
-  const double per_channel = 1.0 / static_cast<double>(channels);
+  const PlaceOf place_of(channels);
   const float* const unit = ones(depth);
   const Sweep::Taps* const across = shape.x.taps.data();
   Patch patch{.weight_step = shape.x.tap_step * filters,
@@ -74,7 +74,7 @@ HWY_INLINE int64_t for_each_patch(const Convolution& shape, const Region region,
                   first_out = down.out * shape.x.out * filters + region.column;
 
     while (at < end && *at < start + line) {
-      const auto x = static_cast<int64_t>((static_cast<double>(*at - start) + 0.5) * per_channel);
+      const int64_t x = place_of(*at - start);
       const int64_t base = start + x * channels + own;
       patch.index = at++;
       if (*patch.index < base || *patch.index >= base + depth) continue;  // of another group

@@ -48,8 +48,7 @@ HWY_INLINE void random_words(const Random& random, int64_t sample, Word neurons,
 }
 
 // `Random::trials` for the sources in `rates`, a vector of them at a time. Appends the spikes of
-// steps
-// `[first, first + count)`, which lie in one block of 16, to the lists at `next`.
+// steps `[first, first + count)`, which lie in one block of 16, to the lists at `next`.
 void run_trials(const Draws& draws, int64_t sample, Events::Row rates, float gain, int64_t first,
                 int64_t count, int32_t** next) {
   const hn::RebindToSigned<Floats> d;

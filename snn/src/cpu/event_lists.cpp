@@ -163,6 +163,21 @@ void append_row(Events::Row from, int32_t offset, Events& to, int64_t row) {
   to.count[row] += from.count;
 }
 
+void multiply_events(const Events& from, int64_t rows, const float* factors, int64_t factor_rows,
+                     int64_t width, Events& to) {
+  for (int64_t r = 0; r < rows; ++r) {
+    const float* factor = factors + r % factor_rows * width;
+    const auto row = from[r], kept = to[r];
+    int32_t count = 0;
+    for (int32_t e = 0; e < row.count; ++e) {
+      kept.index[count] = row.index[e];
+      kept.value[count] = row.at(e) * factor[row.index[e]];
+      count += kept.value[count] != 0;
+    }
+    to.count[r] = count;
+  }
+}
+
 void add_rows(const float* a, const float* b, int64_t count, float* out) {
   SNN_DISPATCH(add_span)(a, b, count, out);
 }

@@ -11,6 +11,18 @@ bool find_events(const float* data, int64_t rows, int64_t width, int64_t channel
 bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out);
 bool find_events(const RowReader& data, int64_t rows, int64_t width, Events& out);
 
+/// The place of an entry in an image whose channels are last. It is quicker than dividing.
+class PlaceOf {
+ public:
+  explicit PlaceOf(int64_t channels) : share_(1 / static_cast<double>(channels)) {}
+  int64_t operator()(int64_t entry) const {
+    return static_cast<int64_t>((static_cast<double>(entry) + 0.5) * share_);
+  }
+
+ private:
+  double share_;
+};
+
 /// Copies images whose channels are first.
 void put_channels_last(const float* images, int64_t rows, int64_t width, int64_t channels,
                        float* out);
@@ -23,6 +35,10 @@ void fill_rows(const Events& events, int64_t rows, int64_t width, float* out);
 
 /// Copies one row to the end of another, adding `offset` to its columns.
 void append_row(Events::Row from, int32_t offset, Events& to, int64_t row);
+
+/// Multiplies row r of `from` by row `r % factor_rows` of `factors`, and lists what is not zero.
+void multiply_events(const Events& from, int64_t rows, const float* factors, int64_t factor_rows,
+                     int64_t width, Events& to);
 
 /// out = a + b, where out may be a.
 void add_rows(const float* a, const float* b, int64_t count, float* out);

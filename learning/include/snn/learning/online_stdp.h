@@ -86,8 +86,8 @@ struct OnlineRSTDPOptions : Options<OnlineRSTDPOptions> {
 /// w += lr r e, where e = o p + q s. With an eligibility trace, w += lr dt r z instead, where
 /// z <- exp(-dt / eligibility_tau) z + (dt / eligibility_scale) e.
 ///
-/// The reward r is the last one set, or else the judge's verdict on the target, averaged over the
-/// batch. It is 0 between verdicts.
+/// Without a judge, the reward r is the last one set. With one, it is the verdict on the target,
+/// averaged over the batch, and 0 between verdicts.
 class OnlineRSTDP : public detail::LaggedRule {
  public:
   using Options = OnlineRSTDPOptions;
@@ -115,7 +115,7 @@ class OnlineRSTDP : public detail::LaggedRule {
   void update() override;
 
   std::unique_ptr<Judge> judge_;
-  Tensor eligibility_, labels_;
+  Tensor eligibility_, labels_, verdict_;
   double reward_ = 0;
 };
 

@@ -73,7 +73,7 @@ class RSTDP : public LocalRuleOf<RSTDP, RSTDPOptions> {
   using LocalRuleOf::LocalRuleOf;
 
   /// The last step's reward `[B, neurons]`.
-  Tensor reward() const { return reward_ ? reward_->tensor()[0].clone() : Tensor(); }
+  Tensor last_reward() const { return reward_ ? reward_->tensor()[0].clone() : Tensor(); }
 
  private:
   void update() override;

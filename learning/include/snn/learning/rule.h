@@ -16,7 +16,7 @@ class Lesson {
   virtual const Tensor& gradient() = 0;
   /// Runs the batch again from the same state, with the same noise, and returns its loss.
   virtual double replay() = 0;
-  /// The optimiser that steps after the rules, or null.
+  /// The optimiser that steps after the rules; null if there is none, or if gradients are clipped.
   virtual Optimizer* optimizer() = 0;
 };
 

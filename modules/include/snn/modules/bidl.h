@@ -39,12 +39,19 @@ struct BidlOptions : Options<Self> {
 
   Option<bool> norm_state{this, "norm_state", true,
                           "batch norm on the membrane; else on a convolution's current, or none"};
+  Option<double> norm_momentum{this, "norm_momentum", 0.1,
+                               "weight of each step in the norms' running statistics", between(0, 1)};
   Option<std::string> soma_params{this, "soma_params", "all_share", "one value, or one per channel",
                                   one_of({"all_share", "channel_share"})};
   Option<std::string> activation{this, "activation", "none", "applied to an analog output",
                                  one_of({"none", "relu", "sigmoid", "tanh"})};
   Option<BidlLifOptions> lif{this, "lif", BidlLifOptions(), "the neuron's own options"};
 };
+
+namespace detail {
+
+/// Gives `copy`'s neurons a threshold offset wherever those of `original`, built alike, have one.
+void match_homeostasis(Module& copy, const Module& original);
 
 /// A container whose members follow from its options, which alone describe it.
 template <class Derived, class OptionsType, class Base>
@@ -68,9 +75,13 @@ class Composition : public Base {
 
  protected:
   std::shared_ptr<Module> blank() const override {
-    return std::make_shared<Derived>(OptionsType::from(describe()));
+    auto copy = std::make_shared<Derived>(options);
+    match_homeostasis(*copy, *this);
+    return copy;
   }
 };
+
+}  // namespace detail
 
 struct Conv2dLifOptions : BidlOptions<Conv2dLifOptions> {
   Conv2dLifOptions() = default;
@@ -87,7 +98,7 @@ struct Conv2dLifOptions : BidlOptions<Conv2dLifOptions> {
 };
 
 /// A convolution "p0" and its neurons "lif".
-class Conv2dLifImpl : public Composition<Conv2dLifImpl, Conv2dLifOptions, LayerImpl> {
+class Conv2dLifImpl : public detail::Composition<Conv2dLifImpl, Conv2dLifOptions, LayerImpl> {
  public:
   explicit Conv2dLifImpl(const Conv2dLifOptions& given);
 };
@@ -102,7 +113,7 @@ struct FcLifOptions : BidlOptions<FcLifOptions> {
 };
 
 /// A dense connection "p0" and its neurons "lif".
-class FcLifImpl : public Composition<FcLifImpl, FcLifOptions, LayerImpl> {
+class FcLifImpl : public detail::Composition<FcLifImpl, FcLifOptions, LayerImpl> {
  public:
   explicit FcLifImpl(const FcLifOptions& given);
 };
@@ -120,7 +131,8 @@ struct AdaptiveFcLifOptions : BidlOptions<AdaptiveFcLifOptions> {
 
 /// The same without a bias, for a local rule such as `RSTDP` to teach. Its norm is frozen, as a
 /// batch of 1 has no statistics.
-class AdaptiveFcLifImpl : public Composition<AdaptiveFcLifImpl, AdaptiveFcLifOptions, LayerImpl> {
+class AdaptiveFcLifImpl
+    : public detail::Composition<AdaptiveFcLifImpl, AdaptiveFcLifOptions, LayerImpl> {
  public:
   explicit AdaptiveFcLifImpl(const AdaptiveFcLifOptions& given);
 };
@@ -138,7 +150,8 @@ struct SeqClif3Flif2DgItoutOptions : BidlOptions<SeqClif3Flif2DgItoutOptions> {
 /// BIDL's gesture network: "norm", "clif1" to "clif3" (3 by 3, stride 2), "flatten", "flif1" and
 /// "flif2". The mean of its output over time is the logits.
 class SeqClif3Flif2DgItoutImpl
-    : public Composition<SeqClif3Flif2DgItoutImpl, SeqClif3Flif2DgItoutOptions, SequentialImpl> {
+    : public detail::Composition<SeqClif3Flif2DgItoutImpl, SeqClif3Flif2DgItoutOptions,
+                                 SequentialImpl> {
  public:
   explicit SeqClif3Flif2DgItoutImpl(const SeqClif3Flif2DgItoutOptions& given = {});
   std::optional<Shape> input_shape() const override { return options.input(); }

@@ -114,7 +114,7 @@ class ConnectionLayerImpl : public Module {
   /// The synapses that leave an axon or reach a target, valid until the next such call.
   Fan outgoing(int64_t axon);
   Fan incoming(int64_t target);
-  const Shape& targets_shape() const { return target_shape_; }
+  const Shape& target_shape() const { return target_shape_; }
   /// sum over rows of axons[r, a] * targets[r, i], for each synapse from a to i.
   virtual Tensor correlate(const Tensor& axons, const Tensor& targets) const;
   /// For each row and target, the sum over its synapses of `weights` * axons.
@@ -127,7 +127,7 @@ class ConnectionLayerImpl : public Module {
   virtual int64_t sharing() const { return 1; }
   /// @}
 
-  Division division_of(const std::string& /*name*/) const override { return 0; }
+  Division division_of(const std::string& /*name*/) const override { return Division(0); }
 
  protected:
   /// Called once, by the constructor. It calls `wire`.
@@ -146,8 +146,8 @@ class ConnectionLayerImpl : public Module {
   void wire_dense(const Shape& whole, const Shape& layout, bool with_bias, double fan_out);
   bool has_synapse_delays() const { return max_delay_ > min_delay_; }
 
-  /// The shape of the targets for sources of this shape.
-  virtual Shape target_shape(const Shape& sources) = 0;
+  /// Readies it for sources of this shape, and returns the shape of the targets.
+  virtual Shape bind_sources(const Shape& sources) = 0;
   /// The map as tensor operations on rows `[R, ...]`, its transpose, and its derivative by
   /// `weight`.
   virtual Tensor apply_weights(const Tensor& sources, const Tensor& weights) const = 0;

@@ -37,7 +37,7 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
  protected:
   Role role() const override { refuse_division("a convolution shares its weights"); }
   void wire() override;
-  Shape target_shape(const Shape& sources) override;
+  Shape bind_sources(const Shape& sources) override;
   Tensor apply_weights(const Tensor& sources, const Tensor& weights) const override;
   Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const override;
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
@@ -59,8 +59,5 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
   std::vector<int32_t> partners_;
 };
 TORCH_MODULE(Conv2d);
-
-/// A size for both axes of an image, or one for each, as two.
-Shape both_axes(const char* option, const Shape& sizes);
 
 }  // namespace snn

@@ -53,6 +53,8 @@ class Dynamics {
                              TensorValue* g_in, const Midway& midway) const = 0;
 };
 
+namespace detail {
+
 template <class Model>
 class DynamicsOf final : public Dynamics {
  public:
@@ -95,6 +97,8 @@ class DynamicsOf final : public Dynamics {
   Model model_;
 };
 
+}  // namespace detail
+
 /// `initial` is the state at the start of a sample; what it leaves out is 0.
 template <class Model>
 std::shared_ptr<Dynamics> make_dynamics(Model model, std::vector<Values> parameters,
@@ -103,7 +107,7 @@ std::shared_ptr<Dynamics> make_dynamics(Model model, std::vector<Values> paramet
     throw Error("the model takes ", int{Model::parameter_count}, " parameters, not ",
                 parameters.size());
   }
-  auto dynamics = std::make_shared<DynamicsOf<Model>>(model);
+  auto dynamics = std::make_shared<detail::DynamicsOf<Model>>(model);
   dynamics->parameters = std::move(parameters);
   dynamics->initial = std::move(initial);
   dynamics->initial.resize(Model::states.size());

@@ -4,6 +4,8 @@
 
 namespace snn {
 
+namespace detail {
+
 /// Every source to every target: I = W s + b.
 class DenseConnection : public ConnectionLayerImpl {
  public:
@@ -11,7 +13,7 @@ class DenseConnection : public ConnectionLayerImpl {
   std::optional<Shape> output_shape() const override { return whole_targets_; }
 
  protected:
-  Shape target_shape(const Shape& sources) override;
+  Shape bind_sources(const Shape& sources) override;
   Tensor apply_weights(const Tensor& sources, const Tensor& weights) const override;
   Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const override;
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
@@ -28,6 +30,8 @@ class DenseConnection : public ConnectionLayerImpl {
   int64_t sources_ = 0, targets_ = 0;
 };
 
+}  // namespace detail
+
 struct LinearOptions : ConnectionOptions<LinearOptions> {
   LinearOptions() = default;
   LinearOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
@@ -41,7 +45,7 @@ struct LinearOptions : ConnectionOptions<LinearOptions> {
 /// A dense connection, or a masked one. `weight` is `[out, in]`.
 ///
 ///     Linear link(LinearOptions(784, 512).bias(false).delay(2));
-class LinearImpl : public Configured<LinearImpl, LinearOptions, DenseConnection> {
+class LinearImpl : public Configured<LinearImpl, LinearOptions, detail::DenseConnection> {
  public:
   explicit LinearImpl(const LinearOptions& given);
   LinearImpl(int64_t in, int64_t out) : LinearImpl(LinearOptions(in, out)) {}
@@ -59,7 +63,7 @@ struct LateralOptions : ConnectionOptions<LateralOptions> {
 };
 
 /// Each neuron to all the others: a square connection without its diagonal.
-class LateralImpl : public Configured<LateralImpl, LateralOptions, DenseConnection> {
+class LateralImpl : public Configured<LateralImpl, LateralOptions, detail::DenseConnection> {
  public:
   explicit LateralImpl(const LateralOptions& given);
 

@@ -14,7 +14,8 @@ class Monitor : public Module {
 };
 
 struct SpikeMonitorOptions : Options<SpikeMonitorOptions> {
-  Optional<int64_t> neurons{this, "neurons", unset, "record only the first so many", at_least(1)};
+  Optional<int64_t> first{this, "first", unset, "record only the first so many neurons",
+                          at_least(1)};
 };
 
 class SpikeMonitorImpl : public Configured<SpikeMonitorImpl, SpikeMonitorOptions, Monitor> {
@@ -38,6 +39,8 @@ class SpikeMonitorImpl : public Configured<SpikeMonitorImpl, SpikeMonitorOptions
 };
 TORCH_MODULE(SpikeMonitor);
 
+namespace detail {
+
 /// A monitor that records one row of numbers per sample every so many steps.
 class SeriesMonitor : public Monitor {
  public:
@@ -50,6 +53,8 @@ class SeriesMonitor : public Monitor {
   std::vector<Tensor> rows_;  // each [some records, B, ...]
 };
 
+}  // namespace detail
+
 struct StateMonitorOptions : Options<StateMonitorOptions> {
   StateMonitorOptions() = default;
   StateMonitorOptions(const char* name) { variable(name); }
@@ -60,7 +65,8 @@ struct StateMonitorOptions : Options<StateMonitorOptions> {
 };
 
 /// Records a state variable of the population that feeds it, at the end of a step.
-class StateMonitorImpl : public Configured<StateMonitorImpl, StateMonitorOptions, SeriesMonitor> {
+class StateMonitorImpl
+    : public Configured<StateMonitorImpl, StateMonitorOptions, detail::SeriesMonitor> {
  public:
   explicit StateMonitorImpl(const StateMonitorOptions& given = {}) : Configured(given) {}
 
@@ -86,7 +92,8 @@ struct RateMonitorOptions : Options<RateMonitorOptions> {
 };
 
 /// Records the mean rate of the population that feeds it.
-class RateMonitorImpl : public Configured<RateMonitorImpl, RateMonitorOptions, SeriesMonitor> {
+class RateMonitorImpl
+    : public Configured<RateMonitorImpl, RateMonitorOptions, detail::SeriesMonitor> {
  public:
   explicit RateMonitorImpl(const RateMonitorOptions& given = {});
 

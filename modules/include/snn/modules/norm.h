@@ -46,7 +46,7 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   void adapt(const Tensor& x);
 
   int64_t adapting_ = 0;
-  Tensor scale_, shift_;  // on the CPU, padded as a NeuronPass::Table is
+  Tensor scale_, shift_;  // on a native placement, padded as a NeuronPass::Table is
 };
 TORCH_MODULE(BatchNorm);
 

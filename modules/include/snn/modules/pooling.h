@@ -30,6 +30,8 @@ struct AdaptivePoolOptions : Options<AdaptivePoolOptions> {
                             at_least(1)};
 };
 
+namespace detail {
+
 /// Pools each channel of an image over windows, as torch does. Spikes pooled by their maximum stay
 /// spikes: the output fires if anything in the window did.
 class Pool : public Module {
@@ -49,10 +51,13 @@ class Pool : public Module {
   std::shared_ptr<const cpu::Pooling> windows_;
 };
 
+}  // namespace detail
+
 template <PoolKind kind, class OptionsType>
-class PoolImpl : public Configured<PoolImpl<kind, OptionsType>, OptionsType, Pool> {
+class PoolImpl : public Configured<PoolImpl<kind, OptionsType>, OptionsType, detail::Pool> {
  public:
-  explicit PoolImpl(const OptionsType& given) : Configured<PoolImpl, OptionsType, Pool>(given) {
+  explicit PoolImpl(const OptionsType& given)
+      : Configured<PoolImpl, OptionsType, detail::Pool>(given) {
     this->define(kind, given);
   }
 };

@@ -1,10 +1,13 @@
 #pragma once
 
+#include "snn/core/distributed.h"
 #include "snn/modules/neuron.h"
 
 // The models of SPAIC that no other module has the equations for. Times are in ms, and
 // L(tau) = exp(-dt / tau). docs/spaic.md maps SPAIC's names to ours.
 namespace snn {
+
+namespace detail {
 
 /// A neuron with one state variable, `Options::kLasting`, that outlasts `reset_state`: a sample
 /// starts from its mean over the previous batch, which the `state_dict` holds as `<name>_start`.
@@ -25,16 +28,25 @@ class LastingNeuron : public NeuronOf<Derived, OptionsType> {
     NeuronImpl::process(inputs, output);
     if (start_.defined()) at::mean_out(start_, this->state(OptionsType::kLasting), 0);
   }
+  void take_part() override {
+    NeuronImpl::take_part();
+    if (start_.defined()) start_.set_data(this->part()->select(start_));
+  }
+  Division division_of(const std::string& name) const override {
+    return name.ends_with("_start") ? Division(0) : NeuronImpl::division_of(name);
+  }
 
  private:
   Tensor start_;
 };
 
+}  // namespace detail
+
 /// A spike response model with a double-exponential postsynaptic potential, for spikes o:
 ///
-///     m <- L(slow_tau) m + v0 I       s <- L(fast_tau) s + v0 I       a <- L(adaptation_tau) a +
-///     o' v = m - s - e - adaptation a    e <- L(tau) e + threshold o     (o' is the previous
-///     step's)
+///     m <- L(slow_tau) m + v0 I          s <- L(fast_tau) s + v0 I
+///     a <- L(adaptation_tau) a + o'      (o' is the previous step's)
+///     v = m - s - e - adaptation a       e <- L(tau) e + threshold o
 ///
 /// The buffer `v0` starts at the value that makes the peak of a unit input 1.
 struct CLIFOptions : NeuronOptions<CLIFOptions> {
@@ -51,7 +63,7 @@ struct CLIFOptions : NeuronOptions<CLIFOptions> {
   bool lasts() const { return adaptation().tensor().any().item<bool>(); }
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
-class CLIFImpl : public LastingNeuron<CLIFImpl, CLIFOptions> {
+class CLIFImpl : public detail::LastingNeuron<CLIFImpl, CLIFOptions> {
  public:
   explicit CLIFImpl(const CLIFOptions& given = {});
 };
@@ -75,7 +87,7 @@ struct DiehlCookLIFOptions : NeuronOptions<DiehlCookLIFOptions> {
   static bool lasts() { return true; }
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
-class DiehlCookLIFImpl : public LastingNeuron<DiehlCookLIFImpl, DiehlCookLIFOptions> {
+class DiehlCookLIFImpl : public detail::LastingNeuron<DiehlCookLIFImpl, DiehlCookLIFOptions> {
  public:
   explicit DiehlCookLIFImpl(const DiehlCookLIFOptions& given) : LastingNeuron(given) {}
 };
@@ -98,8 +110,7 @@ TORCH_MODULE(LateLIF);
 /// follows both spikes and voltage:
 ///
 ///     C dv/dt = i1 + i2 + I - (v - v_rest) / R          di_k/dt = -k_k i_k
-///     dtheta_s/dt = -b_s theta_s                        dtheta_v/dt = a_v (v - v_rest) - b_v
-///     theta_v
+///     dtheta_v/dt = a_v (v - v_rest) - b_v theta_v      dtheta_s/dt = -b_s theta_s
 ///
 /// It fires above threshold + theta_s + theta_v. Then v <- v_rest + f_v (v - v_rest) - delta_v,
 /// theta_s <- theta_s + delta_theta and i_k <- i_k + f_k i_k + delta_i_k.

@@ -32,7 +32,7 @@ class SparseConnection : public ConnectionLayerImpl {
   /// `wire`, given the synapses of each target and about how many there are in all.
   void wire_sparse(int64_t in, int64_t out, double synapses, const Afferents& afferents);
 
-  Shape target_shape(const Shape& sources) override;
+  Shape bind_sources(const Shape& sources) override;
   Tensor apply_weights(const Tensor& sources, const Tensor& weights) const override;
   Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const override;
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
@@ -42,7 +42,8 @@ class SparseConnection : public ConnectionLayerImpl {
 
  private:
   void keep(Tensor& member, const std::string& name, const Tensor& value);
-  void verify();
+  void check_wiring() const;
+  void bind_wiring();
   void index_by_target();
   void index_for_tensors();
 

@@ -21,6 +21,8 @@ struct StimulusOptions : Options<Self> {
                                    above(0)};
 };
 
+namespace detail {
+
 /// The base of all stimuli.
 class Stimulus : public Module {
  public:
@@ -48,13 +50,16 @@ class Stimulus : public Module {
   std::optional<double> stop_;
 };
 
+}  // namespace detail
+
 struct PoissonSourceOptions : StimulusOptions<PoissonSourceOptions> {
   using StimulusOptions::StimulusOptions;
   Option<Values> rate{this, "rate", required, "Hz, for all or per neuron", at_least(0)};
 };
 
 /// Independent Poisson spike trains.
-class PoissonSourceImpl : public Configured<PoissonSourceImpl, PoissonSourceOptions, Stimulus> {
+class PoissonSourceImpl
+    : public Configured<PoissonSourceImpl, PoissonSourceOptions, detail::Stimulus> {
  public:
   explicit PoissonSourceImpl(const PoissonSourceOptions& given);
   bool spiking() const override { return true; }
@@ -75,7 +80,8 @@ struct CurrentSourceOptions : StimulusOptions<CurrentSourceOptions> {
 };
 
 /// A current step, with Gaussian noise if asked for. `Network::link` feeds it into a port.
-class CurrentSourceImpl : public Configured<CurrentSourceImpl, CurrentSourceOptions, Stimulus> {
+class CurrentSourceImpl
+    : public Configured<CurrentSourceImpl, CurrentSourceOptions, detail::Stimulus> {
  public:
   explicit CurrentSourceImpl(const CurrentSourceOptions& given);
 
@@ -94,7 +100,7 @@ struct SpikeSourceOptions : StimulusOptions<SpikeSourceOptions> {
 };
 
 /// Plays given spikes, each in the step nearest to its time.
-class SpikeSourceImpl : public Configured<SpikeSourceImpl, SpikeSourceOptions, Stimulus> {
+class SpikeSourceImpl : public Configured<SpikeSourceImpl, SpikeSourceOptions, detail::Stimulus> {
  public:
   explicit SpikeSourceImpl(const SpikeSourceOptions& given);
   bool spiking() const override { return true; }

@@ -12,6 +12,7 @@ namespace snn {
 
 class Executor;
 class Graph;
+class Member;
 class Module;
 struct Part;
 
@@ -179,6 +180,8 @@ class Module : public torch::nn::Module, public Stateful {
 
   /// The tape to record on, or null.
   Tape* tape() const { return tape_ && tape_->recording() ? tape_.get() : nullptr; }
+  /// The same, for a module whose input needs a gradient: it throws if there is none.
+  Tape& required_tape() const;
   bool observed() const { return !observers_.empty(); }
   /// On the tape, makes `derivative` take the gradient of `output` to that of `input`.
   void record(const SignalPtr& input, const SignalPtr& output,
@@ -191,6 +194,7 @@ class Module : public torch::nn::Module, public Stateful {
  private:
   friend Executor;
   friend Graph;
+  friend Member;
   friend void reset_state(torch::nn::Module&);
   friend void freeze(torch::nn::Module&, bool);
   friend void set_sample(torch::nn::Module&, int64_t);
@@ -227,7 +231,7 @@ class Configured : public Base {
 
   Description describe() const override { return describe_type(typeid(Derived), options); }
 
-  /// Read at construction.
+  /// What it was built with. Sizes must not change, and a neuron may miss other changes.
   Options options;
 
  protected:

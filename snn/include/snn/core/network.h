@@ -25,7 +25,8 @@ class Member {
   friend class NetworkImpl;
   static std::shared_ptr<Module> wrap(torch::nn::AnyModule module);
   Module& stage() const;
-  Member clone() const;
+  /// A spiking module of the same build, without its state; or a clone of a torch module.
+  Member blank() const;
 
   std::shared_ptr<torch::nn::Module> module_;
   std::shared_ptr<Module> foreign_;
@@ -111,10 +112,12 @@ class NetworkImpl : public Module {
   };
 
   const std::vector<Entry>& entries() const { return entries_; }
+  /// Whether each member feeds the next, and nothing else.
+  bool is_chain() const;
   Description describe(const Entry& entry) const;
   /// `type`, and the options that all containers have.
   Description describe_container(const std::string& type) const;
-  /// Fills an empty container with clones of this one's members.
+  /// Fills an empty container with blanks of this one's members.
   std::shared_ptr<Module> copy_into(std::shared_ptr<NetworkImpl> copy) const;
 
   void expand(Graph& graph, const std::string& path) override;

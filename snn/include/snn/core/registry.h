@@ -63,8 +63,9 @@ Description describe_type(const std::type_info& type, const OptionSet& options);
 
 }  // namespace snn
 
-/// Registers a type as the program starts: `SNN_REGISTER(snn::module_types(), MyImpl, "My",
-/// "...");`
+/// Registers a type as the program starts:
+///
+///     SNN_REGISTER(snn::module_types(), MyImpl, "My", "what it is");
 #define SNN_REGISTER(registry, Type, ...)                                  \
   [[maybe_unused]] static const bool C10_ANONYMOUS_VARIABLE(registered_) = \
       ((registry).add<Type>(__VA_ARGS__), true)

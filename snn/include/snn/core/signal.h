@@ -111,16 +111,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
 Tensor to_rows(const Tensor& values, const Shape& shape);
 Tensor from_rows(const Tensor& rows, const Shape& shape);
 
-/// Whether the memory of `[..., shape...]` is such rows, one after another.
-bool is_rows(const Tensor& values, const Shape& shape);
-
 /// An uninitialised `[leading..., shape...]` whose memory is in the order of a signal's rows.
 Tensor empty_rows(const Shape& leading, const Shape& shape, const Placement& placement);
-
-/// Changes whenever a tensor is replaced or written to through ATen.
-inline std::pair<const void*, int64_t> version_of(const Tensor& tensor) {
-  if (!tensor.defined()) return {};
-  return {tensor.const_data_ptr(), tensor.is_inference() ? 0 : tensor._version()};
-}
 
 }  // namespace snn

@@ -67,13 +67,6 @@ struct Placement {
   Tensor convert(const Tensor& tensor, bool copy = false) const;
 };
 
-namespace detail {
-/// For testing without a GPU: declares that a device type's memory is the host's, so that the
-/// device kernels run on it, a thread at a time. Without a type, tensor operations do the work
-/// there.
-void run_kernels_on_host(std::optional<c10::DeviceType> type);
-}  // namespace detail
-
 /// Anything that a checkpoint can hold: a module, rule, optimiser, schedule or loader. It declares
 /// each piece of its state once; reset, device moves, saving, loading and hashing follow from that.
 class Stateful {
