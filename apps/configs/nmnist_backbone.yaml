@@ -8,7 +8,7 @@ data:
   train_transforms:
     - *frames
     - {type: RandomCropVideo, size: 34, padding: 2}
-  batch_size: 16
+  batch_size: 20
 
 network:
   type: SeqClif3Flif2DgItout
@@ -16,6 +16,7 @@ network:
   channels: [16, 32, 64]
   hidden: 256
   classes: 10
+  norm_momentum: 0.005  # a step; at BIDL's 0.1 the running statistics are those of the last batch
   lif: {noise: 0}  # BIDL's is 0.001, and costs more than the rest of a step
 
 rules: [{type: BPTT}]

@@ -12,6 +12,7 @@ data:
 network:
   type: SeqClif3Flif2DgItout
   classes: 11
+  norm_momentum: 0.005  # a step; at BIDL's 0.1 the running statistics are those of the last batch
 
 rules: [{type: BPTT}]
 loss: {type: CrossEntropy}

@@ -92,8 +92,10 @@ TEST(Predict, AModelWithoutAPipelineTakesAnyEventFileAndItsOptions) {
   const test::TempDir dir;
   const std::string layers =
       "network: {type: Sequential, layers: [{type: Input, shape: [2, 1, 2]}, {type: Flatten}]}\n";
-  const auto model = dir.write("net.yaml", "format: snn network\nversion: 1\nweights: {}\n" + layers);
-  expect_refusal(concat("predict ", dir.write("config.yaml", layers), " a.npy"), "no saved network");
+  const auto model =
+      dir.write("net.yaml", "format: snn network\nversion: 1\nweights: {}\n" + layers);
+  expect_refusal(concat("predict ", dir.write("config.yaml", layers), " a.npy"),
+                 "no saved network");
   write_value(dir / "a.npy", torch::tensor({{1, 0, 1, 0}, {1, 0, 1, 1500}}));
   const auto cut = dir.write("cut.csv", "x,y,p,t\n1,0,1,0\n1,0,1,1500\n0,");
   const auto result = snn_json(concat("predict ", model, " ", dir / "a.npy", " ", cut,

@@ -40,7 +40,8 @@ struct BidlOptions : Options<Self> {
   Option<bool> norm_state{this, "norm_state", true,
                           "batch norm on the membrane; else on a convolution's current, or none"};
   Option<double> norm_momentum{this, "norm_momentum", 0.1,
-                               "weight of each step in the norms' running statistics", between(0, 1)};
+                               "weight of each step in the norms' running statistics",
+                               between(0, 1)};
   Option<std::string> soma_params{this, "soma_params", "all_share", "one value, or one per channel",
                                   one_of({"all_share", "channel_share"})};
   Option<std::string> activation{this, "activation", "none", "applied to an analog output",
