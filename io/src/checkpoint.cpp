@@ -75,13 +75,29 @@ void check_format(const Value& contents) {
   }
 }
 
-/// `exact` changes how sums are ordered, not which network it is.
-Description without_exact(Description description) {
-  if (description.is_object()) description.erase("exact");
-  if (description.is_structured()) {
-    for (auto& child : description) child = without_exact(std::move(child));
+/// Spells out a module's defaults: its type may have gained options since it was saved.
+void add_defaults(Description& module) {
+  if (!module.contains("type") || !module["type"].is_string()) return;
+  const auto type = module_types().types().find(module["type"]);
+  if (type == module_types().types().end()) return;
+  const auto options = type->second.options();
+  auto given = Description::object();
+  for (const AnyOption* option : options->list()) {
+    if (module.contains(option->name())) given[option->name()] = module[option->name()];
   }
-  return description;
+  options->parse(given);
+  module.update(options->describe());
+}
+
+/// Leaves what tells one network from another. `exact` only changes how sums are ordered.
+void make_comparable(Description& description) {
+  if (description.is_object()) {
+    add_defaults(description);
+    description.erase("exact");
+  }
+  if (description.is_structured()) {
+    for (auto& child : description) make_comparable(child);
+  }
 }
 
 /// The processes that a network is divided among, or else this one.
@@ -217,9 +233,11 @@ void Checkpoint::check_matches(const Value& contents) const {
     throw FileError("it was saved ignoring [", c10::Join(", ", saved), "], but now [",
                     c10::Join(", ", ignored_), "] is ignored; the two sets must match");
   }
-  const Description saved = without_exact(to_description(contents.at("network")));
-  const Description now = without_exact(description_or_null(dynamic_cast<Stateful*>(network_)));
-  if (saved.is_null() || now.is_null()) return;
+  Description saved = to_description(contents.at("network"));
+  Description now = description_or_null(dynamic_cast<Stateful*>(network_));
+  if (saved.is_null() || now.is_null() || saved == now) return;
+  make_comparable(saved);
+  make_comparable(now);
   if (const std::string difference = first_difference(saved, now); !difference.empty()) {
     throw FileError("it holds a different network (", difference,
                     "); to take only its weights, call load_state_dict");

@@ -1,4 +1,5 @@
 // Every release must open the checkpoints of format version 1, and continue them as the first did.
+#include "descriptions.h"
 #include "networks.h"
 #include "stored_checkpoints.h"
 
@@ -25,6 +26,16 @@ TEST(Format, StoredCheckpointsGiveTheirRecordedOutputs) {
     const bool in_process = training_config(read_value(file)).is_null();
     EXPECT_NO_THROW(in_process ? on_every_target(check) : check());
   }
+}
+
+TEST(Format, AnOptionThatAFileLacksHadItsDefault) {
+  const auto file = fixture("format_1/module_FcLif.pt");
+  Description layer = to_description(read_value(file).at("network"));
+  ASSERT_FALSE(layer.contains("norm_momentum"));
+  EXPECT_NO_THROW(load_checkpoint(file, *module_types().create(layer)));
+  layer["norm_momentum"] = 0.5;
+  EXPECT_ERROR(load_checkpoint(file, *module_types().create(layer)), FileError,
+               "norm_momentum: was 0.1, now 0.5");
 }
 
 }  // namespace

@@ -153,14 +153,17 @@ TEST_F(Sharded, LearnedWeightsAreNeverDrawnAgain) {
           R"({"type": "Network", "modules": {"cells": {"type": "LIF", "shape": 4, "current": 2},
           "loop": {"type": "Sparse", "from": "cells", "to": "cells", "in_degree": 2}}})");
     };
-    const auto moved = make(), taught = make();
+    const auto moved = make(), taught = make(), edited = make();
     moved->to(torch::kFloat64);
     moved->to(torch::kFloat32);
     EXPECT_NO_THROW(distribute(*moved, Communicator::world()));
     const auto rule = rule_types().create({{"type", "Hebb"}}, *taught);
     taught->run(5);
     taught->reset_state();
-    EXPECT_ERROR(distribute(*taught, Communicator::world()), Error,
+    EXPECT_ERROR(distribute(*taught, Communicator::world()), Error, "has run");
+    torch::NoGradGuard no_grad;
+    edited->named_parameters()["loop.weight"].mul_(2);
+    EXPECT_ERROR(distribute(*edited, Communicator::world()), Error,
                  "its weights have been changed");
   });
 }
