@@ -130,9 +130,8 @@ std::optional<double> CsvReader::parse(std::string_view cell) const {
   // cells are separated by semicolons.
   const size_t first = text.find_first_of(",."), last = text.find_last_of(",.");
   const std::string mark = first == last ? " " : text.substr(first, 1);
-  if (separator_ != ';' && first == last && first + 4 == text.size() && text[first] == ',') {
-    return std::nullopt;
-  }
+  const bool lone_comma = first != std::string::npos && first == last && text[first] == ',';
+  if (separator_ != ';' && lone_comma && first + 4 == text.size()) return std::nullopt;
   for (const std::string& gap : {mark, " "s, "'"s, "\u00A0"s, "\u202F"s}) {
     for (size_t at = text.find(gap); at != std::string::npos; at = text.find(gap)) {
       text.erase(at, gap.size());
