@@ -49,7 +49,8 @@ def commands_of(page):
             line = "snn train fashion_mlp" if line == "./run" else line.replace("./run ", "snn ")
             if re.search(r"snn (train|finetune) (?!--help)", line):
                 line += "".join(f" --set {setting}" for setting in SHORT)
-            yield line
+            # Open MPI leaks; see tests/mpirun.h.
+            yield line.replace("mpirun ", "mpirun -x LSAN_OPTIONS=detect_leaks=0 ")
 
 
 def broken_links(page):
