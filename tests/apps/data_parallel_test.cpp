@@ -1,6 +1,7 @@
 #include <torch/types.h>
 
 #include "apps/workspace.h"
+#include "mpirun.h"
 #include "snn/io/value.h"
 
 namespace {
@@ -8,9 +9,9 @@ namespace {
 #ifdef SNN_WITH_MPI
 
 nlohmann::json train_on(int ranks, const snn::test::Workspace& dir, const std::string& arguments) {
-  const auto outcome = snn::test::shell(snn::concat(
-      "cd ", dir.path(), " && timeout 300 mpirun --allow-run-as-root --oversubscribe -n ", ranks,
-      " ", snn::test::program("snn"), " train tiny.yaml --threads 1 --json ", arguments));
+  const auto outcome = snn::test::shell(
+      snn::concat("cd ", dir.path(), " && ", snn::test::mpirun(ranks), snn::test::program("snn"),
+                  " train tiny.yaml --threads 1 --json ", arguments));
   if (outcome.status != 0) throw std::runtime_error(outcome.err);
   return nlohmann::json::parse(outcome.out);
 }

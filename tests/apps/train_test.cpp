@@ -1,4 +1,5 @@
 #include "apps/workspace.h"
+#include "mpirun.h"
 
 namespace {
 
@@ -135,11 +136,9 @@ TEST(CommandLine, ASimulationsFilesAreNamedAfterItsModelAndMonitors) {
 #ifdef SNN_WITH_MPI
 TEST(CommandLine, EvalOpensAShardedCheckpoint) {
   const Workspace dir;
-  const auto simulated = snn::test::shell(snn::concat(
-      "cd ", dir.path(),
-      " && timeout 300 mpirun --allow-run-as-root --oversubscribe --bind-to none ",
-      "--mca btl self,vader --mca pml ob1 --mca oob_tcp_if_include lo -n 2 ",
-      snn::test::program("snn"), " simulate plastic_cuba --steps 2 --threads 1 --out shards"));
+  const auto simulated = snn::test::shell(
+      snn::concat("cd ", dir.path(), " && ", snn::test::mpirun(2), snn::test::program("snn"),
+                  " simulate plastic_cuba --steps 2 --threads 1 --out shards"));
   ASSERT_EQ(simulated.status, 0) << simulated.err;
   dir.expect_refusal("eval shards/last.pt", "does not say what data");  // so it has loaded
 }
