@@ -25,7 +25,7 @@ HWY_INLINE int32_t list_others(Events::Row row, const int32_t* last_fired, int32
     const auto sources = hn::IfThenElseZero(listed, hn::LoadU(d, row.index + e));
     const auto others =
         hn::AndNot(hn::Eq(hn::GatherIndex(d, last_fired, sources), hn::Set(d, step)), listed);
-    hn::StoreU(hn::Compress(sources, others), d, index + count);
+    hn::StoreU(compress(sources, others), d, index + count);
     count += static_cast<int32_t>(hn::CountTrue(d, others));
   }
   return count;

@@ -83,7 +83,7 @@ void run_trials(const Draws& draws, int64_t sample, Events::Row rates, float gai
           }
         }
       }
-      hn::StoreU(hn::Compress(sources, hits), d, next[i]);
+      hn::StoreU(compress(sources, hits), d, next[i]);
       next[i] += hn::CountTrue(d, hits);
     }
   }

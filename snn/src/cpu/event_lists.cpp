@@ -26,7 +26,7 @@ bool scan_row(const float* data, int32_t width, int32_t* index, float* value, in
     const Vector x = load_some(data + n, width - n);
     const Mask found = hn::Not(hn::Eq(x, hn::Zero(d)));
     other = hn::Or(other, hn::AndNot(hn::Eq(x, hn::Set(d, 1)), found));
-    hn::StoreU(hn::Compress(x, found), d, value + count);
+    hn::StoreU(compress(x, found), d, value + count);
     count += list_lanes(found, n, index + count);
   }
   total = count;
