@@ -11,7 +11,11 @@ constexpr size_t kMaxShownLayers = 8;
 struct Watched {
   std::string path;
   Module* module;
-  std::vector<Tensor> spikes = {}, voltages = {};
+  std::vector<Tensor> spikes = {}, voltages = {};  // of some neurons
+  Report::Series marks = {};                       // of all, until they overflow a raster
+  int64_t neurons = 0;
+
+  bool is_sparse() const { return marks.x.size() <= Report::kMaxMarks; }
 };
 
 // Up to `count` evenly spaced neurons of a state or output `[1, ...]`.
@@ -28,11 +32,23 @@ Tensor voltage_of(const Module& module) {
   return neuron && has_one ? neuron->voltage() : Tensor();
 }
 
+// Adds a mark for each of the `spikes` of one step.
+void mark(Report::Series& marks, int64_t step, const Tensor& spikes) {
+  for (const double neuron : numbers_of(spikes.flatten().nonzero())) {
+    marks.x.push_back(static_cast<double>(step) + 0.5);
+    marks.y.push_back(neuron);
+  }
+}
+
+// A sample of the neurons would miss the few winners of a large population, so it serves only
+// when the spikes of all are too many.
 void add_spikes(Report& report, const Watched& layer) {
-  const Tensor spikes = at::stack(layer.spikes), places = spikes.nonzero();
-  report.add_raster(concat("Spikes of ", spikes.size(1), " neurons of ", layer.path), "step",
-                    {"", numbers_of(places.select(1, 0) + 0.5), numbers_of(places.select(1, 1))},
-                    spikes.size(0), spikes.size(1));
+  const int64_t steps = std::ssize(layer.spikes);
+  const int64_t neurons = layer.is_sparse() ? layer.neurons : layer.spikes[0].numel();
+  Report::Series sample;
+  for (int64_t t = 0; t < steps && !layer.is_sparse(); ++t) mark(sample, t, layer.spikes[t]);
+  report.add_raster(concat("Spikes of ", neurons, " neurons of ", layer.path), "step",
+                    layer.is_sparse() ? layer.marks : sample, steps, neurons);
 }
 
 // The neurons that fire most or, if none does, whose voltage is highest on average.
@@ -96,6 +112,8 @@ void add_activity(Report& report, Module& network, const Tensor& input, int64_t 
     for (Watched& layer : layers) {
       if (const Tensor* spikes = outputs.find(layer.path)) {
         layer.spikes.push_back(some_neurons((*spikes)[0], kMaxNeurons));
+        layer.neurons = (*spikes)[0][0].numel();
+        if (layer.is_sparse()) mark(layer.marks, t, (*spikes)[0][0]);
       }
       if (const Tensor voltage = voltage_of(*layer.module); voltage.defined()) {
         layer.voltages.push_back(some_neurons(voltage, kMaxNeurons));

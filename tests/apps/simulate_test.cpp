@@ -61,6 +61,29 @@ TEST(Simulate, TakesAndGivesArraysAcrossAResume) {
                    torch::tensor({1.0, 1.5, 1.75, 1.875}).view({4, 1, 1}).expand({4, 2, 3})));
 }
 
+TEST(Simulate, TheRasterShowsEveryNeuronUnlessSpikesAreTooMany) {
+  const TempDir out;
+  const auto config = out.write("net.yaml", "network: {type: LIF}\n");
+  const auto report_of = [&](const std::string& name, const Tensor& current) {
+    write_value(out / "x.npy", current);
+    simulate(1, concat(config, " --input ", out / "x.npy", " --out ", out / name));
+    return contents(out / name / "report.html");
+  };
+  const auto marks_in = [](const std::string& report) {
+    int count = 0;
+    for (size_t at = 0; (at = report.find("v-1", at)) != std::string::npos; ++at) ++count;
+    return count;
+  };
+  const Tensor current = torch::zeros({8, 1, 5120});
+  current.select(2, 7).fill_(100);
+  const std::string one = report_of("one", current);
+  EXPECT_THAT(one, testing::HasSubstr("Spikes of 5120 neurons"));
+  EXPECT_EQ(marks_in(one), 8);
+  const std::string all = report_of("all", current.fill_(100));
+  EXPECT_THAT(all, testing::HasSubstr("Spikes of 512 neurons"));
+  EXPECT_EQ(marks_in(all), 8 * 512);
+}
+
 TEST(Examples, DoWhatTheySay) {
   const auto neuron = shell(program("example_own_neuron"));
   EXPECT_THAT(neuron.out,

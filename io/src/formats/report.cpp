@@ -196,7 +196,6 @@ void Report::add_lines(const std::string& title, const std::string& x_label,
 
 void Report::add_raster(const std::string& title, const std::string& x_label, const Series& spikes,
                         double duration, int64_t neurons) {
-  constexpr size_t kMaxMarks = 20'000;
   const Plot plot(0, duration, 0, static_cast<double>(neurons));
   const size_t shown = std::min(spikes.x.size(), kMaxMarks);
   const double height = std::clamp(196.0 / static_cast<double>(neurons), 1.0, 10.0);

@@ -15,6 +15,9 @@ class Report {
     std::vector<double> x = {}, y = {};
   };
 
+  /// The most spikes that a raster shows.
+  static constexpr size_t kMaxMarks = 20'000;
+
   explicit Report(std::string title) : title_(std::move(title)) {}
 
   /// A figure for the head of the page.
