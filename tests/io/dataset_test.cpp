@@ -211,6 +211,21 @@ TEST(Dataset, AnHdf5ListOfAFalseLengthIsRefused) {
   EXPECT_ERROR(lists.ragged_row(0), snn::FileError, "declares 268501249 elements");
   EXPECT_EQ(lists.ragged_row(1), std::vector{0.125});
 }
+
+TEST(Dataset, ADamagedHdf5HeapIsRefused) {
+  const snn::test::TempDir dir;
+  const std::string sound = snn::format_hdf5(snn::Value::Dict{{"name", "spike"}});
+  const auto read_with = [&](size_t offset, char byte) {
+    std::string bytes = sound;
+    bytes[bytes.find("GCOL") + offset] = byte;
+    return snn::Hdf5Node(dir.write("a.h5", bytes))["name"].texts();
+  };
+  EXPECT_EQ(read_with(32, 'S'), std::vector<std::string>{"Spike"});
+  EXPECT_ERROR(read_with(0, 'x'), snn::FileError, "/name: there is no heap");
+  EXPECT_ERROR(read_with(16, 9), snn::FileError, "does not hold");   // the object's index
+  EXPECT_ERROR(read_with(24, 99), snn::FileError, "does not hold");  // its size
+  EXPECT_ERROR(read_with(27, 99), snn::FileError, "/name");          // a size past the file's end
+}
 #endif
 
 TEST(Dataset, RgbGesture) {

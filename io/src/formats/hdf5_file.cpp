@@ -4,14 +4,15 @@
 #include <hdf5.h>
 #endif
 
+#include <algorithm>
 #include <array>
 #include <cstring>
 #include <map>
 #include <mutex>
-#include <numeric>
 #include <utility>
 
 #include "formats/array.h"
+#include "formats/files.h"
 
 namespace snn {
 
@@ -34,16 +35,11 @@ std::unique_lock<std::recursive_mutex> enter_hdf5() {
   return lock;
 }
 
-// Converts stored lists of variable length, in place, to the 32-bit lengths that they start with.
-herr_t keep_lengths(hid_t stored, hid_t /*to*/, H5T_cdata_t* step, size_t count, size_t /*stride*/,
-                    size_t /*background_stride*/, void* buffer, void* /*background*/,
-                    hid_t /*transfer*/) {
-  if (step->command != H5T_CONV_CONV) return 0;
-  auto* const bytes = static_cast<char*>(buffer);
-  for (size_t i = 0, size = H5Tget_size(stored); i < count; ++i) {
-    std::memmove(bytes + i * sizeof(uint32_t), bytes + i * size, sizeof(uint32_t));
-  }
-  return 0;
+// "Converts" stored lists of variable length to opaque bytes, which are their heap references.
+herr_t keep_references(hid_t stored, hid_t opaque, H5T_cdata_t* step, size_t /*count*/,
+                       size_t /*stride*/, size_t /*background_stride*/, void* /*buffer*/,
+                       void* /*background*/, hid_t /*transfer*/) {
+  return step->command != H5T_CONV_CONV || H5Tget_size(stored) == H5Tget_size(opaque) ? 0 : -1;
 }
 
 }  // namespace
@@ -72,6 +68,14 @@ Hdf5Node::Hdf5Node(const std::filesystem::path& file) {
   const auto lock = enter_hdf5();
   H5PLset_loading_state(0);  // a file must not make us load a filter's code
   handle_ = own(H5Fopen(file.c_str(), H5F_ACC_RDONLY, H5P_DEFAULT));
+  const Handle layout = own(H5Fget_create_plist(*handle_));
+  hsize_t start = 0;
+  size_t address_width = 0, length_width = 0;
+  check(H5Pget_userblock(*layout, &start));
+  check(H5Pget_sizes(*layout, &address_width, &length_width));
+  const Bytes bytes = FileStore().open(file);
+  heap_ = std::make_shared<Hdf5Heap>(bytes.slice(start, bytes.size() - start), address_width,
+                                     length_width);
 }
 
 bool Hdf5Node::has(const std::string& name) const {
@@ -93,7 +97,7 @@ Hdf5Node Hdf5Node::operator[](const std::string& name) const {
       throw FileError(path, " is stored in other files, which are not opened");
     }
   }
-  return {std::move(member), path};
+  return {std::move(member), heap_, path};
 }
 
 std::vector<std::string> Hdf5Node::names() const {
@@ -117,6 +121,14 @@ std::vector<int64_t> Hdf5Node::shape() const {
 
 void Hdf5Node::read(int64_t type, int64_t first, int64_t count, void* into) const {
   const auto sizes = shape();
+  // Compact data lies in the header, from where libhdf5 copies it unchecked.
+  if (H5Pget_layout(*own(H5Dget_create_plist(*handle_))) == H5D_COMPACT) {
+    const size_t width =
+        H5Tget_size(H5Tget_class(type) == H5T_OPAQUE ? type : *own(H5Dget_type(*handle_)));
+    if (std::cmp_less(H5Dget_storage_size(*handle_) / width, count_elements(sizes))) {
+      throw FileError(path_, " declares more elements than the file holds");
+    }
+  }
   if (sizes.empty()) return check(H5Dread(*handle_, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, into));
   if (first < 0 || count > sizes[0] - first) {
     throw FileError(path_, " has ", sizes[0], " rows, but needs ", first + count);
@@ -144,17 +156,44 @@ void Hdf5Node::expect_stored(int64_t size) const {
   }
 }
 
-// HDF5 clears memory for a list of variable length before it finds that length to be false.
-void Hdf5Node::expect_lists_stored(int64_t first, int64_t rows, int64_t lists) const {
-  const Handle length = own(H5Tcreate(H5T_OPAQUE, sizeof(uint32_t)));
-  static const herr_t registered = H5Tregister(
-      H5T_PERS_SOFT, "lengths", *own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), *length, keep_lengths);
+// Of `rows` rows from `first`, which hold `count` lists in all.
+std::vector<std::string_view> Hdf5Node::lists(int64_t first, int64_t rows, size_t count,
+                                              size_t element_size) const {
+  const size_t width = heap_->reference_size();
+  const Handle opaque = own(H5Tcreate(H5T_OPAQUE, width));
+  static const herr_t registered =
+      H5Tregister(H5T_PERS_SOFT, "references", *own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), *opaque,
+                  keep_references);
   check(registered);
-  std::vector<uint32_t> lengths(lists);
-  read(*length, first, rows, lengths.data());
-  const int64_t size = std::accumulate(lengths.begin(), lengths.end(), int64_t{0});
-  if (size > file_size()) {
-    throw FileError(path_, " declares ", size, " elements, but the file does not hold them");
+  std::string stored(count * width, '\0');
+  read(*opaque, first, rows, stored.data());
+  const Bytes references(std::move(stored));
+  return naming(path_, [&] {
+    std::vector<std::string_view> found;
+    int64_t room = file_size();
+    for (size_t i = 0; i < count; ++i) {
+      found.push_back(heap_->list(references.slice(i * width, width), element_size));
+      room -= std::ssize(found.back());
+      if (room < 0) throw FileError("its lists are larger than the file");
+    }
+    return found;
+  });
+}
+
+// libhdf5 converts a number by the bit positions that its type declares, wherever they lie.
+void Hdf5Node::expect_number(int64_t type) const {
+  const H5T_class_t kind = H5Tget_class(type);
+  if (kind == H5T_ENUM) return expect_number(*own(H5Tget_super(type)));
+  if (kind != H5T_INTEGER && kind != H5T_FLOAT) throw FileError(path_, " must hold numbers");
+  size_t sign = 0, exponent = 0, exponent_bits = 0, mantissa = 0, mantissa_bits = 0;
+  if (kind == H5T_FLOAT) {
+    check(H5Tget_fields(type, &sign, &exponent, &exponent_bits, &mantissa, &mantissa_bits));
+  }
+  const size_t bits = 8 * H5Tget_size(type), precision = H5Tget_precision(type);
+  const size_t used = std::max({H5Tget_offset(type) + precision, sign + 1, exponent + exponent_bits,
+                                mantissa + mantissa_bits});
+  if (bits > 128 || used > bits || precision == 0 || exponent_bits > 32) {
+    throw FileError(path_, " has a damaged type of number");
   }
 }
 
@@ -165,22 +204,31 @@ std::vector<double> Hdf5Node::rows(int64_t first, int64_t count) const {
   const int64_t size = count_elements(sizes);
   if (size > kMaxElements) throw FileError(path_, " has more than ", kMaxElements, " elements");
   expect_stored(size);
+  if (size == 0) return {};
+  expect_number(*own(H5Dget_type(*handle_)));
   std::vector<double> values(size);
-  if (size > 0) read(H5T_NATIVE_DOUBLE, first, count, values.data());
+  read(H5T_NATIVE_DOUBLE, first, count, values.data());
   return values;
 }
 
 std::vector<double> Hdf5Node::ragged_row(int64_t row) const {
   const auto lock = enter_hdf5();
-  if (shape().size() != 1 || H5Tget_class(*own(H5Dget_type(*handle_))) != H5T_VLEN) {
+  const Handle type = own(H5Dget_type(*handle_));
+  if (shape().size() != 1 || H5Tget_class(*type) != H5T_VLEN) {
     throw FileError(path_, " must be a list of lists");
   }
-  expect_lists_stored(row, 1, 1);
-  hvl_t list{};
-  read(*own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), row, 1, &list);
-  const std::unique_ptr<void, decltype(&H5free_memory)> memory(list.p, H5free_memory);
-  const auto* first = static_cast<const double*>(list.p);
-  return {first, first + list.len};
+  const Handle element = own(H5Tget_super(*type));
+  expect_number(*element);
+  const size_t width = H5Tget_size(*element);
+  const std::string_view list = lists(row, 1, 1, width)[0];
+  const size_t count = list.size() / width;
+  if (count == 0) return {};
+  if (count > kMaxElements) throw FileError(path_, " has more than ", kMaxElements, " elements");
+  std::vector<double> values(std::max(count, list.size() / sizeof(double) + 1));
+  std::memcpy(values.data(), list.data(), list.size());
+  check(H5Tconvert(*element, H5T_NATIVE_DOUBLE, count, values.data(), nullptr, H5P_DEFAULT));
+  values.resize(count);
+  return values;
 }
 
 bool Hdf5Node::is_group() const {
@@ -205,12 +253,8 @@ std::vector<std::string> Hdf5Node::texts() const {
   expect_stored(static_cast<int64_t>(count * width));
   std::vector<std::string> found;
   if (H5Tis_variable_str(*type) > 0) {
-    expect_lists_stored(0, shape().empty() ? 1 : shape()[0], static_cast<int64_t>(count));
-    std::vector<char*> pointers(count);
-    check(H5Dread(*handle_, *type, H5S_ALL, H5S_ALL, H5P_DEFAULT, pointers.data()));
-    for (char* text : pointers) {
-      found.emplace_back(text != nullptr ? text : "");
-      H5free_memory(text);
+    for (const auto text : lists(0, shape().empty() ? 1 : shape()[0], count, 1)) {
+      found.emplace_back(text);
     }
     return found;
   }

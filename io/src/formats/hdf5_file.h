@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "formats/hdf5_heap.h"
 #include "snn/io/value.h"
 
 namespace snn {
@@ -47,14 +48,18 @@ class Hdf5Node {
   Hdf5Node() = default;
   using Handle = std::shared_ptr<const int64_t>;
 
-  Hdf5Node(Handle handle, std::string path) : handle_(std::move(handle)), path_(std::move(path)) {}
+  Hdf5Node(Handle handle, std::shared_ptr<Hdf5Heap> heap, std::string path)
+      : handle_(std::move(handle)), heap_(std::move(heap)), path_(std::move(path)) {}
   void expect_stored(int64_t size) const;
-  void expect_lists_stored(int64_t first, int64_t rows, int64_t lists) const;
+  void expect_number(int64_t type) const;
+  std::vector<std::string_view> lists(int64_t first, int64_t rows, size_t count,
+                                      size_t element_size) const;
   Handle own(int64_t id) const;
   void check(int64_t status) const;
   void read(int64_t type, int64_t first, int64_t count, void* into) const;
 
   Handle handle_;
+  std::shared_ptr<Hdf5Heap> heap_;
   std::string path_;
 };
 
