@@ -194,9 +194,16 @@ TEST(Dataset, Hdf5ThatDeclaresMoreThanItHoldsIsRefused) {
   const hid_t space = H5Screate_simple(1, &size, nullptr);
   H5Dclose(
       H5Dcreate2(file, "labels", H5T_NATIVE_UINT8, space, H5P_DEFAULT, H5P_DEFAULT, H5P_DEFAULT));
+  const hsize_t one = 1;
+  const hid_t chunked = H5Pcreate(H5P_DATASET_CREATE);
+  H5Pset_chunk(chunked, 1, &one);
+  H5Dclose(H5Dcreate2(file, "crumbs", H5T_NATIVE_UINT8, space, H5P_DEFAULT, chunked, H5P_DEFAULT));
+  H5Pclose(chunked);
   H5Sclose(space);
   H5Fclose(file);
-  EXPECT_ERROR(snn::Hdf5Node(dir / "a.h5")["labels"].numbers(), snn::FileError, "does not hold");
+  const snn::Hdf5Node root(dir / "a.h5");
+  EXPECT_ERROR(root["labels"].numbers(), snn::FileError, "does not hold");
+  EXPECT_ERROR(root["crumbs"].rows(0, 100'000), snn::FileError, "more chunks");
 }
 
 TEST(Dataset, AnHdf5ListOfAFalseLengthIsRefused) {

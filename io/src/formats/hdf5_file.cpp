@@ -119,16 +119,30 @@ std::vector<int64_t> Hdf5Node::shape() const {
   return {sizes.begin(), sizes.begin() + rank};
 }
 
+// libhdf5 copies compact data from the header unchecked, and spends kilobytes on each chunk of a
+// read, whether or not it was ever written.
+void Hdf5Node::expect_sound_layout(int64_t rows, size_t element_size) const {
+  auto sizes = shape();
+  const Handle storage = own(H5Dget_create_plist(*handle_));
+  const H5D_layout_t layout = H5Pget_layout(*storage);
+  if (layout == H5D_COMPACT &&
+      std::cmp_less(H5Dget_storage_size(*handle_) / element_size, count_elements(sizes))) {
+    throw FileError(path_, " declares more elements than the file holds");
+  }
+  if (layout != H5D_CHUNKED || sizes.empty()) return;
+  std::array<hsize_t, H5S_MAX_RANK> chunk{};
+  check(H5Pget_chunk(*storage, H5S_MAX_RANK, chunk.data()));
+  sizes[0] = rows;
+  for (size_t axis = 0; axis < sizes.size(); ++axis) {
+    sizes[axis] = (sizes[axis] - 1) / std::max<int64_t>(1, static_cast<int64_t>(chunk[axis])) + 1;
+  }
+  if (count_elements(sizes) > file_size()) {
+    throw FileError(path_, " declares more chunks than the file holds");
+  }
+}
+
 void Hdf5Node::read(int64_t type, int64_t first, int64_t count, void* into) const {
   const auto sizes = shape();
-  // Compact data lies in the header, from where libhdf5 copies it unchecked.
-  if (H5Pget_layout(*own(H5Dget_create_plist(*handle_))) == H5D_COMPACT) {
-    const size_t width =
-        H5Tget_size(H5Tget_class(type) == H5T_OPAQUE ? type : *own(H5Dget_type(*handle_)));
-    if (std::cmp_less(H5Dget_storage_size(*handle_) / width, count_elements(sizes))) {
-      throw FileError(path_, " declares more elements than the file holds");
-    }
-  }
   if (sizes.empty()) return check(H5Dread(*handle_, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, into));
   if (first < 0 || count > sizes[0] - first) {
     throw FileError(path_, " has ", sizes[0], " rows, but needs ", first + count);
@@ -165,6 +179,7 @@ std::vector<std::string_view> Hdf5Node::lists(int64_t first, int64_t rows, size_
       H5Tregister(H5T_PERS_SOFT, "references", *own(H5Tvlen_create(H5T_NATIVE_DOUBLE)), *opaque,
                   keep_references);
   check(registered);
+  expect_sound_layout(rows, width);
   std::string stored(count * width, '\0');
   read(*opaque, first, rows, stored.data());
   const Bytes references(std::move(stored));
@@ -205,7 +220,9 @@ std::vector<double> Hdf5Node::rows(int64_t first, int64_t count) const {
   if (size > kMaxElements) throw FileError(path_, " has more than ", kMaxElements, " elements");
   expect_stored(size);
   if (size == 0) return {};
-  expect_number(*own(H5Dget_type(*handle_)));
+  const Handle type = own(H5Dget_type(*handle_));
+  expect_number(*type);
+  expect_sound_layout(count, H5Tget_size(*type));
   std::vector<double> values(size);
   read(H5T_NATIVE_DOUBLE, first, count, values.data());
   return values;
@@ -252,12 +269,12 @@ std::vector<std::string> Hdf5Node::texts() const {
   if (count > kMaxTexts || width > kMaxWidth) throw FileError(path_, " holds too much text");
   expect_stored(static_cast<int64_t>(count * width));
   std::vector<std::string> found;
+  const int64_t rows = shape().empty() ? 1 : shape()[0];
   if (H5Tis_variable_str(*type) > 0) {
-    for (const auto text : lists(0, shape().empty() ? 1 : shape()[0], count, 1)) {
-      found.emplace_back(text);
-    }
+    for (const auto text : lists(0, rows, count, 1)) found.emplace_back(text);
     return found;
   }
+  expect_sound_layout(rows, width);
   std::string block(count * width, '\0');
   check(H5Dread(*handle_, *type, H5S_ALL, H5S_ALL, H5P_DEFAULT, block.data()));
   for (size_t i = 0; i < count; ++i) {

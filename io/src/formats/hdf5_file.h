@@ -51,6 +51,7 @@ class Hdf5Node {
   Hdf5Node(Handle handle, std::shared_ptr<Hdf5Heap> heap, std::string path)
       : handle_(std::move(handle)), heap_(std::move(heap)), path_(std::move(path)) {}
   void expect_stored(int64_t size) const;
+  void expect_sound_layout(int64_t rows, size_t element_size) const;
   void expect_number(int64_t type) const;
   std::vector<std::string_view> lists(int64_t first, int64_t rows, size_t count,
                                       size_t element_size) const;
