@@ -6,7 +6,9 @@ project(
   LANGUAGES C CXX)
 
 option(SNN_BUILD_APPS "Build the snn command and the examples" ${PROJECT_IS_TOP_LEVEL})
-option(SNN_BUILD_TESTS "Build the tests" ${PROJECT_IS_TOP_LEVEL})
+include(CMakeDependentOption)
+cmake_dependent_option(SNN_BUILD_TESTS "Build the tests, which run the command"
+                       ${PROJECT_IS_TOP_LEVEL} SNN_BUILD_APPS OFF)
 option(SNN_BUILD_FUZZERS "Build the libFuzzer programs (needs clang)" OFF)
 option(SNN_WITH_HDF5 "Read and write HDF5 files, if the library is found" ON)
 option(SNN_WITH_MPI "Run on several processes, if MPI is found" ON)
