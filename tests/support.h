@@ -7,6 +7,8 @@
 #include <string>
 #include <string_view>
 
+#include "snn/core/error.h"
+
 namespace snn::test {
 
 /// A path from the root of the checkout.
@@ -30,6 +32,23 @@ bool has_data(const std::string& relative);
 /// Expects `statement` to throw `Type` with `text` in its message.
 #define EXPECT_ERROR(statement, Type, text) \
   EXPECT_THAT([&] { statement; }, testing::ThrowsMessage<Type>(testing::HasSubstr(text)))
+
+/// Collects the library's warnings while it lives.
+class Warnings {
+ public:
+  Warnings()
+      : previous_(set_warning_handler([this](const std::string& one) { text_ += one + '\n'; })) {}
+  ~Warnings() { set_warning_handler(previous_); }
+  Warnings(const Warnings&) = delete;
+  Warnings& operator=(const Warnings&) = delete;
+
+  /// One line for each.
+  const std::string& text() const { return text_; }
+
+ private:
+  std::string text_;
+  WarningHandler previous_;
+};
 
 /// A fresh folder that is removed with all it holds.
 class TempDir {

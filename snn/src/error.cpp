@@ -2,7 +2,10 @@
 
 #include <algorithm>
 #include <cctype>
+#include <iostream>
+#include <mutex>
 #include <numeric>
+#include <set>
 
 namespace snn {
 namespace {
@@ -22,7 +25,44 @@ size_t distance(const std::string& a, const std::string& b) {
   return row.back();
 }
 
+struct WarningLog {
+  std::mutex mutex;
+  WarningHandler handler;
+  std::set<std::string> reported;
+};
+
+WarningLog& warning_log() {
+  static WarningLog log;
+  return log;
+}
+
 }  // namespace
+
+void warn_once(const std::string& message) {
+  WarningLog& log = warning_log();
+  std::unique_lock lock(log.mutex);
+  if (!log.reported.insert(message).second) return;
+  const WarningHandler handler = log.handler;
+  lock.unlock();
+  if (!handler) {
+    std::cerr << "snn: warning: " + message + '\n';
+    return;
+  }
+  try {
+    handler(message);
+  } catch (...) {  // what the handler refuses, it refuses every time
+    lock.lock();
+    log.reported.erase(message);
+    throw;
+  }
+}
+
+WarningHandler set_warning_handler(WarningHandler handler) {
+  WarningLog& log = warning_log();
+  const std::scoped_lock lock(log.mutex);
+  log.reported.clear();
+  return std::exchange(log.handler, std::move(handler));
+}
 
 std::string suggest(const std::string& given, const std::vector<std::string>& valid) {
   if (valid.empty()) return "; there are none";

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <sstream>
 #include <stdexcept>
 #include <string>
@@ -73,6 +74,16 @@ decltype(auto) within(const std::string& key, Read&& read) {
     throw OptionError(std::move(path), error.problem);
   }
 }
+
+/// Reports something that is allowed but probably not meant. Each distinct message goes to the
+/// warning handler once.
+void warn_once(const std::string& message);
+
+/// Replaces the warning handler and returns the previous one. The default, which null restores,
+/// prints to standard error. A handler may throw, to turn warnings into errors. The new handler is
+/// told again of warnings that the previous one has had.
+using WarningHandler = std::function<void(const std::string& message)>;
+WarningHandler set_warning_handler(WarningHandler handler);
 
 /// "; did you mean 'decay'?" for a near miss, and otherwise "; expected one of: ...".
 std::string suggest(const std::string& given, const std::vector<std::string>& valid);
