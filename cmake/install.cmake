@@ -28,7 +28,8 @@ install(DIRECTORY docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
 configure_package_config_file(cmake/snnConfig.cmake.in snnConfig.cmake
                               INSTALL_DESTINATION ${package_dir})
-write_basic_package_version_file(snnConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+# A program that asks for one version builds with every later one.
+write_basic_package_version_file(snnConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${PROJECT_BINARY_DIR}/snnConfig.cmake ${PROJECT_BINARY_DIR}/snnConfigVersion.cmake
               cmake/libtorch.cmake cmake/neuron.cmake DESTINATION ${package_dir})
 

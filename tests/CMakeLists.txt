@@ -60,3 +60,30 @@ target_compile_options(docs_snippets PRIVATE -Wno-unused)
 target_link_libraries(docs_snippets PRIVATE snn_test_options)
 add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_command>)
 set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
+
+# What users wrote against the first release. Its programs see only the public headers; they take
+# the test support's macros because g++ rejects a precompiled header otherwise.
+file(GLOB sources CONFIGURE_DEPENDS release/*.cpp)
+foreach(source IN LISTS sources)
+  cmake_path(GET source STEM name)
+  add_executable(release_${name} ${source})
+  snn_configure(release_${name})
+  set_target_properties(release_${name} PROPERTIES POSITION_INDEPENDENT_CODE OFF)
+  target_compile_options(release_${name} PRIVATE -O0 -fPIC)
+  target_compile_definitions(release_${name}
+                             PRIVATE $<TARGET_PROPERTY:snn_test_support,COMPILE_DEFINITIONS>)
+  target_link_libraries(release_${name} PRIVATE snn::snn snn_openmp)
+  target_precompile_headers(release_${name} REUSE_FROM snn_test_support)
+endforeach()
+snn_add_neuron(release_own_neuron HEADER release/own_neuron/resonator.h MODEL ResonatorModel)
+snn_add_neuron(release_subclass_modules HEADER release/adapting.h MODEL AdaptingModel)
+
+set(pinned ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/pinned.py)
+add_test(NAME release/modules COMMAND release_subclass_modules)
+add_test(NAME release/learning COMMAND release_subclass_learning)
+add_test(NAME release/commands COMMAND ${pinned} commands $<TARGET_FILE_DIR:snn_command>)
+set_tests_properties(release/commands PROPERTIES SKIP_RETURN_CODE 77)
+add_test(NAME release/unedited COMMAND ${pinned} files)
+add_test(NAME release/find_package
+         COMMAND ${CMAKE_COMMAND} -DVERSION=${PROJECT_VERSION} -DBUILD=${PROJECT_BINARY_DIR} -P
+                 ${CMAKE_CURRENT_SOURCE_DIR}/package/later_versions.cmake)
