@@ -1,6 +1,11 @@
 // The built-in models, for the file of each compiler to include after its SNN_COMPILE_NEURON.
 #pragma once
 
+#include "coding/decoders.h"
+#include "compat/bidl.h"
+#include "neurons/biophysical.h"
+#include "neurons/integrate_and_fire.h"
+
 SNN_COMPILE_NEURON(snn::models::LIF);
 SNN_COMPILE_NEURON(snn::models::StochasticLIF);
 SNN_COMPILE_NEURON(snn::models::CubaLIF);

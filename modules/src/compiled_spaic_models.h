@@ -1,6 +1,8 @@
 // The same list as compiled_models.h, for SPAIC's models.
 #pragma once
 
+#include "compat/spaic.h"
+
 SNN_COMPILE_NEURON(snn::models::DoubleExponential);
 SNN_COMPILE_NEURON(snn::models::CLIF);
 SNN_COMPILE_NEURON(snn::models::DiehlCookLIF);

@@ -1,6 +1,5 @@
-#include "models.h"
 #include "snn/modules/neuron_kernel.h"
-// After those:
+// After that:
 #include "compiled_models.h"
 
 namespace snn::cpu {

@@ -1,4 +1,3 @@
 #include "snn/modules/neuron_kernel.h"
-#include "spaic_models.h"
-// After those:
+// After that:
 #include "compiled_spaic_models.h"

@@ -1,4 +1,3 @@
-#include "models.h"
 #include "snn/modules/neuron_launch.cuh"
-// After those:
+// After that:
 #include "compiled_models.h"

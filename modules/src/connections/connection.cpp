@@ -1,8 +1,8 @@
 // How a connection carries spikes forward and gradients back.
 #include "snn/modules/connection.h"
 
+#include "connections/delay_line.h"
 #include "cpu/gather.h"
-#include "delay_line.h"
 #include "device_kernels.h"
 #include "tensor_memory.h"
 

@@ -1,7 +1,7 @@
 #include "snn/modules/neurons.h"
 
 #include "draws.h"
-#include "models.h"
+#include "neurons/integrate_and_fire.h"
 
 namespace snn {
 namespace {

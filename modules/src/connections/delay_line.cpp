@@ -1,4 +1,4 @@
-#include "delay_line.h"
+#include "connections/delay_line.h"
 
 #include <bit>
 

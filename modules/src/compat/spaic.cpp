@@ -4,7 +4,7 @@
 
 #include <numeric>
 
-#include "spaic_models.h"
+#include "compat/spaic.h"
 
 namespace snn {
 namespace {

@@ -1,6 +1,6 @@
 #include "snn/modules/biophysical.h"
 
-#include "models.h"
+#include "neurons/biophysical.h"
 
 namespace snn {
 

@@ -1,6 +1,6 @@
 #include "snn/modules/decoders.h"
 
-#include "models.h"
+#include "coding/decoders.h"
 #include "snn/modules/neurons.h"
 
 namespace snn {

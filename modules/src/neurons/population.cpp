@@ -1,4 +1,4 @@
-// A population's state and parameters. neuron_fused.cpp and neuron_tensors.cpp advance it.
+// A population's state and parameters. fused_path.cpp and tensor_path.cpp advance it.
 #include "snn/modules/neuron.h"
 
 #include <numbers>

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "models.h"
+#include "neurons/model_bases.h"
 
 // The equations that snn/modules/spaic.h states.
 namespace snn::models {

@@ -1,6 +1,6 @@
 #include "snn/modules/bidl.h"
 
-#include "models.h"
+#include "compat/bidl.h"
 #include "snn/modules/elementwise.h"
 #include "snn/modules/linear.h"
 #include "snn/modules/pooling.h"

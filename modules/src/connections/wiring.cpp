@@ -1,5 +1,5 @@
 // How a connection's weights and delays start.
-#include "delay_line.h"
+#include "connections/delay_line.h"
 #include "pool.h"
 #include "snn/core/cpu.h"
 #include "snn/core/distributed.h"
