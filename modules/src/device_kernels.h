@@ -26,7 +26,7 @@ struct TraceSteps {
   }
 };
 
-// A thread for each neuron and sample. `rate_stride` is 0 for rates that are held.
+// A thread for each neuron and sample. `rate_stride` is 0 for rates that are constant in time.
 struct PoissonSpikes {
   cpu::Draws draws;
   const float* rates;

@@ -160,6 +160,9 @@ void Executor::prepare(Slot& slot) {
   ++prepared_;
   if (!slot.module) return;
   Module& module = *slot.module;
+  if (module.needs_whole_sequence() && module.clock_.step > 0) {
+    throw Error(module.label(), " needs the whole sequence; pass all steps of a sample to run()");
+  }
   Shape input;
   for (const Slot* source : slot.sources) {
     if (!source) continue;

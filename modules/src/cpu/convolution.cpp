@@ -1,5 +1,5 @@
-// A convolution visits the places of an image that hold events. Under each tap of the kernel, such
-// a place is a dense gather into one output position.
+// A convolution visits the pixels of an image that hold events. Under each tap of the kernel, such
+// a pixel is a dense gather into one output position.
 #include "cpu/convolution.h"
 
 #include <hwy/aligned_allocator.h>
@@ -21,7 +21,7 @@ struct Region {
   int64_t top, bottom, column, width;
 };
 
-// Some taps of one line of the kernel, over the events of one place. Under tap t, event e meets the
+// Some taps of one line of the kernel, over the events of one pixel. Under tap t, event e meets the
 // weights at `weight + t * weight_step + index[e] * stride`, and the output at `out + t *
 // out_step`.
 struct Patch {

@@ -68,7 +68,7 @@ int64_t convolve(const Convolution& shape, const Images& images, const float* we
 int64_t convolve_row(const Convolution& shape, const Images& images, int64_t row,
                      const float* weights, const float* bias, float* out);
 
-/// Adds to the gradients by the weights and, unless that is null, by the biases.
+/// Adds to the gradients of the weights and, unless `biases` is null, of the biases.
 void convolve_gradient(const Convolution& shape, const Images& images,
                        const RowReader& output_gradient, float* weights, float* biases);
 

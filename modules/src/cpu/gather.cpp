@@ -67,8 +67,8 @@ void gather_packed(const Changes& input, const float* weights, const float* bias
   });
 }
 
-// The same from weights that are used about once. They come from far away, so a few rows at a time
-// go through all tiles while the next few are fetched.
+// The same from weights that are used about once. They come from main memory, so a few rows at a
+// time go through all tiles while the next few are fetched.
 void gather_direct(const Changes& input, const float* weights, const float* bias, int64_t targets,
                    float* out, int64_t begin, int64_t end, int64_t first, int64_t last) {
   constexpr int32_t kFew = 16;
@@ -189,8 +189,8 @@ void transpose(const SparseRows& input, int64_t first, int64_t size, Transposed&
   }
 }
 
-// Shares out `targets` by `rows`, cutting the rows only where there are few or uneven shares of
-// targets. `work` gets a range of each.
+// Splits `targets` x `rows` among threads. Rows are split only where the targets give too few or
+// uneven pieces. `work` gets a range of each.
 template <class Work>
 void share_out(int64_t targets, int64_t rows, int64_t cycles, const Work& work) {
   if (!worth_sharing(cycles)) {
@@ -234,7 +234,7 @@ void gather_transposed(const SparseRows& given, const float* output_gradient, in
                      });
   }
   const Changes input = as_changes(given, targets);
-  // An even number of chunks, each of whole chains, whose packed tile fits into the second cache.
+  // An even number of chunks, each of whole chains, whose packed tile fits into L2.
   const int64_t rows = input.steps * input.batch, pairs = (rows + 2047) / 2048;
   const int64_t size = ((rows - 1) / (2 * pairs * Changes::kChain) + 1) * Changes::kChain;
   const int64_t count = (rows + size - 1) / size;

@@ -23,13 +23,14 @@ struct Pooling {
   int64_t outputs() const { return std::ssize(rows) * std::ssize(columns) * channels; }
 };
 
-/// `winners`, if given, gets the place of each maximum: the first, as in torch.
+/// `winners`, if given, gets the index of each maximum: the first, as in torch.
 void pool(const Pooling& shape, const RowReader& images, int64_t count, float* out, float* winners);
 
 /// The same from events, which for a maximum must all be 1. `out` must be zeros.
 void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out);
 
-/// The gradient by one image, from that by its output. `winners` is null unless it is a maximum.
+/// The gradient with respect to one input image, given that of its output. `winners` is null unless
+/// it is a maximum.
 void pool_backward(const Pooling& shape, const float* output_gradient, const float* winners,
                    float* gradient);
 

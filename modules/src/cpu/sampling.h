@@ -24,7 +24,7 @@ struct Draws {
 };
 
 /// Spikes with the probabilities gain * `rates`, which has a row for each step and sample or, if it
-/// is `held`, for each sample.
+/// is `held` (broadcast over time), for each sample.
 void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, int64_t width,
                Events& spikes);
 

@@ -23,7 +23,7 @@ HWY_INLINE void prefetch(const T* first, int64_t count) {
   for (int64_t k = 0; k < count; k += 64 / sizeof(T)) __builtin_prefetch(first + k);
 }
 
-// The start of a list; the hardware follows a longer one by itself.
+// Prefetches the start of a list; the hardware prefetcher follows a longer one by itself.
 HWY_INLINE void prefetch(Events::Row row) {
   prefetch(row.index, std::min(row.count + 15, 128));
   if (row.value) prefetch(row.value, std::min(row.count + 15, 128));

@@ -11,7 +11,7 @@ bool find_events(const float* data, int64_t rows, int64_t width, int64_t channel
 bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out);
 bool find_events(const RowReader& data, int64_t rows, int64_t width, Events& out);
 
-/// The place of an entry in an image whose channels are last. It is quicker than dividing.
+/// The pixel of an entry in an image whose channels are last, by multiplying instead of dividing.
 class PlaceOf {
  public:
   explicit PlaceOf(int64_t channels) : share_(1 / static_cast<double>(channels)) {}

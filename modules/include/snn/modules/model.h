@@ -14,7 +14,8 @@ namespace snn {
 /// double, `where`, `exp`, `abs`, `min` and `max`.
 ///
 /// In each function `p` are the parameters, `x` the state (`x[0]` is the membrane potential), `in`
-/// the input at each port, and `g` the gradient of the loss by the state. A model defines
+/// the input at each port, and `g` the gradient of the loss with respect to the state. A model
+/// defines
 ///
 ///     states                     the names of `x`
 ///     parameter_count
@@ -25,7 +26,7 @@ namespace snn {
 /// and may replace the defaults below. To be trained through time, it sets `saved` and defines
 ///
 ///     integrate_backward(p, x, g, g_in)
-///     reset_backward(p, x, fired, g, detach)     returns the gradient by the spike
+///     reset_backward(p, x, fired, g, detach)     returns the gradient of the spike
 struct NeuronModel {
   static constexpr std::array ports{"input"};
   /// How many leading states the backward pass reads, as `integrate` left them; -1 without one.
@@ -119,7 +120,7 @@ SNN_INLINE auto step_cell(const Model& model, const Firing& firing, Cell<V>& c, 
   return fired;
 }
 
-/// The reverse of `step_cell`. `c.x` is the state that `midway` left and `c.output` the gradient by
+/// The reverse of `step_cell`. `c.x` is the state that `midway` left and `c.output` the gradient of
 /// the output. It takes `g` from the end of the step to its start, and fills `g_in`.
 template <class Model, class V, class Midway>
 SNN_INLINE void step_cell_backward(const Model& model, const Firing& firing, Cell<V>& c, V* g,

@@ -224,7 +224,7 @@ template <class Model, Loop kLoop>
     if (kLoop == Loop::general) parameters.advance();
     const Mask fired =
         row.step(kLoop == Loop::general ? parameters.values : fixed, Lanes<true>{n, kLanes});
-    // Neurons with a refractory period fire seldom enough for this branch to be foreseen.
+    // Neurons with a refractory period fire seldom enough for this branch to be predicted.
     if (kLoop == Loop::refractory && HWY_LIKELY(hn::AllFalse(Floats(), fired))) continue;
     if (!row.output) index += list_lanes(fired, n, index);
   }

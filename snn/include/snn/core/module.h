@@ -145,6 +145,9 @@ class Module : public torch::nn::Module, public Stateful {
   virtual void process(Ports inputs, SignalPtr& output) { output = inputs[0]; }
   /// Whether a constant input gives a constant output, so that one step serves for all.
   virtual bool memoryless() const { return false; }
+  /// Whether an output step depends on later input steps, as under a norm over time. Such a module
+  /// takes a sample in one `run`, and refuses single steps, cycles and plasticity around it.
+  virtual bool needs_whole_sequence() const { return false; }
   /// Whether it runs with nothing connected.
   virtual bool autonomous() const { return false; }
 
