@@ -28,7 +28,7 @@ list(TRANSFORM folders APPEND /src OUTPUT_VARIABLE private_folders)
 list(TRANSFORM folders APPEND /src/*.cpp OUTPUT_VARIABLE patterns)
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${patterns})
 file(GLOB_RECURSE kernel_sources CONFIGURE_DEPENDS snn/src/cpu/*.cpp modules/src/cpu/*.cpp)
-file(GLOB_RECURSE format_sources CONFIGURE_DEPENDS snn/src/error.cpp io/src/formats/*.cpp)
+file(GLOB format_sources CONFIGURE_DEPENDS snn/src/error.cpp io/src/files/*.cpp io/src/*/formats/*.cpp)
 file(GLOB_RECURSE io_sources CONFIGURE_DEPENDS io/src/*.cpp)
 list(REMOVE_ITEM sources ${kernel_sources} ${format_sources} ${io_sources})
 list(REMOVE_ITEM io_sources ${format_sources})
@@ -58,8 +58,8 @@ target_link_libraries(snn_io PRIVATE snn::torch snn_internal snn_openmp)
 snn_precompile(snn_io)
 target_link_libraries(snn PRIVATE snn_io)
 
-# File parsers and SIMD kernels include no LibTorch header, so they compile quickly and are always
-# optimised.
+# File formats (io/src/files and each formats/ folder) and SIMD kernels include no LibTorch header, so
+# they compile quickly and are always optimised.
 add_library(snn_formats OBJECT ${format_sources})
 snn_configure(snn_formats)
 target_compile_options(snn_formats PRIVATE $<$<NOT:$<CONFIG:Debug>>:$<IF:$<CONFIG:Sanitize>,-O1,-O2>>)

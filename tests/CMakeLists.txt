@@ -18,7 +18,7 @@ set_source_files_properties(
 
 # One program per folder, and one CTest entry per file: loading LibTorch takes longer than most tests.
 foreach(folder snn modules learning io apps)
-  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
   if(NOT sources)
     continue()
   endif()

@@ -2,8 +2,8 @@
 
 #include <ATen/Context.h>
 
-#include "formats/tensor_files.h"
 #include "snn/core/communicator.h"
+#include "tensors/formats/tensor_files.h"
 #include "usable_device.h"
 
 namespace snn::app {

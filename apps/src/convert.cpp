@@ -1,8 +1,8 @@
-#include "assignment.h"
 #include "command.h"
-#include "exchange/network_document.h"
-#include "formats/files.h"
-#include "formats/tensor_files.h"
+#include "files/files.h"
+#include "network_files/network_document.h"
+#include "tensors/assignment.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace snn::app {
 namespace {

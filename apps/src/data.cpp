@@ -1,6 +1,6 @@
 #include "data.h"
 
-#include "datasets.h"
+#include "data/datasets.h"
 
 namespace snn::app {
 namespace {

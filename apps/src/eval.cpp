@@ -1,8 +1,8 @@
 // The commands that run a saved model: eval and predict.
 
 #include "console.h"
+#include "events/formats/event_decoder.h"
 #include "experiment.h"
-#include "formats/event_decoder.h"
 
 namespace snn::app {
 namespace {

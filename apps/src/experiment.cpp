@@ -2,12 +2,12 @@
 
 #include <torch/utils.h>
 
-#include "checkpoint_file.h"
+#include "checkpoint/checkpoint_file.h"
+#include "checkpoint/descriptions.h"
 #include "console.h"
-#include "descriptions.h"
-#include "exchange/network_document.h"
-#include "formats/files.h"
-#include "formats/tensor_files.h"
+#include "files/files.h"
+#include "network_files/network_document.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace snn::app {
 namespace {

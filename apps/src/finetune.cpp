@@ -1,7 +1,7 @@
 #include <torch/utils.h>
 
 #include "console.h"
-#include "formats/text.h"
+#include "files/text.h"
 #include "snn/core/sequential.h"
 #include "snn/modules/norm.h"
 #include "training_run.h"

@@ -1,19 +1,19 @@
 #include <iomanip>
 
-#include "checkpoint_file.h"
+#include "checkpoint/checkpoint_file.h"
+#include "checkpoint/descriptions.h"
 #include "command.h"
-#include "datasets.h"
-#include "descriptions.h"
-#include "exchange/network_document.h"
-#include "formats/files.h"
-#include "formats/hdf5_file.h"
-#include "formats/idx.h"
-#include "formats/midi_file.h"
-#include "formats/png_file.h"
-#include "formats/tensor_files.h"
+#include "data/datasets.h"
+#include "data/formats/idx.h"
+#include "data/formats/png_file.h"
+#include "files/files.h"
+#include "files/hdf5_file.h"
 #include "inspect_events.h"
+#include "music/formats/midi_file.h"
+#include "network_files/network_document.h"
 #include "snn/core/network.h"
-#include "tensor_value.h"
+#include "tensors/formats/tensor_files.h"
+#include "tensors/tensor_value.h"
 
 namespace snn::app {
 namespace {

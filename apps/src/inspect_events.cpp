@@ -1,8 +1,8 @@
 #include "inspect_events.h"
 
-#include "formats/event_decoder.h"
-#include "formats/tensor_files.h"
+#include "events/formats/event_decoder.h"
 #include "snn/io/dataset.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace snn::app {
 namespace {

@@ -1,7 +1,7 @@
 #include <iomanip>
 
 #include "experiment.h"
-#include "formats/text.h"
+#include "files/text.h"
 #include "snn/learning/local_rule.h"
 
 namespace snn::app {

@@ -2,11 +2,11 @@
 
 #include <chrono>
 
+#include "checkpoint/descriptions.h"
 #include "command.h"
 #include "console.h"
-#include "descriptions.h"
-#include "formats/files.h"
-#include "formats/midi_file.h"
+#include "files/files.h"
+#include "music/formats/midi_file.h"
 
 namespace snn::app {
 namespace {

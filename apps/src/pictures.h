@@ -1,6 +1,6 @@
 #pragma once
 
-#include "formats/report.h"
+#include "report/formats/report.h"
 #include "snn/core/module.h"
 
 // The figures of a report that show a network.

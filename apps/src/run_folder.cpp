@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <fstream>
 
-#include "formats/files.h"
+#include "files/files.h"
 
 namespace snn::app {
 namespace {

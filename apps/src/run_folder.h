@@ -3,7 +3,7 @@
 #include <filesystem>
 #include <string>
 
-#include "formats/tensorboard.h"
+#include "report/formats/tensorboard.h"
 
 namespace snn::app {
 

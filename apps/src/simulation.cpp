@@ -1,7 +1,7 @@
 #include "simulation.h"
 
-#include "exchange/network_document.h"
 #include "experiment.h"
+#include "network_files/network_document.h"
 
 namespace snn::app {
 namespace {

@@ -1,7 +1,7 @@
 #include "simulation_run.h"
 
 #include "console.h"
-#include "formats/files.h"
+#include "files/files.h"
 #include "pictures.h"
 
 namespace snn::app {

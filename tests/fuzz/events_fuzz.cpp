@@ -2,8 +2,8 @@
 
 #include <array>
 
-#include "formats/document.h"
-#include "formats/idx.h"
+#include "config/formats/document.h"
+#include "data/formats/idx.h"
 #include "snn/io/recording.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

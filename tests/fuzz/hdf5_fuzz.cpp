@@ -4,7 +4,7 @@
 
 #include <fstream>
 
-#include "formats/hdf5_file.h"
+#include "files/hdf5_file.h"
 #include "snn/core/error.h"
 
 namespace {

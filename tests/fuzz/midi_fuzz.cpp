@@ -1,4 +1,4 @@
-#include "formats/midi_file.h"
+#include "music/formats/midi_file.h"
 #include "snn/core/error.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {

@@ -1,6 +1,6 @@
 // The .pt, pickle, safetensors and NumPy readers. An archive's checksums stop most mutations, so
 // each input is also offered as the pickle of a sound archive.
-#include "formats/tensor_files.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace {
 

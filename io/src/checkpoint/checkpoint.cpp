@@ -1,0 +1,467 @@
+#include "snn/io/checkpoint.h"
+
+#include <torch/types.h>
+
+#include "checkpoint/checkpoint_file.h"
+#include "checkpoint/descriptions.h"
+#include "checkpoint/shards.h"
+#include "dotted.h"
+#include "files/byte_reader.h"
+#include "tensors/assignment.h"
+#include "tensors/formats/tensor_files.h"
+#include "tensors/tensor_value.h"
+
+namespace snn {
+namespace {
+
+constexpr const char* kCheckpointFormat = "snn checkpoint";
+constexpr int64_t kCheckpointVersion = 1;
+
+/// Null for what was composed by hand, or has a member of an unregistered type.
+Description description_or_null(const Stateful* object, torch::nn::Module* network = nullptr) {
+  try {
+    if (const auto* rule = dynamic_cast<const Rule*>(object))
+      return rule->describe_within(*network);
+    return object != nullptr ? object->describe() : Description();
+  } catch (const Error&) {
+    return nullptr;
+  }
+}
+
+const char* role_of(const Stateful& part) {
+  if (dynamic_cast<const Rule*>(&part) != nullptr) return "rule";
+  if (dynamic_cast<const Optimizer*>(&part) != nullptr) return "optimizer";
+  return dynamic_cast<const Schedule*>(&part) != nullptr ? "schedule" : "other";
+}
+
+/// Visits a module before its children, so that a child's mode can override its parent's.
+void each_module(torch::nn::Module& module, const std::string& path,
+                 const std::function<void(const std::string&, torch::nn::Module&)>& visit) {
+  visit(path, module);
+  for (const auto& child : module.named_children()) {
+    each_module(*child.value(), join_path(path, child.key()), visit);
+  }
+}
+
+std::string mode_of(const torch::nn::Module& module) {
+  const auto* spiking = dynamic_cast<const Module*>(&module);
+  if (spiking != nullptr && spiking->frozen()) return "frozen";
+  return module.is_training() ? "train" : "eval";
+}
+
+void set_mode(torch::nn::Module& module, const std::string& mode) {
+  if (mode_of(module) == mode) return;
+  if (dynamic_cast<Module*>(&module) != nullptr) freeze(module, mode == "frozen");
+  module.train(mode == "train");
+}
+
+std::set<std::string> ignored_in(const Value& contents) {
+  std::set<std::string> names;
+  for (const Value& name : contents.at("ignored").as<Value::List>()) {
+    names.insert(name.as<std::string>());
+  }
+  return names;
+}
+
+void check_format(const Value& contents) {
+  if (!is_checkpoint(contents)) {
+    throw FileError("not a checkpoint of this library; to take weights from it, build the network ",
+                    "and call load_state_dict");
+  }
+  const int64_t version = contents.at("version").as<int64_t>();
+  if (version > kCheckpointVersion) {
+    throw FileError("the checkpoint has format version ", version,
+                    ", and this release reads up to ", kCheckpointVersion, "; upgrade snn");
+  }
+}
+
+/// Spells out a module's defaults: its type may have gained options since it was saved.
+void add_defaults(Description& module) {
+  if (!module.contains("type") || !module["type"].is_string()) return;
+  const auto type = module_types().types().find(module["type"]);
+  if (type == module_types().types().end()) return;
+  const auto options = type->second.options();
+  auto given = Description::object();
+  for (const AnyOption* option : options->list()) {
+    if (module.contains(option->name())) given[option->name()] = module[option->name()];
+  }
+  options->parse(given);
+  module.update(options->describe());
+}
+
+/// Leaves what tells one network from another. `exact` only changes how sums are ordered.
+void make_comparable(Description& description) {
+  if (description.is_object()) {
+    add_defaults(description);
+    description.erase("exact");
+  }
+  if (description.is_structured()) {
+    for (auto& child : description) make_comparable(child);
+  }
+}
+
+/// The processes that a network is divided among, or else this one.
+std::shared_ptr<Communicator> ranks_of(torch::nn::Module& network) {
+  const auto ranks = communicator_of(network);
+  return ranks ? ranks : Communicator::single();
+}
+
+}  // namespace
+
+Checkpoint& Checkpoint::add(const std::string& name, Stateful& part) {
+  if (std::ranges::count(parts_, name, &decltype(parts_)::value_type::first) > 0) {
+    throw Error("the checkpoint already has a part named '", name, "'");
+  }
+  parts_.emplace_back(name, &part);
+  return *this;
+}
+
+Checkpoint& Checkpoint::add(Stateful& part) {
+  const std::string type = registered_name(typeid(part)).value_or(role_of(part));
+  std::string name = type;
+  for (int n = 2; std::ranges::count(parts_, name, &decltype(parts_)::value_type::first) > 0; ++n) {
+    name = concat(type, "_", n);
+  }
+  return add(name, part);
+}
+
+Checkpoint& Checkpoint::extra(const std::string& name, std::function<Value()> save,
+                              std::function<void(const Value&)> load) {
+  if (std::ranges::count(extras_, name, &Extra::name) > 0) {
+    throw Error("the checkpoint already has extra state named '", name, "'");
+  }
+  extras_.push_back({name, std::move(save), std::move(load)});
+  return *this;
+}
+
+Checkpoint& Checkpoint::ignore(const std::string& name) {
+  std::vector<std::string> known;
+  for (const auto& entry : state_entries(*network_)) known.push_back(entry.name);
+  for (const auto& [owner, part] : parts_) {
+    for (const auto& entry : part->declared_state()) known.push_back(join_path(owner, entry.name));
+  }
+  if (std::ranges::none_of(known, [&](const auto& entry) { return is_within(entry, name); })) {
+    throw Error("cannot ignore '", name, "': no state has that name", suggest(name, known));
+  }
+  ignored_.insert(name);
+  return *this;
+}
+
+bool Checkpoint::is_ignored(const std::string& name) const {
+  return std::ranges::any_of(ignored_, [&](const auto& path) { return is_within(name, path); });
+}
+
+std::vector<StateEntry> Checkpoint::kept(std::vector<StateEntry> entries,
+                                         const std::string& owner) const {
+  std::erase_if(entries, [&](const auto& entry) {
+    return is_ignored(join_path(owner, entry.name)) || elsewhere_.contains({owner, entry.name});
+  });
+  return entries;
+}
+
+Value::Dict Checkpoint::kept(Value::Dict tensors, const std::string& owner) const {
+  std::erase_if(tensors, [&](const auto& tensor) {
+    return elsewhere_.contains({owner, tensor.first});
+  });
+  return tensors;
+}
+
+std::vector<DividedEntry> Checkpoint::divided_entries() const {
+  std::vector<DividedEntry> all, divided;
+  for (auto& entry : kept(state_entries(*network_), "")) all.push_back({"", "", std::move(entry)});
+  for (const auto& [name, part] : parts_) {
+    for (auto& entry : kept(part->declared_state(), name))
+      all.push_back({"", name, std::move(entry)});
+  }
+  for (const auto& [path, module] : spiking_modules(*network_)) {
+    for (const DividedEntry& item : all) {
+      if (item.entry.owner != module || !module->part() ||
+          item.entry.division.kind == Division::whole)
+        continue;
+      divided.push_back({path, item.part, item.entry});
+    }
+  }
+  for (const auto& group : by_module(divided)) require_wiring(group);
+  return divided;
+}
+
+Checkpoint Checkpoint::without(const std::vector<DividedEntry>& divided) const {
+  Checkpoint rest = *this;
+  for (const DividedEntry& item : divided) rest.elsewhere_.emplace(item.part, item.entry.name);
+  return rest;
+}
+
+Value Checkpoint::contents() const {
+  const auto* spiking = dynamic_cast<const Module*>(network_);
+  std::vector<StateEntry> weights;
+  std::vector<StateEntry> state;
+  for (auto& entry : kept(state_entries(*network_), "")) {
+    (is_weight(entry) ? weights : state).push_back(std::move(entry));
+  }
+  Value::Dict modes;
+  for (const auto& [path, mode] : modes_of(*network_)) {
+    if (!is_ignored(path)) modes.emplace_back(path, mode);
+  }
+  Value::Dict parts;
+  for (const auto& [name, part] : parts_) {
+    Value::Dict saved = {{"role", role_of(*part)},
+                         {"description", to_value(description_or_null(part, network_))},
+                         {"state", entry_values(kept(part->declared_state(), name))}};
+    if (const auto* optimizer = dynamic_cast<const Optimizer*>(part)) {
+      saved.emplace_back("parameters", to_value(parameter_names(*network_, *optimizer)));
+    }
+    parts.emplace_back(name, std::move(saved));
+  }
+  Value::Dict extras;
+  for (const Extra& extra : extras_) extras.emplace_back(extra.name, extra.save());
+  const auto dtype = (spiking != nullptr ? spiking->placement() : Placement()).dtype;
+  return Value::Dict{{"format", kCheckpointFormat},
+                     {"version", kCheckpointVersion},
+                     {"network", to_value(description_or_null(spiking))},
+                     {"dtype", dtype_name(dtype)},
+                     {"state_dict", entry_values(weights)},
+                     {"state", entry_values(state)},
+                     {"modes", std::move(modes)},
+                     {"parts", std::move(parts)},
+                     {"extra", std::move(extras)},
+                     {"ignored", Value::List(ignored_.begin(), ignored_.end())}};
+}
+
+void Checkpoint::check_matches(const Value& contents) const {
+  check_format(contents);
+  if (const auto saved = ignored_in(contents); saved != ignored_) {
+    throw FileError("it was saved ignoring [", c10::Join(", ", saved), "], but now [",
+                    c10::Join(", ", ignored_), "] is ignored; the two sets must match");
+  }
+  Description saved = to_description(contents.at("network"));
+  Description now = description_or_null(dynamic_cast<Stateful*>(network_));
+  if (saved.is_null() || now.is_null() || saved == now) return;
+  make_comparable(saved);
+  make_comparable(now);
+  if (const std::string difference = first_difference(saved, now); !difference.empty()) {
+    throw FileError("it holds a different network (", difference,
+                    "); to take only its weights, call load_state_dict");
+  }
+}
+
+void Checkpoint::restore(const Value& contents, const std::string& source) const {
+  FileStore files;
+  if (communicator_of(*network_)) return restore_divided([&] { return contents; }, source, files);
+  restore_whole(contents, source);
+}
+
+// Every rank has checked all that it will read before any changes anything.
+void Checkpoint::restore_divided(const std::function<Value()>& read,
+                                 const std::filesystem::path& path, Store& store) const {
+  const auto ranks = communicator_of(*network_);
+  const auto divided = divided_entries();
+  Value contents;
+  std::function<void()> read_share;
+  ranks->together([&] {
+    contents = read();
+    naming(path, [&] {
+      check_matches(contents);
+      read_share = prepare_share(divided, contents, path, store);
+    });
+  });
+  without(divided).restore_whole(contents, path.string());
+  ranks->together(read_share);
+}
+
+void Checkpoint::restore_whole(const Value& contents, const std::string& source) const {
+  const auto ranks = ranks_of(*network_);
+  const auto on_every_rank = [&](const auto& stage) {
+    ranks->together([&] { naming(source, stage); });
+  };
+  std::vector<Assignment> assignments;
+  Modes modes;
+  on_every_rank([&] {
+    check_matches(contents);
+    Value::Dict tensors = contents.at("state_dict").as<Value::Dict>();
+    std::ranges::copy(contents.at("state").as<Value::Dict>(), std::back_inserter(tensors));
+    assignments.emplace_back(kept(state_entries(*network_), ""), kept(tensors, ""))
+        .require_complete(source, "Build the same network, or take weights with load_state_dict.");
+    for (const auto& part : parts_) {
+      const Value& saved =
+          naming("parts", [&]() -> const Value& { return contents.at("parts").at(part.first); });
+      assignments
+          .emplace_back(kept(part.second->declared_state(), part.first),
+                        kept(saved.at("state").as<Value::Dict>(), part.first))
+          .require_complete(concat(source, ": part '", part.first, "'"),
+                            "Build it with the options that it was saved with.");
+    }
+    for (const auto& mode : contents.at("modes").as<Value::Dict>()) {
+      modes[mode.first] = mode.second.as<std::string>();
+    }
+    naming("extra", [&] {
+      for (const Extra& extra : extras_) contents.at("extra").at(extra.name);
+    });
+  });
+  on_every_rank([&] {
+    for (const Extra& extra : extras_) extra.load(contents.at("extra").at(extra.name));
+  });
+  on_every_rank([&] {
+    set_modes(*network_, modes);
+    for (const Assignment& assignment : assignments) assignment.apply();
+  });
+}
+
+void Checkpoint::save(const std::filesystem::path& path, Store& store) const {
+  // A manifest comes last, so that the old one holds until every shard is on the disk.
+  const auto divided = divided_entries();
+  const Value shards = divided.empty() ? Value() : write_shards(divided, path, store);
+  const auto ranks = ranks_of(*network_);
+  ranks->together([&] {
+    if (ranks->rank() != 0) return;
+    Value::Dict tree = without(divided).contents().as<Value::Dict>();
+    if (!shards.is_none()) tree.emplace_back("shards", shards);
+    const auto out = store.create(path);
+    naming(path, [&] { write_pt(*out, tree); });
+    out->commit();
+    remove_old_shards(shards, path, store);
+  });
+}
+
+void Checkpoint::save(const std::filesystem::path& path) const {
+  FileStore files;
+  save(path, files);
+}
+
+void Checkpoint::load(const std::filesystem::path& path, Store& store) const {
+  if (communicator_of(*network_))
+    return restore_divided([&] { return read_value(path, store); }, path, store);
+  restore_whole(merge_shards(read_value(path, store), path, store), path.string());
+}
+
+void Checkpoint::load(const std::filesystem::path& path) const {
+  FileStore files;
+  load(path, files);
+}
+
+Value read_merged(const std::filesystem::path& path) {
+  FileStore files;
+  return merge_shards(read_value(path, files), path, files);
+}
+
+Checkpoint Model::checkpoint() const {
+  Checkpoint all(*network);
+  for (const auto& rule : rules) all.add(*rule);
+  if (optimizer) all.add(*optimizer);
+  if (schedule) all.add(*schedule);
+  return all;
+}
+
+Modes modes_of(torch::nn::Module& network) {
+  Modes modes;
+  each_module(network, "", [&](const std::string& path, const torch::nn::Module& module) {
+    modes[path] = mode_of(module);
+  });
+  return modes;
+}
+
+void set_modes(torch::nn::Module& network, const Modes& modes) {
+  each_module(network, "", [&](const std::string& path, torch::nn::Module& module) {
+    if (modes.contains(path)) set_mode(module, modes.at(path));
+  });
+}
+
+bool is_checkpoint(const Value& contents) {
+  const Value* format = contents.find("format");
+  return format != nullptr && format->is<std::string>() &&
+         format->as<std::string>() == kCheckpointFormat;
+}
+
+void check_checkpoint_format(const Value& contents, const std::string& source) {
+  naming(source, [&] { check_format(contents); });
+}
+
+Description parameter_names(const torch::nn::Module& network, const Optimizer& optimizer) {
+  std::map<const void*, std::string> known;
+  for (const auto& item : network.named_parameters()) {
+    known.emplace(item.value().unsafeGetTensorImpl(), item.key());
+  }
+  auto names = Description::array();
+  for (const Tensor& parameter : optimizer.parameters()) {
+    const auto found = known.find(parameter.unsafeGetTensorImpl());
+    if (found == known.end()) return nullptr;
+    names.push_back(found->second);
+  }
+  return names;
+}
+
+std::vector<Tensor> parameters_named(const torch::nn::Module& network, const Description& names) {
+  if (names.is_null()) return network.parameters();
+  const auto all = network.named_parameters();
+  std::vector<std::string> keys;
+  decode(names, keys);
+  std::vector<Tensor> parameters;
+  for (const auto& key : keys) {
+    if (!all.contains(key))
+      throw OptionError({}, "no parameter '" + key + "'" + suggest(key, all.keys()));
+    parameters.push_back(all[key]);
+  }
+  return parameters;
+}
+
+namespace {
+
+/// Builds a part if its role is `role`. A model has one optimiser and one schedule: the first.
+Stateful* rebuild_part(Model& model, const Value& saved, const std::string& role) {
+  const Description description = to_description(saved.at("description"));
+  if (saved.at("role").as<std::string>() != role) return nullptr;
+  if (description.is_null()) {
+    throw FileError("its ", role, " is of an unregistered type; build it, and pass it to ",
+                    "load_checkpoint with the network");
+  }
+  if (role == "rule") {
+    return model.rules.emplace_back(rule_types().create(description, *model.network)).get();
+  }
+  if (role == "optimizer" && !model.optimizer) {
+    const Description names = to_description(saved.at("parameters"));
+    model.optimizer =
+        optimizer_types().create(description, parameters_named(*model.network, names));
+    return model.optimizer.get();
+  }
+  if (role != "schedule" || model.schedule || !model.optimizer) return nullptr;
+  model.schedule = schedule_types().create(description, *model.optimizer);
+  return model.schedule.get();
+}
+
+Model rebuild_network(const Value& contents) {
+  check_format(contents);
+  if (contents.at("network").is_none()) {
+    throw FileError("its network was composed by hand, so the file cannot rebuild it; build it, ",
+                    "and pass it to load_checkpoint");
+  }
+  Model model{module_types().create(to_description(contents.at("network")))};
+  model.network->to(dtype_named(contents.at("dtype").as<std::string>()));
+  return model;
+}
+
+}  // namespace
+
+Model rebuild_model(const Value& contents, const std::string& source) {
+  try {
+    Model model = naming(source, [&] { return rebuild_network(contents); });
+    Checkpoint checkpoint(*model.network);
+    naming(source, [&] {
+      for (const char* role : {"rule", "optimizer", "schedule"}) {
+        for (const auto& saved : contents.at("parts").as<Value::Dict>()) {
+          if (auto* part = rebuild_part(model, saved.second, role))
+            checkpoint.add(saved.first, *part);
+        }
+      }
+      checkpoint.ignored_ = ignored_in(contents);
+    });
+    checkpoint.restore(contents, source);
+    return model;
+  } catch (const OptionError& error) {
+    throw FileError(source, ": ", error.what());
+  }
+}
+
+Model load_checkpoint(const std::filesystem::path& path) {
+  return rebuild_model(read_merged(path), path.string());
+}
+
+}  // namespace snn

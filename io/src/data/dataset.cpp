@@ -1,0 +1,104 @@
+#include "snn/io/dataset.h"
+
+#include <torch/types.h>
+
+#include <numeric>
+
+#include "data/datasets.h"
+
+namespace snn {
+namespace {
+
+namespace fs = std::filesystem;
+
+class Subset : public Dataset {
+ public:
+  Subset(DatasetPtr all, const std::vector<bool>& marks, bool wanted) : all_(std::move(all)) {
+    classes_ = all_->classes();
+    for (int64_t i = 0; i < all_->size(); ++i) {
+      if (marks[i] != wanted) continue;
+      indices_.push_back(i);
+      labels_.push_back(all_->label(i));
+    }
+  }
+  Sample get(int64_t index) const override { return all_->get(indices_.at(index)); }
+
+ private:
+  DatasetPtr all_;
+  std::vector<int64_t> indices_;
+};
+
+class TensorDataset : public Dataset {
+ public:
+  TensorDataset(const Tensor& values, const Tensor& labels, bool timed)
+      : values_(values.to(at::kCPU, values.dtype() == at::kByte ? at::kByte : at::kFloat)),
+        timed_(timed) {
+    if (values.dim() < (timed ? 3 : 2) || labels.sizes() != values.sizes().slice(0, 1)) {
+      throw ShapeError("expected samples [N, ", timed ? "T, " : "", "...] and labels [N], got ",
+                       values.sizes(), " and ", labels.sizes());
+    }
+    labels_ = to_labels(Value(labels).as<Array>().to_doubles());
+    number_classes();
+  }
+  Sample get(int64_t index) const override { return {nullptr, values_[index], timed_}; }
+
+ private:
+  Tensor values_;
+  bool timed_;
+};
+
+}  // namespace
+
+void Dataset::number_classes(int64_t count) {
+  for (const int64_t label : labels_) count = std::max(count, label + 1);
+  while (std::ssize(classes_) < count) classes_.push_back(std::to_string(classes_.size()));
+}
+
+Registry<Dataset, const fs::path&, Split>& dataset_types() {
+  static Registry<Dataset, const fs::path&, Split> registry;
+  return registry;
+}
+
+DatasetPtr tensor_dataset(const Tensor& values, const Tensor& labels, bool timed) {
+  return std::make_shared<TensorDataset>(values, labels, timed);
+}
+
+std::vector<int64_t> shuffled(int64_t size, Random random, int64_t round) {
+  std::vector<int64_t> order(size);
+  std::iota(order.begin(), order.end(), 0);
+  for (int64_t i = size - 1; i > 0; --i) {
+    const RandomBits bits = random.bits(round, 0, i);
+    std::swap(order[i], order[(uint64_t{bits.word[1]} << 32 | bits.word[0]) % (i + 1)]);
+  }
+  return order;
+}
+
+std::vector<bool> held_out(int64_t size, double fraction) {
+  if (!(fraction >= 0 && fraction <= 1)) throw Error("cannot hold out a fraction of ", fraction);
+  const auto order = shuffled(size, Random{0}, 0);
+  std::vector<bool> marks(size);
+  for (int64_t i = 0; i < std::llround(fraction * size); ++i) marks[order[i]] = true;
+  return marks;
+}
+
+std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fraction) {
+  const auto marks = held_out(all->size(), fraction);
+  return {std::make_shared<Subset>(all, marks, false), std::make_shared<Subset>(all, marks, true)};
+}
+
+DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count) {
+  if (count >= all->size()) return all;
+  return hold_out(all, static_cast<double>(count) / all->size()).second;
+}
+
+std::vector<int64_t> to_labels(const std::vector<double>& numbers) {
+  constexpr double kMaxLabel = (1 << 14) - 1;
+  for (const double label : numbers) {
+    if (!(label >= 0 && label <= kMaxLabel) || label != std::floor(label)) {
+      throw FileError("a label must be a whole number from 0 to ", kMaxLabel, ", not ", label);
+    }
+  }
+  return {numbers.begin(), numbers.end()};
+}
+
+}  // namespace snn

@@ -1,0 +1,161 @@
+#include "snn/io/loader.h"
+
+#include <ATen/Parallel.h>
+#include <torch/types.h>
+
+#include <condition_variable>
+#include <deque>
+#include <numeric>
+#include <thread>
+
+#include "data/datasets.h"
+
+namespace snn {
+
+// Makes the batches of one epoch, from a position on, and stays a few ahead of their use.
+class Loader::Prefetcher {
+ public:
+  const int64_t epoch;
+  int64_t position;
+
+  explicit Prefetcher(Loader& loader)
+      : epoch(loader.epoch_),
+        position(loader.position_),
+        // Each wake-up costs microseconds, so small batches are made several at a time.
+        depth_(std::max<int64_t>(2, 32 / loader.options.batch_size())),
+        worker_([this, &loader, first = position] { work(loader, first); }) {}
+
+  ~Prefetcher() {
+    {
+      const std::lock_guard lock(mutex_);
+      cancelled_ = true;
+    }
+    changed_.notify_all();
+    worker_.join();
+  }
+
+  Batch take() {
+    std::unique_lock lock(mutex_);
+    changed_.wait(lock, [&] { return !ready_.empty() || failure_; });
+    if (ready_.empty()) std::rethrow_exception(failure_);
+    Batch batch = std::move(ready_.front());
+    ready_.pop_front();
+    position += batch.labels.size(0);
+    if (ready_.size() <= depth_ / 2) changed_.notify_all();
+    return batch;
+  }
+
+ private:
+  void work(Loader& loader, int64_t first) try {
+#ifdef _OPENMP
+    // The cores belong to the network. LibTorch sets a thread's count when it is first asked.
+    at::get_num_threads();
+    omp_set_num_threads(1);
+#endif
+    const auto& options = loader.options;
+    std::vector<int64_t> order(loader.dataset_->size());
+    std::iota(order.begin(), order.end(), 0);
+    if (options.shuffle()) {
+      order =
+          shuffled(std::ssize(order), Random{static_cast<uint64_t>(options.seed())}.fork(0), epoch);
+    }
+    while (first < loader.samples()) {
+      const int64_t size = std::min(options.batch_size(), loader.samples() - first);
+      Batch batch = loader.assemble(c10::IntArrayRef(order).slice(first, size), epoch);
+      first += size;
+      std::unique_lock lock(mutex_);
+      ready_.push_back(std::move(batch));
+      changed_.notify_all();
+      changed_.wait(lock, [&] { return ready_.size() < depth_ || cancelled_; });
+      if (cancelled_) return;
+    }
+  } catch (...) {
+    const std::lock_guard lock(mutex_);
+    failure_ = std::current_exception();
+    changed_.notify_all();
+  }
+
+  size_t depth_;
+  std::mutex mutex_;
+  std::condition_variable changed_;
+  std::deque<Batch> ready_;
+  std::exception_ptr failure_;
+  bool cancelled_ = false;
+  std::thread worker_;
+};
+
+Loader::Loader(DatasetPtr dataset, Pipeline pipeline, const LoaderOptions& given)
+    : options(given), dataset_(std::move(dataset)), pipeline_(std::move(pipeline)) {
+  options.validate();
+  declare("epoch", epoch_);
+  declare("position", position_);
+}
+
+Loader::~Loader() = default;
+
+int64_t Loader::samples() const {
+  return dataset_->size() - (options.drop_last() ? dataset_->size() % options.batch_size() : 0);
+}
+
+std::optional<Batch> Loader::next() {
+  if (position_ < 0 || position_ >= samples()) {
+    ++epoch_;
+    position_ = 0;
+    return std::nullopt;
+  }
+  if (!ahead_ || ahead_->epoch != epoch_ || ahead_->position != position_) {
+    ahead_.reset();  // two workers must not share the cache
+    ahead_ = std::make_unique<Prefetcher>(*this);
+  }
+  Batch batch = ahead_->take();
+  position_ = ahead_->position;
+  return batch;
+}
+
+Sample Loader::prepare(int64_t index, int64_t epoch) {
+  const auto apply = [&](Sample sample, size_t from, size_t to) {
+    for (size_t i = from; i < to; ++i) {
+      const Random stream = Random{static_cast<uint64_t>(options.seed())}.fork(i + 1);
+      Dice dice(stream, epoch * dataset_->size() + index);
+      sample = (*pipeline_[i])(std::move(sample), dice);
+    }
+    return sample;
+  };
+  const size_t fixed = std::ranges::find_if(pipeline_, &Transform::random) - pipeline_.begin();
+  if (!cache_.empty() && cache_[index]) return apply(*cache_[index], fixed, pipeline_.size());
+  Sample sample = apply(dataset_->get(index), 0, fixed);
+  if (sample.recording || sample.timed) {  // still images are cheap to make again
+    const auto bytes =
+        static_cast<int64_t>(sample.recording ? sample.recording->events.capacity() * sizeof(Event)
+                                              : sample.values.nbytes());
+    if (cached_bytes_ + bytes <= options.cache_mb() << 20) {
+      cache_.resize(dataset_->size());
+      cache_[index] = sample;
+      cached_bytes_ += bytes;
+    }
+  }
+  return apply(std::move(sample), fixed, pipeline_.size());
+}
+
+Batch Loader::assemble(c10::IntArrayRef indices, int64_t epoch) {
+  std::vector<Tensor> values;
+  std::vector<int64_t> labels;
+  bool timed = false;
+  for (const int64_t index : indices) {
+    Sample sample = prepare(index, epoch);
+    if (sample.recording) throw Error("the samples are events; add Frames to the transforms");
+    if (!values.empty() && sample.values.sizes() != values[0].sizes()) {
+      throw ShapeError("sample ", index, " has the shape ", sample.values.sizes(), " and sample ",
+                       indices[0], " has ", values[0].sizes(), "; give the data set's 'sensor'");
+    }
+    timed = sample.timed;
+    values.push_back(std::move(sample.values));
+    labels.push_back(dataset_->label(index));
+  }
+  if (timed) return {at::stack(values, 1), at::tensor(labels)};
+  if (!options.steps()) throw Error("the samples are still images; give the number of 'steps'");
+  const Tensor images = at::stack(values);
+  return {images.expand(Shape(images.sizes()).after({*options.steps()})), at::tensor(labels)};
+}
+
+}  // namespace snn

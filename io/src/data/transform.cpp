@@ -1,0 +1,224 @@
+// The registry, and the transforms that keep a sample's kind.
+
+#include <torch/types.h>
+
+#include "data/transforms.h"
+
+namespace snn {
+namespace {
+
+// `sample` with a copy of its recording that `edit` has changed.
+template <class Edit>
+Sample with_edited_events(const Sample& sample, Edit edit) {
+  auto copy = std::make_shared<Recording>(*sample.recording);
+  edit(*copy);
+  return {std::move(copy)};
+}
+
+struct DownsampleOptions : Options<DownsampleOptions> {
+  Option<Shape> size{this, "size", required, "new height and width", between(1, 65536)};
+};
+
+// An event's x becomes floor(x * new width / width). Pictures are resized bilinearly.
+class Downsample : public TransformWith<DownsampleOptions> {
+ public:
+  explicit Downsample(Options given) : TransformWith(std::move(given)) {
+    std::tie(height_, width_) = within("size", [&] { return height_and_width(options.size()); });
+  }
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    if (sample.recording) {
+      return with_edited_events(sample, [&](Recording& recording) {
+        Sensor& sensor = recording.sensor;
+        for (Event& event : recording.events) {
+          event.x = static_cast<uint16_t>(event.x * width_ / sensor.width);
+          event.y = static_cast<uint16_t>(event.y * height_ / sensor.height);
+        }
+        sensor = {width_, height_, sensor.polarities};
+      });
+    }
+    const Tensor from = values_of(sample, 3).to(at::kFloat);
+    const Tensor to =
+        at::upsample_bilinear2d(sample.timed ? from : from.unsqueeze(0), {height_, width_}, false);
+    return {nullptr, sample.timed ? to : to[0], sample.timed};
+  }
+
+ private:
+  int64_t height_, width_;
+};
+
+struct RandomCropVideoOptions : Options<RandomCropVideoOptions> {
+  Option<Shape> size{this, "size", required, "height and width of the crop", between(1, 65536)};
+  Option<int64_t> padding{this, "padding", 0, "zeros added on every side first", between(0, 4096)};
+};
+
+class RandomCropVideo : public TransformWith<RandomCropVideoOptions> {
+ public:
+  explicit RandomCropVideo(Options given) : TransformWith(std::move(given)) {
+    std::tie(height_, width_) = within("size", [&] { return height_and_width(options.size()); });
+  }
+  bool random() const override { return true; }
+
+  Sample operator()(Sample sample, Dice& dice) const override {
+    const int64_t pad = options.padding();
+    const Tensor padded = at::constant_pad_nd(values_of(sample, 3), {pad, pad, pad, pad});
+    if (padded.size(-2) < height_ || padded.size(-1) < width_) {
+      throw ShapeError("RandomCropVideo cannot cut ", height_, " by ", width_, " from frames that ",
+                       "are ", padded.size(-2), " by ", padded.size(-1), " with their padding");
+    }
+    const int64_t top = dice.between(0, padded.size(-2) - height_);
+    const int64_t left = dice.between(0, padded.size(-1) - width_);
+    return {nullptr, padded.narrow(-2, top, height_).narrow(-1, left, width_), sample.timed};
+  }
+
+ private:
+  int64_t height_, width_;
+};
+
+struct RandomNoiseOptions : Options<RandomNoiseOptions> {
+  Option<double> level{this, "level", required, "pixels drawn, with replacement, per pixel",
+                       between(0, 100)};
+  Option<double> increment{this, "increment", 1, "added to each of them"};
+};
+
+// BIDL's noise: hot pixels, the same in every frame and channel of a sample.
+class RandomNoise : public TransformWith<RandomNoiseOptions> {
+ public:
+  using TransformWith::TransformWith;
+  bool random() const override { return options.level() > 0; }
+
+  Sample operator()(Sample sample, Dice& dice) const override {
+    const Tensor& values = values_of(sample, 3);
+    const Tensor hot = at::zeros({values.size(-2), values.size(-1)}, at::kFloat);
+    const auto draws = static_cast<int64_t>(options.level() * hot.numel() + 1e-9);
+    float* pixels = hot.data_ptr<float>();
+    for (int64_t i = 0; i < draws; ++i) {
+      pixels[dice.between(0, hot.numel() - 1)] = static_cast<float>(options.increment());
+    }
+    return {nullptr, values + hot, sample.timed};
+  }
+};
+
+struct FlipOptions : Options<FlipOptions> {
+  Option<std::string> axis{this, "axis", "x", "what is reversed", one_of({"x", "y", "polarity"})};
+  Option<double> p{this, "p", 0.5, "probability of flipping a sample", between(0, 1)};
+};
+
+class Flip : public TransformWith<FlipOptions> {
+ public:
+  using TransformWith::TransformWith;
+  bool random() const override { return options.p() > 0 && options.p() < 1; }
+
+  Sample operator()(Sample sample, Dice& dice) const override {
+    if (dice.uniform() >= options.p()) return sample;
+    const int64_t axis = options.axis() == "x" ? -1 : options.axis() == "y" ? -2 : -3;
+    if (!sample.recording) return {nullptr, values_of(sample, 3).flip(axis), sample.timed};
+    return with_edited_events(sample, [&](Recording& recording) {
+      const Sensor& sensor = recording.sensor;
+      for (auto& [t, x, y, polarity] : recording.events) {
+        if (axis == -1) x = static_cast<uint16_t>(sensor.width - 1 - x);
+        if (axis == -2) y = static_cast<uint16_t>(sensor.height - 1 - y);
+        if (axis == -3) polarity = static_cast<uint8_t>(sensor.polarities - 1 - polarity);
+      }
+    });
+  }
+};
+
+struct HotPixelFilterOptions : Options<HotPixelFilterOptions> {
+  Option<double> persistence{this, "persistence", 1,
+                             "in frames: subtract the level that a pixel holds for this share of "
+                             "the time",
+                             between(0.01, 1)};
+  Option<double> max_rate{this, "max_rate", 500,
+                          "in events: drop the pixels whose mean rate is above this, Hz", above(0)};
+};
+
+class HotPixelFilter : public TransformWith<HotPixelFilterOptions> {
+ public:
+  using TransformWith::TransformWith;
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    if (sample.recording) return with_edited_events(sample, [&](auto& copy) { drop_hot(copy); });
+    const Tensor& frames = values_of(sample, 4);
+    const int64_t steps = frames.size(0);
+    const int64_t rank = steps + 1 - static_cast<int64_t>(std::ceil(options.persistence() * steps));
+    const Tensor level = rank == 1 ? frames.amin(0) : std::get<0>(frames.kthvalue(rank, 0));
+    return {nullptr, frames.maximum(level) - level, true};
+  }
+
+ private:
+  void drop_hot(Recording& recording) const {
+    const auto pixel = [](const Event& event) { return uint32_t{event.y} << 16 | event.x; };
+    std::unordered_map<uint32_t, int64_t> counts;
+    for (const Event& event : recording.events) ++counts[pixel(event)];
+    const double most =
+        std::max(1.0, options.max_rate() * 1e-6 * (recording.end - recording.start));
+    std::erase_if(recording.events,
+                  [&](const Event& event) { return counts[pixel(event)] > most; });
+  }
+};
+
+struct NormalizeOptions : Options<NormalizeOptions> {
+  Option<double> mean{this, "mean", 0, "subtracted first"};
+  Option<double> deviation{this, "std", 1, "divides the result", above(0)};
+};
+
+class Normalize : public TransformWith<NormalizeOptions> {
+ public:
+  using TransformWith::TransformWith;
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    const Tensor values = values_of(sample, 1).to(at::kFloat);
+    return {nullptr, (values - options.mean()) / options.deviation(), sample.timed};
+  }
+};
+
+struct FlattenSampleOptions : Options<FlattenSampleOptions> {};
+
+class FlattenSample : public TransformWith<FlattenSampleOptions> {
+ public:
+  using TransformWith::TransformWith;
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    return {nullptr, values_of(sample, 1).flatten(sample.timed ? 1 : 0), sample.timed};
+  }
+};
+
+SNN_REGISTER(transform_types(), Downsample, "Downsample", "shrinks events, frames or images",
+             R"({"size": 4})");
+SNN_REGISTER(transform_types(), RandomCropVideo, "RandomCropVideo",
+             "pads, and crops all frames at one random place", R"({"size": 4})");
+SNN_REGISTER(transform_types(), RandomNoise, "RandomNoise", "adds hot pixels", R"({"level": 0.4})");
+SNN_REGISTER(transform_types(), Flip, "Flip", "mirrors a sample, or swaps its polarities");
+SNN_REGISTER(transform_types(), HotPixelFilter, "HotPixelFilter",
+             "removes pixels that are always active");
+SNN_REGISTER(transform_types(), Normalize, "Normalize", "(x - mean) / std");
+SNN_REGISTER(transform_types(), FlattenSample, "Flatten", "makes each step one vector");
+
+}  // namespace
+
+Registry<Transform>& transform_types() {
+  static Registry<Transform> registry;
+  return registry;
+}
+
+Pipeline make_pipeline(const std::vector<Description>& transforms) {
+  Pipeline pipeline;
+  for (const auto& transform : transforms) {
+    pipeline.push_back(within(std::to_string(pipeline.size()),
+                              [&] { return transform_types().create(transform); }));
+  }
+  return pipeline;
+}
+
+Tensor narrow_counts(const Tensor& counts) {
+  return counts.max().item<float>() <= 255 ? counts.to(at::kByte) : counts;
+}
+
+std::pair<int64_t, int64_t> height_and_width(const Shape& size) {
+  if (size.empty() || size.size() > 2)
+    throw OptionError({}, "expected one size, or [height, width]");
+  return {size.front(), size.back()};
+}
+
+}  // namespace snn

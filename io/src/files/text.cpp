@@ -1,0 +1,135 @@
+#include "files/text.h"
+
+#include <algorithm>
+#include <charconv>
+
+#include "files/byte_reader.h"
+
+namespace snn {
+namespace {
+
+void append_utf8(std::string& text, uint32_t code) {
+  const int extra = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
+  constexpr std::array<uint32_t, 4> kLead = {0, 0xC0, 0xE0, 0xF0};
+  text += static_cast<char>(kLead[extra] | code >> (6 * extra));
+  for (int i = extra - 1; i >= 0; --i) text += static_cast<char>(0x80 | (code >> (6 * i) & 0x3F));
+}
+
+// The bytes of the first character, or 0 if there is no valid one.
+size_t character_size(std::string_view text) {
+  if (text.empty()) return 0;
+  const auto lead = static_cast<uint8_t>(text[0]);
+  if (lead < 0x80) return 1;
+  const auto size = static_cast<size_t>(std::countl_one(lead));
+  if (size < 2 || size > 4 || size > text.size()) return 0;
+  uint32_t code = lead & (0x7FU >> size);
+  for (size_t k = 1; k < size; ++k) code = code << 6 | (text[k] & 0x3F);
+  std::string shortest;
+  append_utf8(shortest, code);
+  return shortest == text.substr(0, size) && code <= 0x10FFFF && code >> 11 != 0x1B ? size : 0;
+}
+
+Bytes from_utf16(const Bytes& file, bool big_endian) {
+  if (file.size() % 2 != 0) throw FileError("UTF-16 text that is cut off in mid-character");
+  ByteReader in(file);
+  const auto unit = [&]() -> uint32_t {
+    return big_endian ? in.be<uint16_t>() : in.le<uint16_t>();
+  };
+  std::string text;
+  while (!in.done()) {
+    uint32_t code = unit();
+    if ((code & 0xFC00) == 0xD800) code = 0x10000 + ((code & 0x3FF) << 10 | (unit() & 0x3FF));
+    append_utf8(text, code);
+  }
+  return Bytes(std::move(text));
+}
+
+Bytes with_newlines(std::string_view text) {
+  std::string result;
+  result.reserve(text.size());
+  for (size_t i = 0; i < text.size(); ++i) {
+    if (text[i] != '\r') {
+      result += text[i];
+    } else if (i + 1 == text.size() || text[i + 1] != '\n') {
+      result += '\n';
+    }
+  }
+  return Bytes(std::move(result));
+}
+
+}  // namespace
+
+Bytes decode_text(const Bytes& file) {
+  Bytes text = file;
+  // Without a mark, UTF-16 shows in the zero byte of its first character.
+  if (const auto start = file.view().substr(0, 2); start.size() == 2) {
+    if (start == "\xFE\xFF" || start[0] == 0) text = from_utf16(file, true);
+    if (start == "\xFF\xFE" || (start[0] != 0 && start[1] == 0)) text = from_utf16(file, false);
+  }
+  while (text.view().starts_with("\xEF\xBB\xBF")) text = text.slice(3, text.size() - 3);
+  if (text.view().ends_with('\x1A')) text = text.slice(0, text.size() - 1);  // DOS's end of file
+  if (text.view().find('\0') != std::string_view::npos) {
+    throw FileError("expected text in UTF-8 or UTF-16, but found zero bytes");
+  }
+  return text.view().find('\r') == std::string_view::npos ? text : with_newlines(text.view());
+}
+
+bool is_utf8(std::string_view text) {
+  while (const size_t size = character_size(text)) text.remove_prefix(size);
+  return text.empty();
+}
+
+std::string escape_stray_bytes(std::string_view text) {
+  std::string result;
+  result.reserve(text.size());
+  while (!text.empty()) {
+    const size_t size = character_size(text);
+    if (size == 0) append_utf8(result, 0xDC00 + static_cast<uint8_t>(text[0]));
+    result += text.substr(0, size);
+    text.remove_prefix(std::max<size_t>(size, 1));
+  }
+  return result;
+}
+
+std::string restore_stray_bytes(std::string_view text) {
+  std::string result;
+  result.reserve(text.size());
+  while (!text.empty()) {
+    const bool escaped =
+        text.size() >= 3 && (text.starts_with("\xED\xB2") || text.starts_with("\xED\xB3"));
+    result += escaped ? static_cast<char>((text[1] & 3) << 6 | (text[2] & 0x3F)) : text[0];
+    text.remove_prefix(escaped ? 3 : 1);
+  }
+  return result;
+}
+
+std::string_view trim(std::string_view text) {
+  constexpr std::string_view kBlanks = " \t\r\n", kNoBreakSpace = "\xC2\xA0";
+  for (size_t size = 0; size != text.size();) {
+    size = text.size();
+    text.remove_prefix(std::min(text.find_first_not_of(kBlanks), size));
+    text = text.substr(0, text.find_last_not_of(kBlanks) + 1);
+    if (text.starts_with(kNoBreakSpace)) text.remove_prefix(2);
+    if (text.ends_with(kNoBreakSpace)) text.remove_suffix(2);
+  }
+  return text;
+}
+
+std::string lower_case(std::string_view text) {
+  std::string result(text);
+  for (char& c : result) c = c >= 'A' && c <= 'Z' ? static_cast<char>(c - 'A' + 'a') : c;
+  return result;
+}
+
+std::optional<double> parse_number(std::string_view text) {
+  if (text.starts_with('+')) text.remove_prefix(1);
+  // from_chars would also take "nan" and "infinity".
+  if (text.find_first_not_of("0123456789+-.eE") != std::string_view::npos) return std::nullopt;
+  double value = 0;
+  const char* end = text.data() + text.size();
+  const auto parsed = std::from_chars(text.data(), end, value);
+  if (parsed.ec != std::errc() || parsed.ptr != end) return std::nullopt;
+  return value;
+}
+
+}  // namespace snn

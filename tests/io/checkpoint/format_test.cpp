@@ -1,0 +1,42 @@
+// Every release must open the checkpoints of format version 1, and continue them as the first did.
+#include "checkpoint/descriptions.h"
+#include "networks.h"
+#include "stored_checkpoints.h"
+
+namespace snn::test {
+namespace {
+
+TEST(Format, EveryRegisteredTypeIsInAStoredCheckpoint) {
+  for (const auto& [kind, type] : types_without_checkpoint()) {
+    ADD_FAILURE() << "no checkpoint in tests/data/format_1 has the " << kind << " " << type
+                  << "; docs/checkpoints.md says how to add one";
+  }
+}
+
+TEST(Format, StoredCheckpointsGiveTheirRecordedOutputs) {
+  for (const auto& file : stored_checkpoints()) {
+    SCOPED_TRACE(file.filename());
+#ifndef SNN_WITH_HDF5
+    if (file.stem() == "train_shd") continue;
+#endif
+    const auto check = [&] {
+      const Value expected = read_value(outputs_of(file));
+      EXPECT_EQ(differences(carry_on(file, expected.at("input").tensor()), expected, 1e-4), "");
+    };
+    const bool in_process = training_config(read_value(file)).is_null();
+    EXPECT_NO_THROW(in_process ? on_every_target(check) : check());
+  }
+}
+
+TEST(Format, AnOptionThatAFileLacksHadItsDefault) {
+  const auto file = fixture("format_1/module_FcLif.pt");
+  Description layer = to_description(read_value(file).at("network"));
+  ASSERT_FALSE(layer.contains("norm_momentum"));
+  EXPECT_NO_THROW(load_checkpoint(file, *module_types().create(layer)));
+  layer["norm_momentum"] = 0.5;
+  EXPECT_ERROR(load_checkpoint(file, *module_types().create(layer)), FileError,
+               "norm_momentum: was 0.1, now 0.5");
+}
+
+}  // namespace
+}  // namespace snn::test

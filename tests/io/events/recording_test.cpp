@@ -1,0 +1,173 @@
+#include "snn/io/recording.h"
+
+#include <lz4frame.h>
+#include <torch/types.h>
+#include <zstd.h>
+
+#include <sstream>
+
+#include "files/byte_reader.h"
+#include "snn/io/value.h"
+#include "support.h"
+
+namespace {
+
+using EventList = std::vector<snn::Event>;
+
+EventList decode_events(const std::string& name, const std::string& bytes,
+                        const snn::EventHints& hints = {}) {
+  snn::EventReader reader(snn::Bytes(bytes), name, hints);
+  EventList all;
+  for (auto more = reader.next(); !more.empty(); more = reader.next()) {
+    all.insert(all.end(), more.begin(), more.end());
+  }
+  return all;
+}
+
+template <class T>
+std::string words_of(std::initializer_list<T> values) {
+  std::string bytes;
+  for (const T value : values) snn::append_le(bytes, value);
+  return bytes;
+}
+
+TEST(Recording, MatchesTheIndexOfRealFiles) {
+  SNN_REQUIRE_DATA("event_formats");
+  std::istringstream index(snn::test::contents(snn::test::data("event_formats/index.csv")));
+  std::string row;
+  int rows = 0;
+  for (std::getline(index, row); index >> row; ++rows) {
+    const std::string name = row.substr(0, row.find(','));
+    const auto events =
+        decode_events(name, snn::test::contents(snn::test::data("event_formats/" + name)));
+    int64_t on = 0, max_x = 0, max_y = 0, sum_x = 0, sum_y = 0, back = 0, last = 0;
+    for (const auto& [t, x, y, polarity] : events) {
+      on += polarity, sum_x += x, sum_y += y, back += t < last, last = t;
+      max_x = std::max<int64_t>(max_x, x), max_y = std::max<int64_t>(max_y, y);
+    }
+    EXPECT_EQ(snn::concat(name, ",", events.size(), ",", on, ",", events.at(0).t, ",", last, ",",
+                          max_x, ",", max_y, ",", sum_x, ",", sum_y, ",", back),
+              row);
+  }
+  EXPECT_EQ(rows, 7);
+}
+
+TEST(Recording, ACutOffFileGivesItsWholeEventsAndThenSaysSo) {
+  const std::string bytes("\x01\x02\x80\x01\x00\x03\x04\x00\x01\x01\x05\x06", 12);
+  snn::EventReader reader(snn::Bytes(bytes), "cut.bin");
+  EXPECT_EQ(reader.next().size(), 2U);
+  EXPECT_ERROR(reader.next(), snn::FileError, "cut.bin: cut off in mid-event");
+  EXPECT_EQ(decode_events("cut.bin", bytes, {.allow_truncated = true}),
+            (EventList{{256, 1, 2, 1}, {257, 3, 4, 0}}));
+}
+
+TEST(Recording, TimeCountsOnWhereTheStampWraps) {
+  const auto dat = std::string("% Version 2\n\x0C\x08") + words_of<uint32_t>({0xFFFFFFF0, 1, 5, 2});
+  EXPECT_EQ(decode_events("a.dat", dat),
+            (EventList{{0xFFFFFFF0, 1, 0, 0}, {0x100000005, 2, 0, 0}}));
+  const auto evt3 = "% format EVT3;height=4;width=32\n% end\n" +
+                    words_of<uint16_t>({0x8FFF, 0x0003, 0x2001, 0x8000, 0x6007, 0x3802, 0x4801});
+  EXPECT_EQ(decode_events("a.raw", evt3),
+            (EventList{{0xFFF000, 1, 3, 0}, {0x1000007, 2, 3, 1}, {0x1000007, 13, 3, 1}}));
+}
+
+TEST(Recording, AnEventMayStartLikeAHeaderLine) {
+  const auto bytes =
+      "#!AER-DAT2.0\r\n# AEChip: DAVIS240C\r\n" + std::string("#\0\x18\0\0\0\0\n", 8);
+  EXPECT_EQ(decode_events("a.aedat", bytes), (EventList{{10, 1, 140, 1}}));
+}
+
+std::string aedat4_file(uint32_t compression) {
+  const auto table = [](uint32_t tag) {  // a root whose one field follows
+    return words_of<uint32_t>({16, tag, 0x00080006, 4, 8});
+  };
+  auto packet = table(0x53545645) + words_of<uint32_t>({4, 1, 77, 0, 0x00060005, 1});
+  packet = words_of({static_cast<uint32_t>(packet.size())}) + packet;
+  std::string packed(256, 0);
+  packed.resize(compression <= 2
+                    ? LZ4F_compressFrame(packed.data(), 256, packet.data(), packet.size(), nullptr)
+                    : ZSTD_compress(packed.data(), 256, packet.data(), packet.size(), 1));
+  if (compression == 0) packed = packet;
+  return "#!AER-DAT4.0\r\n" + words_of({24U}) + table(0x45484F49) +
+         words_of({compression, 0U, static_cast<uint32_t>(packed.size())}) + packed;
+}
+
+TEST(Recording, Aedat4InEveryCompression) {
+  for (const uint32_t compression : {0, 1, 2, 3, 4}) {
+    EXPECT_EQ(decode_events("a.aedat4", aedat4_file(compression)), (EventList{{77, 5, 6, 1}}));
+  }
+  EXPECT_ERROR(decode_events("a.aedat4", aedat4_file(9)), snn::FileError, "unknown compression 9");
+  auto cut = aedat4_file(1);
+  cut.pop_back();
+  EXPECT_ERROR(decode_events("a.aedat4", cut), snn::FileError, "cut off inside a packet");
+}
+
+TEST(Recording, CsvAsPeopleSaveIt) {
+  for (const char* text : {
+           "t,x,y,p\n1500,3,4,1\n2250,5,6,0\n",
+           "\xEF\xBB\xBFsep=;\r\nTime (ms);X;Y;Polarity\r\n1,5;3;4;1\r\n;;;\r\n2,25;5;6;-1\r\n",
+           "My recording\n\n\"x\",\"y\",\"p\",\"t_s\",\"note\"\n3,4,TRUE,0.0015,\"a, b\"\n"
+           "5,6,FALSE,2.25E-03,",
+           "3,4,1,1500\n5,6,0,2250",
+           "t;x;y;p\n1.500,0;3;4;1\n2 250;5;6;0",
+           "time (milliseconds),x,y,p\n1.5,3,4,1\n2.25,5,6,0\n",
+           "0.0015  3 4 1\n0.00225 5 6 0\n",
+           "# t\tx\ty\tp\n1500\t3\t4\t1\n# pause\n2250\t5\t6\t0\n",
+       }) {
+    EXPECT_EQ(decode_events("a.CSV", text), (EventList{{1500, 3, 4, 1}, {2250, 5, 6, 0}})) << text;
+  }
+}
+
+TEST(Recording, CsvMistakesAreNamed) {
+  const auto read = [](const char* text) { decode_events("a.csv", text, {.sensor = {8, 8}}); };
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,two,3,1"), snn::FileError, "line 3, column 2");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n#N/A,2,3,1"), snn::FileError, "line 3, column 1");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3\n2,2,3,1"), snn::FileError, "first row");
+  EXPECT_ERROR(read("t,x,y,p\n1,-2,3,1"), snn::FileError, "line 2: t = 1, x = -2");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n\"1,500\",2,3,1"), snn::FileError, "unambiguous");
+  EXPECT_ERROR(read("t,x,y,p\n1.5,2,3,1"), snn::FileError, "no unit");
+  EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,8,3,1"), snn::FileError, "event 2 at x = 8");
+}
+
+TEST(Recording, ACsvThatIsCutOffOrLacksAColumn) {
+  const std::string cut = "t,x,y,p\n1,2,3,1\n2,2,";
+  EXPECT_ERROR(decode_events("a.csv", cut), snn::FileError, "cut off in mid-event: line 3");
+  EXPECT_EQ(decode_events("a.csv", cut, {.allow_truncated = true}), (EventList{{1, 2, 3, 1}}));
+  EXPECT_ERROR(decode_events("a.csv", "t,x,y\n1,2,3\n2,2,3\n"), snn::FileError, "line 2: expected");
+}
+
+TEST(Recording, OnlyAHeaderMakesAnEmptyCsv) {
+  EXPECT_TRUE(decode_events("a.csv", "t;x;y;p\r\n\r\n").empty());
+  EXPECT_ERROR(decode_events("a.csv", "\n"), snn::FileError, "the file is empty");
+  EXPECT_ERROR(decode_events("a.csv", "1,2,3"), snn::FileError, "line 1: expected rows of");
+  EXPECT_ERROR(decode_events("a.txt", "hello"), snn::FileError, "found 'hello'");
+  EXPECT_ERROR(decode_events("a.txt", "these are my own notes"), snn::FileError,
+               "must name the columns");
+}
+
+TEST(Recording, AFractionAfterManyWholeTimesNeedsAUnit) {
+  std::string text = "t,x,y,p\n";
+  for (int row = 0; row < 5000; ++row) text += "0,1,1,1\n";
+  EXPECT_ERROR(decode_events("a.csv", text + "0.5,1,1,1\n"), snn::FileError, "no unit");
+}
+
+TEST(Recording, ArraysAndEventsOutOfOrder) {
+  const snn::test::TempDir dir;
+  const auto table = torch::tensor({{3., 4., 1., 2.5}, {5., 6., 0., 1.5}}, torch::kFloat64);
+  snn::write_value(dir / "table.npy", table);
+  snn::write_value(dir / "columns.npz",
+                   snn::Value::Dict{{"x", table.select(1, 0).to(torch::kInt16)},
+                                    {"y", table.select(1, 1).to(torch::kUInt8)},
+                                    {"p", table.select(1, 2).to(torch::kBool)},
+                                    {"t", torch::tensor({2500, 1500})}});
+  for (const char* name : {"table.npy", "columns.npz"}) {
+    const auto [events, sensor, start, end] = snn::read_recording(dir / name);
+    EXPECT_EQ(events, (EventList{{1500, 5, 6, 0}, {2500, 3, 4, 1}}));
+    EXPECT_EQ(sensor.width, 6);
+    EXPECT_EQ(sensor.height, 7);
+  }
+  snn::write_value(dir / "image.npy", torch::zeros({5, 5}));
+  EXPECT_ERROR(snn::read_recording(dir / "image.npy"), snn::FileError, "shape [N, 4]");
+}
+
+}  // namespace
