@@ -4,11 +4,11 @@
 #include "snn/io/dataset.h"
 #include "snn/io/value.h"
 
-// What the data sets share.
+// Helpers shared by the data sets.
 
 namespace snn {
 
-/// The numbers from 0 to `size - 1` in the order that `round` of a random stream gives.
+/// A permutation of 0 to `size - 1`, determined by the random stream and `round`.
 std::vector<int64_t> shuffled(int64_t size, Random random, int64_t round);
 
 /// For each of `size` samples, whether it is in the second part of `hold_out`.
@@ -17,7 +17,7 @@ std::vector<bool> held_out(int64_t size, double fraction);
 /// `count` samples that are chosen as `hold_out` chooses, or all if there are no more.
 DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count);
 
-/// Whole numbers from 0 on, as labels.
+/// Converts to labels; anything but a non-negative integer is an error.
 std::vector<int64_t> to_labels(const std::vector<double>& numbers);
 
 /// Rows of an array that stays in its file. Images of bytes are scaled to [0, 1].
@@ -41,12 +41,14 @@ struct EventFileOptions : Options<Self> {
   template <class T>
   using Option = typename Options<Self>::template Option<T>;
 
-  Option<std::optional<Shape>> sensor{this, "sensor", unset, "height and width; else the file's",
-                                      between(1, 65536)};
+  Option<std::optional<Shape>> sensor{
+      this, "sensor", unset, "[height, width] of the sensor; default: what the file states",
+      between(1, 65536)};
   Option<std::string> columns{this, "columns", "", "order of a table's columns, such as xypt"};
-  Option<std::string> time_unit{this, "time_unit", "", "of a table's times",
+  Option<std::string> time_unit{this, "time_unit", "", "unit of the times in a CSV or NumPy table",
                                 one_of({"", "s", "ms", "us", "ns"})};
-  Option<bool> allow_truncated{this, "allow_truncated", false, "use files that are cut off"};
+  Option<bool> allow_truncated{this, "allow_truncated", false,
+                               "accept files that are cut off, up to the last whole event"};
 
   EventHints hints() const {
     if (sensor() && sensor()->size() != 2)

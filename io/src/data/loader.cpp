@@ -9,10 +9,11 @@
 #include <thread>
 
 #include "data/datasets.h"
+#include "data/transforms.h"
 
 namespace snn {
 
-// Makes the batches of one epoch, from a position on, and stays a few ahead of their use.
+// A thread that prepares one epoch's batches from a given position, a few ahead of the consumer.
 class Loader::Prefetcher {
  public:
   const int64_t epoch;
@@ -48,7 +49,8 @@ class Loader::Prefetcher {
  private:
   void work(Loader& loader, int64_t first) try {
 #ifdef _OPENMP
-    // The cores belong to the network. LibTorch sets a thread's count when it is first asked.
+    // Leave the cores to the network. LibTorch initialises a thread's OpenMP count on the first
+    // query, so that must come before the change.
     at::get_num_threads();
     omp_set_num_threads(1);
 #endif
@@ -113,8 +115,13 @@ std::optional<Batch> Loader::next() {
 }
 
 Sample Loader::prepare(int64_t index, int64_t epoch) {
+  Sensor sensor;  // of the events that the sample was last, since frames do not keep it
   const auto apply = [&](Sample sample, size_t from, size_t to) {
     for (size_t i = from; i < to; ++i) {
+      if (sample.recording) sensor = sample.recording->sensor;
+      if (const auto* user = dynamic_cast<const SensorUser*>(pipeline_[i].get())) {
+        user->check_sensor(sensor);
+      }
       const Random stream = Random{static_cast<uint64_t>(options.seed())}.fork(i + 1);
       Dice dice(stream, epoch * dataset_->size() + index);
       sample = (*pipeline_[i])(std::move(sample), dice);
@@ -124,17 +131,18 @@ Sample Loader::prepare(int64_t index, int64_t epoch) {
   const size_t fixed = std::ranges::find_if(pipeline_, &Transform::random) - pipeline_.begin();
   if (!cache_.empty() && cache_[index]) return apply(*cache_[index], fixed, pipeline_.size());
   Sample sample = apply(dataset_->get(index), 0, fixed);
-  if (sample.recording || sample.timed) {  // still images are cheap to make again
+  Sample result = apply(sample, fixed, pipeline_.size());  // a sample that fails is not cached
+  if (sample.recording || sample.timed) {                  // still images are cheap to make again
     const auto bytes =
         static_cast<int64_t>(sample.recording ? sample.recording->events.capacity() * sizeof(Event)
                                               : sample.values.nbytes());
     if (cached_bytes_ + bytes <= options.cache_mb() << 20) {
       cache_.resize(dataset_->size());
-      cache_[index] = sample;
+      cache_[index] = std::move(sample);
       cached_bytes_ += bytes;
     }
   }
-  return apply(std::move(sample), fixed, pipeline_.size());
+  return result;
 }
 
 Batch Loader::assemble(c10::IntArrayRef indices, int64_t epoch) {

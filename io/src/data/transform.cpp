@@ -1,4 +1,4 @@
-// The registry, and the transforms that keep a sample's kind.
+// The registry, and the transforms that leave events as events and tensors as tensors.
 
 #include <torch/types.h>
 
@@ -20,7 +20,7 @@ struct DownsampleOptions : Options<DownsampleOptions> {
 };
 
 // An event's x becomes floor(x * new width / width). Pictures are resized bilinearly.
-class Downsample : public TransformWith<DownsampleOptions> {
+class Downsample : public TransformWith<DownsampleOptions>, public SensorUser {
  public:
   explicit Downsample(Options given) : TransformWith(std::move(given)) {
     std::tie(height_, width_) = within("size", [&] { return height_and_width(options.size()); });
@@ -30,6 +30,7 @@ class Downsample : public TransformWith<DownsampleOptions> {
     if (sample.recording) {
       return with_edited_events(sample, [&](Recording& recording) {
         Sensor& sensor = recording.sensor;
+        check_sensor(sensor);
         for (Event& event : recording.events) {
           event.x = static_cast<uint16_t>(event.x * width_ / sensor.width);
           event.y = static_cast<uint16_t>(event.y * height_ / sensor.height);
@@ -52,7 +53,7 @@ struct RandomCropVideoOptions : Options<RandomCropVideoOptions> {
   Option<int64_t> padding{this, "padding", 0, "zeros added on every side first", between(0, 4096)};
 };
 
-class RandomCropVideo : public TransformWith<RandomCropVideoOptions> {
+class RandomCropVideo : public TransformWith<RandomCropVideoOptions>, public SensorUser {
  public:
   explicit RandomCropVideo(Options given) : TransformWith(std::move(given)) {
     std::tie(height_, width_) = within("size", [&] { return height_and_width(options.size()); });
@@ -76,9 +77,10 @@ class RandomCropVideo : public TransformWith<RandomCropVideoOptions> {
 };
 
 struct RandomNoiseOptions : Options<RandomNoiseOptions> {
-  Option<double> level{this, "level", required, "pixels drawn, with replacement, per pixel",
+  Option<double> level{this, "level", required,
+                       "hot pixels as a fraction of all pixels, drawn with replacement",
                        between(0, 100)};
-  Option<double> increment{this, "increment", 1, "added to each of them"};
+  Option<double> increment{this, "increment", 1, "value added to each hot pixel"};
 };
 
 // BIDL's noise: hot pixels, the same in every frame and channel of a sample.
@@ -100,16 +102,18 @@ class RandomNoise : public TransformWith<RandomNoiseOptions> {
 };
 
 struct FlipOptions : Options<FlipOptions> {
-  Option<std::string> axis{this, "axis", "x", "what is reversed", one_of({"x", "y", "polarity"})};
+  Option<std::string> axis{this, "axis", "x", "the axis to reverse",
+                           one_of({"x", "y", "polarity"})};
   Option<double> p{this, "p", 0.5, "probability of flipping a sample", between(0, 1)};
 };
 
-class Flip : public TransformWith<FlipOptions> {
+class Flip : public TransformWith<FlipOptions>, public SensorUser {
  public:
   using TransformWith::TransformWith;
   bool random() const override { return options.p() > 0 && options.p() < 1; }
 
   Sample operator()(Sample sample, Dice& dice) const override {
+    if (sample.recording) check_sensor(sample.recording->sensor);
     if (dice.uniform() >= options.p()) return sample;
     const int64_t axis = options.axis() == "x" ? -1 : options.axis() == "y" ? -2 : -3;
     if (!sample.recording) return {nullptr, values_of(sample, 3).flip(axis), sample.timed};
@@ -122,15 +126,19 @@ class Flip : public TransformWith<FlipOptions> {
       }
     });
   }
+
+ private:
+  bool needs_sensor() const override { return options.axis() != "polarity" && options.p() > 0; }
 };
 
 struct HotPixelFilterOptions : Options<HotPixelFilterOptions> {
   Option<double> persistence{this, "persistence", 1,
-                             "in frames: subtract the level that a pixel holds for this share of "
-                             "the time",
+                             "for frames: subtract the level that a pixel reaches in at least this "
+                             "fraction of them",
                              between(0.01, 1)};
   Option<double> max_rate{this, "max_rate", 500,
-                          "in events: drop the pixels whose mean rate is above this, Hz", above(0)};
+                          "for events: drop the pixels whose mean rate is above this, Hz",
+                          above(0)};
 };
 
 class HotPixelFilter : public TransformWith<HotPixelFilterOptions> {
@@ -159,8 +167,8 @@ class HotPixelFilter : public TransformWith<HotPixelFilterOptions> {
 };
 
 struct NormalizeOptions : Options<NormalizeOptions> {
-  Option<double> mean{this, "mean", 0, "subtracted first"};
-  Option<double> deviation{this, "std", 1, "divides the result", above(0)};
+  Option<double> mean{this, "mean", 0, "mean to subtract"};
+  Option<double> deviation{this, "std", 1, "standard deviation to divide by", above(0)};
 };
 
 class Normalize : public TransformWith<NormalizeOptions> {
@@ -209,6 +217,13 @@ Pipeline make_pipeline(const std::vector<Description>& transforms) {
                               [&] { return transform_types().create(transform); }));
   }
   return pipeline;
+}
+
+void SensorUser::check_sensor(const Sensor& sensor) const {
+  if (!sensor.guessed || !needs_sensor()) return;
+  throw Error(
+      *registered_name(typeid(*this)), " needs the size of the sensor, but the event file ",
+      "does not state it; set 'sensor' to [height, width] (in a config, under data.format)");
 }
 
 Tensor narrow_counts(const Tensor& counts) {

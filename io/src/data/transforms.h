@@ -2,9 +2,20 @@
 
 #include "snn/io/transform.h"
 
-// What the transforms share.
+// Helpers shared by the transforms.
 
 namespace snn {
+
+/// A transform whose result may depend on where the sensor's edges are.
+class SensorUser {
+ public:
+  virtual ~SensorUser() = default;
+  /// Throws if the size of the sensor that a sample came from is only guessed, and it matters.
+  void check_sensor(const Sensor& sensor) const;
+
+ private:
+  virtual bool needs_sensor() const { return true; }
+};
 
 template <class OptionsType>
 class TransformWith : public Transform {

@@ -35,9 +35,9 @@ class Recordings : public Dataset {
 };
 
 struct EventFolderOptions : EventFileOptions<EventFolderOptions> {
-  Option<double> test_fraction{this, "test_fraction", 0.2,
-                               "share of each class kept for the test, if there is no test folder",
-                               between(0, 1)};
+  Option<double> test_fraction{
+      this, "test_fraction", 0.2,
+      "fraction of each class kept for the test, if there is no test folder", between(0, 1)};
 };
 
 class EventFolder : public Recordings {
@@ -265,7 +265,7 @@ class DvsGesture : public Recordings {
 };
 
 struct ShdOptions : Options<ShdOptions> {
-  Option<int64_t> channels{this, "channels", 700, "of the cochlea", between(1, 65536)};
+  Option<int64_t> channels{this, "channels", 700, "number of cochlear channels", between(1, 65536)};
 };
 
 // Ragged `spikes/times` (s) and `spikes/units`, and `labels`. A unit is an event's x.

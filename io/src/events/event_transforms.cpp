@@ -13,18 +13,21 @@ struct FramesOptions : Options<FramesOptions> {
   Option<int64_t> steps{this, "steps", required, "number of frames", between(1, 1e6)};
   Option<std::string> by{this, "by", "time", "whether frames have equal durations or event counts",
                          one_of({"time", "count"})};
+  Option<bool> spread{this, "spread", false,
+                      "by count: spread the leftover events over all frames, not into the last"};
   Optional<int64_t> step_us{this, "step_us", unset,
-                            "duration of a frame, µs; else the frames span the recording",
+                            "duration of a frame, µs; default: the frames span the recording",
                             between(1, 1e11)};
   Option<int64_t> offset{this, "offset", 0, "frames skipped before the window", between(0, 1e6)};
-  Option<bool> random_start{this, "random_start", false, "put the window anywhere that it fits"};
+  Option<bool> random_start{this, "random_start", false, "start the window at a random time"};
   Option<bool> from_first_event{this, "from_first_event", false,
                                 "start the frames at the window's first event, as BIDL does"};
   Option<int64_t> jitter_us{this, "jitter_us", 0, "random shift of the frames' borders, µs",
                             between(0, 1e11)};
-  Option<int64_t> every{this, "every", 1, "keep only every so many frames", at_least(1)};
+  Option<int64_t> every{this, "every", 1, "keep only every Nth frame", at_least(1)};
   Option<bool> binary{this, "binary", false, "1 for any events, instead of their count"};
-  Option<bool> transpose{this, "transpose", false, "x is the row, as in BIDL's HDF5 loader"};
+  Option<bool> transpose{this, "transpose", false,
+                         "use x as the row index, as in BIDL's HDF5 loader"};
 };
 
 class Frames : public TransformWith<FramesOptions> {
@@ -43,6 +46,12 @@ class Frames : public TransformWith<FramesOptions> {
   Sample operator()(Sample sample, Dice& dice) const override {
     if (!sample.recording) return sample;  // the file held frames already
     const Recording& recording = *sample.recording;
+    if (recording.sensor.guessed) {
+      warn_once(
+          "Frames: an event file does not state the size of its sensor, so its frames end at its "
+          "largest coordinates and may differ from other files'; set 'sensor' to [height, width] "
+          "(in a config, under data.format)");
+    }
     const auto borders = options.by() == "count" ? by_count(recording) : by_time(recording, dice);
     Tensor frames = count<uint8_t>(recording, borders);
     if (!frames.defined()) frames = count<float>(recording, borders);
@@ -53,12 +62,25 @@ class Frames : public TransformWith<FramesOptions> {
   // The index of each frame's first event, and of the event after the last frame.
   using Borders = std::vector<int64_t>;
 
-  // What is left over goes into the last frame.
+  // Leftover events go into the last frame, unless that would leave all the others empty.
   Borders by_count(const Recording& recording) const {
-    const int64_t events = std::ssize(recording.events);
-    Borders borders(options.steps() + 1, events);
-    for (int64_t i = 0; i < options.steps(); ++i) borders[i] = i * (events / options.steps());
+    const int64_t events = std::ssize(recording.events), steps = options.steps();
+    const int64_t each = events / steps;
+    const bool spread = options.spread() || each == 0;
+    if (!spread && events % steps > each) {
+      warn_once(
+          "Frames: the events left over by count more than double the last frame; set 'spread' to "
+          "share them among all frames");
+    }
+    Borders borders(steps + 1, events);
+    for (int64_t i = 0; i < steps; ++i) borders[i] = spread ? even_share(events, i) : i * each;
     return borders;
+  }
+
+  // ceil(total * frame / steps), without overflow.
+  int64_t even_share(int64_t total, int64_t frame) const {
+    const int64_t steps = options.steps();
+    return total / steps * frame + (total % steps * frame + steps - 1) / steps;
   }
 
   // A window that is empty, or longer than the recording, gives frames of zeros.
@@ -68,7 +90,14 @@ class Frames : public TransformWith<FramesOptions> {
       return std::ranges::lower_bound(events, t, {}, &Event::t) - events.begin();
     };
     const int64_t steps = options.steps(), span = recording.end - recording.start;
-    const int64_t step = options.step_us().value_or((span + steps - 1) / steps);
+    if (!options.step_us()) {
+      Borders borders(steps + 1);
+      for (int64_t i = 0; i <= steps; ++i) {
+        borders[i] = first_from(recording.start + even_share(std::max<int64_t>(span, 0), i));
+      }
+      return borders;
+    }
+    const int64_t step = *options.step_us();
     const int64_t start =
         recording.start + (options.random_start()
                                ? dice.between(0, std::max<int64_t>(span - steps * step, 0))

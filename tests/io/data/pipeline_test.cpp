@@ -1,5 +1,6 @@
 #include <torch/types.h>
 
+#include <numeric>
 #include <set>
 
 #include "snn/io/loader.h"
@@ -76,6 +77,63 @@ TEST(Pipeline, FramesByTimeAndByCount) {
             (Counts{6, 1, 0}));
   EXPECT_EQ(counts(R"([{"type": "Frames", "steps": 2, "step_us": 20, "offset": 5}])"),
             (Counts{0, 0}));
+}
+
+TEST(Pipeline, FramesThatSpanARecordingShareItEvenly) {
+  for (const int64_t count : {7, 30, 31, 59, 100, 117}) {
+    std::vector<int64_t> times(count);
+    std::iota(times.begin(), times.end(), 0);
+    for (const char* frames :
+         {R"([{"type": "Frames", "steps": 30}])",
+          R"([{"type": "Frames", "steps": 30, "by": "count", "spread": true}])"}) {
+      const auto counts = per_frame(transformed(row_of_events(times, count), frames));
+      EXPECT_EQ(std::accumulate(counts.begin(), counts.end(), 0.0), count);
+      EXPECT_EQ(std::ranges::min(counts), count / 30) << count << frames;
+      EXPECT_EQ(std::ranges::max(counts), (count + 29) / 30) << count << frames;
+    }
+  }
+}
+
+TEST(Pipeline, FramesByCountDoNotPileUpUnnoticed) {
+  const char* frames = R"([{"type": "Frames", "steps": 4, "by": "count"}])";
+  using Counts = std::vector<double>;
+  const snn::test::Warnings warnings;
+  EXPECT_EQ(per_frame(transformed(row_of_events({0, 1, 2}, 3), frames)), (Counts{1, 1, 1, 0}));
+  EXPECT_EQ(warnings.text(), "");
+  EXPECT_EQ(per_frame(transformed(row_of_events({0, 1, 2, 3, 4, 5, 6}, 7), frames)),
+            (Counts{1, 1, 1, 4}));
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("set 'spread'"));
+}
+
+TEST(Pipeline, AGuessedSensorNeverMovesAPixel) {
+  const snn::test::TempDir dir;
+  const auto file = dir.write("a.csv", "t,x,y,p\n0,20,20,1\n9,30,30,0\n");
+  const auto load = [&](const std::string& stages, const snn::EventHints& hints = {}) {
+    const auto pipeline = snn::make_pipeline(Description::parse("[" + stages + "]"));
+    return snn::Loader(snn::read_samples(file, hints), pipeline).next()->input;
+  };
+  const std::string frames = R"({"type": "Frames", "steps": 1})";
+  const std::string shrink = R"({"type": "Downsample", "size": 8})";
+  const std::string flip = R"({"type": "Flip", "axis": "y", "p": 0.01})";
+  const std::string crop = R"({"type": "RandomCropVideo", "size": 8})";
+  const snn::test::Warnings warnings;
+  for (const std::string& stages :
+       {shrink + "," + frames, frames + "," + shrink, flip + "," + frames, frames + "," + flip,
+        frames + "," + crop}) {
+    EXPECT_ERROR(load(stages), snn::Error, "set 'sensor'") << stages;
+    EXPECT_NO_THROW(load(stages, {.sensor = {128, 128}})) << stages;
+  }
+  for (const std::string& stage : {shrink, flip}) {
+    EXPECT_ERROR(transformed(snn::read_samples(file)->get(0), ("[" + stage + "]").c_str()),
+                 snn::Error, "set 'sensor'");
+  }
+  EXPECT_EQ(load(R"({"type": "Flip", "axis": "polarity"},)" + frames).size(-1), 31);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("Frames: an event file does not state"));
+
+  // The caller may vouch for a guess.
+  const auto [width, height, polarities] = snn::read_recording(file).sensor;
+  EXPECT_EQ(width * height * polarities, 31 * 31 * 2);
+  EXPECT_NO_THROW(load(shrink + "," + frames, {.sensor = snn::read_recording(file).sensor}));
 }
 
 TEST(Pipeline, ARandomWindowReachesEveryPlaceThatFits) {

@@ -170,4 +170,37 @@ TEST(Recording, ArraysAndEventsOutOfOrder) {
   EXPECT_ERROR(snn::read_recording(dir / "image.npy"), snn::FileError, "shape [N, 4]");
 }
 
+TEST(Recording, ATablesTimesCountOnWhereThirtyTwoBitsWrap) {
+  using Times = std::vector<int64_t>;
+  const auto times = [](const char* column, const std::vector<std::string>& stamps) {
+    std::string table = snn::concat(column, ",x,y,p\n");
+    for (const std::string& stamp : stamps) table += stamp + ",0,0,1\n";
+    const EventList events = decode_events("a.csv", table);
+    Times since_first;
+    for (const snn::Event& event : events) since_first.push_back(event.t - events[0].t);
+    return since_first;
+  };
+  constexpr int64_t kRange = int64_t{1} << 32;
+  const snn::test::Warnings warnings;
+  EXPECT_EQ(times("t", {"4294965296", "4294966296", "0", "1000"}), (Times{0, 1000, 2000, 3000}));
+  EXPECT_EQ(times("t", {"2147483647", "-2147483648"}), (Times{0, 1}));
+  EXPECT_EQ(times("t", {"4294967290", "1", "4294967295", "2"}), (Times{0, 7, 5, 8}));
+  EXPECT_EQ(times("t", {"4294967295", "0", "2147483648", "4294967295", "0"}).back(), kRange + 1);
+  EXPECT_EQ(times("t_ns", {"4294966000", "704"}), (Times{0, 2}));
+  EXPECT_EQ(times("t_s", {"4294.967295", "0.000001"}), (Times{0, 2}));
+  EXPECT_EQ(times("t", {"8589934592", "4294967295", "0"}).back(), -2 * kRange);  // 64 bits
+  EXPECT_EQ(warnings.text(), "");
+  EXPECT_EQ(times("t", {"3000000000", "0"}), (Times{0, -3'000'000'000}));
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("out of order"));
+  EXPECT_ERROR(times("t", {"4294967295", "0", "8589934592"}), snn::FileError, "sort the rows");
+
+  // The wrap is between two chunks of an array.
+  const snn::test::TempDir dir;
+  torch::Tensor table = torch::zeros({5000, 4}, torch::kInt64);
+  table.select(1, 0).copy_((torch::arange(5000) + kRange - 4096) % kRange);
+  snn::write_value(dir / "a.npy", table);
+  const snn::Recording recording = snn::read_recording(dir / "a.npy");
+  EXPECT_EQ(recording.end - recording.start, 5000);
+}
+
 }  // namespace

@@ -5,6 +5,7 @@
 #include <memory>
 #include <span>
 #include <string>
+#include <tuple>
 #include <vector>
 
 #include "snn/io/store.h"
@@ -24,6 +25,19 @@ struct Event {
 struct Sensor {
   int64_t width = 0, height = 0;
   int64_t polarities = 2;
+  /// Whether the size is only that of one file's largest coordinates. Transforms that rescale or
+  /// mirror such a recording refuse it.
+  bool guessed = false;
+
+  /// Keeps `auto [width, height, polarities] = sensor` valid.
+  template <size_t kIndex>
+  int64_t& get() {
+    return std::get<kIndex>(std::tie(width, height, polarities));
+  }
+  template <size_t kIndex>
+  const int64_t& get() const {
+    return std::get<kIndex>(std::tie(width, height, polarities));
+  }
 };
 
 /// Events in the order of their times.
@@ -34,7 +48,7 @@ struct Recording {
   int64_t start = 0, end = 0;
 };
 
-/// What an event file may leave unsaid.
+/// How to read an event file that does not state everything itself.
 struct EventHints {
   /// Replaces the size in the file. Events outside it are an error.
   Sensor sensor = {};
@@ -77,8 +91,13 @@ class EventReader {
   size_t count_ = 0;
 };
 
-/// A whole file, of at most 500 million events, sorted by time. A sensor of unknown size is taken
-/// to end at the largest coordinates. The span is from the first event, in N-MNIST from 0.
+/// A whole file, of at most 500 million events, sorted by time. If the sensor's size is unknown, it
+/// is `guessed` from the largest coordinates. The span starts at the first event; in N-MNIST, at 0.
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints = {});
 
 }  // namespace snn
+
+template <>
+struct std::tuple_size<snn::Sensor> : std::integral_constant<size_t, 3> {};
+template <size_t kIndex>
+struct std::tuple_element<kIndex, snn::Sensor> : std::type_identity<int64_t> {};

@@ -5,7 +5,7 @@
 
 namespace snn {
 
-/// Events that are added without a check of the room left, which would cost as much as decoding.
+/// A buffer whose `add` does not check the capacity, which would cost as much as decoding.
 class EventBuffer {
  public:
   /// Empties it, and makes room for `count` events.
@@ -55,14 +55,15 @@ class EventDecoder {
   }
 };
 
-/// Counts on where a timestamp of `kBits` bits wraps: a step back by over half its range.
+/// Unwraps a timestamp of `kBits` bits. A step back by over half its range is a wrap.
 template <int kBits>
 class Unwrapped {
  public:
   int64_t operator()(int64_t stamp) {
     constexpr int64_t kRange = int64_t{1} << kBits;
     if (last_ - stamp > kRange / 2) base_ += kRange;
-    if (stamp - last_ > kRange / 2 && base_ > 0) base_ -= kRange;  // a straggler from before it
+    if (stamp - last_ > kRange / 2 && base_ > 0)
+      base_ -= kRange;  // a late event from before the wrap
     last_ = stamp;
     return base_ + stamp;
   }

@@ -85,6 +85,37 @@ std::string guess_order(const Columns& columns) {
   return best;
 }
 
+// Undoes the wraps of a 32-bit counter, signed or not. A table's times may also be wider, or in no
+// order, so only a jump from one end of the range to the other counts as a wrap.
+class TableClock {
+ public:
+  double operator()(double stamp) {
+    constexpr double kRange = 0x1p32, kWrap = kRange * 7 / 8;
+    const double back = std::exchange(last_, stamp) - stamp;  // NaN for the first row
+    wide_ |= !(stamp >= -kRange / 2 && stamp < kRange);
+    if (!wide_ && back > kWrap) {
+      base_ += kRange;
+      wrapped_ = true;
+    } else if (!wide_ && -back > kWrap && base_ > 0) {
+      base_ -= kRange;  // a late event from before the wrap
+    } else if (!wide_ && back > kRange / 2) {
+      unordered_ = true;
+      warn_once(
+          "the times in a table of events jump back by over half the range of 32 bits; the rows "
+          "are taken to be out of order. If a counter wrapped there, add 2^32 to the later times");
+    }
+    if (wrapped_ && (wide_ || unordered_) && std::isfinite(stamp)) {
+      throw FileError("the times jump back as if a 32-bit counter had wrapped, but others do not ",
+                      "fit that; sort the rows by time, and add 2^32 after any wrap");
+    }
+    return base_ + stamp;
+  }
+
+ private:
+  double last_ = NAN, base_ = 0;
+  bool wrapped_ = false, wide_ = false, unordered_ = false;
+};
+
 class TableDecoder : public EventDecoder {
  public:
   bool decode() override {
@@ -97,7 +128,9 @@ class TableDecoder : public EventDecoder {
     if (!unit_) settle_unit(t);
     events.reset(t.size());
     for (size_t i = 0; i < t.size(); ++i) {
-      const double time = rint(t[i] * unit_.value_or(1));
+      // The counter may have counted in the table's unit, or in µs before a conversion.
+      const double own = own_clock_(t[i]), unit = unit_.value_or(1);
+      const double time = unit == 1 ? rint(own) : microsecond_clock_(rint(own * unit));
       if (!(std::abs(time) < kMaxTime) || !is_coordinate(x[i]) || !is_coordinate(y[i]) ||
           !is_polarity(p[i])) {
         throw FileError(place(i), ": t = ", t[i], ", x = ", x[i], ", y = ", y[i], ", p = ", p[i],
@@ -139,8 +172,8 @@ class TableDecoder : public EventDecoder {
   virtual std::string place(size_t row) const = 0;
 
  private:
-  // Whole numbers are µs. Fractions are known only in the two published layouts without names,
-  // and only before any whole ones have been handed out.
+  // Whole times are µs. Without a header, fractional times are ms (x y p t) or s (t x y p),
+  // provided that no earlier chunk has been read as µs.
   void settle_unit(const std::vector<double>& times) {
     const bool first = !std::exchange(started_, true);
     if (std::all_of(times.begin(), times.end(), [](double t) { return t == rint(t); })) return;
@@ -153,6 +186,7 @@ class TableDecoder : public EventDecoder {
 
   std::string order_;
   std::optional<double> unit_;
+  TableClock own_clock_, microsecond_clock_;
   bool named_ = false, started_ = false;
 };
 

@@ -79,7 +79,8 @@ EventReader::EventReader(const std::filesystem::path& path, const EventHints& hi
 EventReader::EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints)
     : name_(std::move(name)), allow_truncated_(hints.allow_truncated) {
   decoder_ = naming(name_, [&] { return open_decoder(file, extension_of(name_), hints); });
-  if (hints.sensor.width > 0) decoder_->sensor = hints.sensor;
+  if (hints.sensor.width > 0)
+    decoder_->sensor = {hints.sensor.width, hints.sensor.height, hints.sensor.polarities};
   if (sensor().width == 0 || sensor().height == 0) decoder_->sensor = {};
 }
 
@@ -133,6 +134,7 @@ Recording read_recording(const std::filesystem::path& path, const EventHints& hi
     end = events.back().t + 1;
   }
   if (sensor.width == 0) {
+    sensor.guessed = true;
     for (const Event& event : events) {
       sensor.width = std::max<int64_t>(sensor.width, event.x + 1);
       sensor.height = std::max<int64_t>(sensor.height, event.y + 1);
