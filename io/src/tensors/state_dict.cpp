@@ -20,37 +20,6 @@ Value::Dict subtree(const Value::Dict& tensors, const std::string& root) {
   return below;
 }
 
-bool shares_a_key(const Value::Dict& tensors, const std::set<std::string>& wanted) {
-  return std::ranges::any_of(tensors,
-                             [&](const auto& item) { return wanted.contains(item.first); });
-}
-
-Value::Dict select_weights(const Value::Dict& tensors, const std::set<std::string>& wanted,
-                           const std::optional<std::string>& key) {
-  if (key) {
-    auto selected = subtree(tensors, *key);
-    if (!selected.empty()) return selected;
-    std::set<std::string> roots;
-    for (const auto& item : tensors) roots.insert(item.first.substr(0, item.first.find('.')));
-    throw OptionError({"key"}, concat("there are no tensors under '", *key, "'",
-                                      suggest(*key, {roots.begin(), roots.end()})));
-  }
-  if (shares_a_key(tensors, wanted)) return tensors;
-  for (const char* usual : {"state_dict", "model_state_dict", "model", "net"}) {
-    if (auto selected = subtree(tensors, usual); !selected.empty()) return selected;
-  }
-  return tensors;
-}
-
-/// Wrappers such as DataParallel put their own name in front of every key.
-Value::Dict unwrap_weights(const Value::Dict& tensors, const std::set<std::string>& wanted) {
-  for (Value::Dict inner = tensors; inner.size() == tensors.size() && !inner.empty();) {
-    if (shares_a_key(inner, wanted)) return inner;
-    inner = subtree(inner, inner[0].first.substr(0, inner[0].first.find('.', 1)));
-  }
-  return tensors;
-}
-
 std::string stripped(std::string name, const std::vector<std::string>& prefixes) {
   for (std::string prefix : prefixes) {
     if (!prefix.ends_with('.')) prefix += '.';
@@ -64,25 +33,76 @@ std::string renamed(const std::string& name, const Description& names) {
     if (!is_within(name, item.key())) continue;
     std::string replacement;
     within("rename", [&] { decode(item.value(), replacement); });
-    return replacement + name.substr(item.key().size());
+    return join_path(replacement, name.substr(std::min(item.key().size() + 1, name.size())));
   }
   return name;
 }
+
+/// Turns the keys of a file into those that a module wants.
+class KeyAdapter {
+ public:
+  KeyAdapter(const std::vector<StateEntry>& entries, const StateDictOptions& options)
+      : options_(&options) {
+    for (const auto& entry : entries) wanted_.insert(entry.name);
+  }
+
+  Value::Dict operator()(const Value::Dict& all) const {
+    Value::Dict tensors = unwrapped(selected(all));
+    for (auto& item : tensors) item.first = final_name(item.first);
+    return tensors;
+  }
+
+ private:
+  std::string final_name(const std::string& name) const {
+    const auto& prefixes = options_->strip();
+    return renamed(prefixes ? stripped(name, *prefixes) : name, options_->rename());
+  }
+
+  /// Whether the module wants any of the keys, once they are stripped and renamed.
+  bool fits(const Value::Dict& tensors) const {
+    return std::ranges::any_of(
+        tensors, [&](const auto& item) { return wanted_.contains(final_name(item.first)); });
+  }
+
+  Value::Dict selected(const Value::Dict& all) const {
+    if (const auto& key = options_->key()) {
+      auto below = subtree(all, *key);
+      if (!below.empty()) return below;
+      std::set<std::string> roots;
+      for (const auto& item : all) roots.insert(item.first.substr(0, item.first.find('.')));
+      throw OptionError({"key"}, concat("there are no tensors under '", *key, "'",
+                                        suggest(*key, {roots.begin(), roots.end()})));
+    }
+    if (std::ranges::any_of(all, [&](const auto& item) { return wanted_.contains(item.first); })) {
+      return all;
+    }
+    for (const char* usual : {"state_dict", "model_state_dict", "model", "net"}) {
+      const auto below = subtree(all, usual);
+      // `rename` may be written for the whole keys, as in "model.fc".
+      if (!below.empty()) return fits(unwrapped(below)) || !fits(all) ? below : all;
+    }
+    return all;
+  }
+
+  /// Without the prefix that a wrapper such as DataParallel puts in front of every key.
+  Value::Dict unwrapped(const Value::Dict& tensors) const {
+    if (options_->strip()) return tensors;
+    for (Value::Dict inner = tensors; inner.size() == tensors.size() && !inner.empty();) {
+      if (fits(inner)) return inner;
+      inner = subtree(inner, inner[0].first.substr(0, inner[0].first.find('.', 1)));
+    }
+    return tensors;
+  }
+
+  const StateDictOptions* options_;
+  std::set<std::string> wanted_;
+};
 
 LoadReport load_weights(torch::nn::Module& module, const Value::Dict& all,
                         const StateDictOptions& options, const std::string& source) {
   if (!options.rename().is_object()) throw OptionError({"rename"}, "expected a map of names");
   const auto entries = weight_entries(module);
-  std::set<std::string> wanted;
-  for (const auto& entry : entries) wanted.insert(entry.name);
-
-  Value::Dict tensors = select_weights(all, wanted, options.key());
-  if (!options.strip()) tensors = unwrap_weights(tensors, wanted);
-  for (auto& [name, value] : tensors) {
-    if (const auto& prefixes = options.strip()) name = stripped(name, *prefixes);
-    name = renamed(name, options.rename());
-  }
-
+  const Value::Dict tensors = KeyAdapter(entries, options)(all);
   const Assignment assignment(entries, tensors);
   if (options.strict() || assignment.empty()) {
     assignment.require_complete(

@@ -112,6 +112,19 @@ TEST(StateDict, KeysAreSelectedStrippedAndRenamed) {
                     StateDictOptions().strip({{"body.", "head"}})));
   EXPECT_TRUE(loads([](auto key) { return key[0] == '1' ? "fc" + key.substr(12) : key; },
                     StateDictOptions().rename({{"fc", "1.connection"}})));
+  // Every key is renamed, so none shows where the shared prefix ends until then.
+  for (const std::string prefix :
+       {"module.", "_orig_mod.module.", "state_dict.module.", "model.", "net.module."}) {
+    const auto wrapped = [&](auto key) {
+      return prefix + (key[0] == '0' ? "a" : "b") + key.substr(1);
+    };
+    for (const std::string& from : {std::string(), prefix}) {
+      EXPECT_TRUE(loads(wrapped, StateDictOptions().rename({{from + "a", "0"}, {from + "b", "1"}})))
+          << prefix << " " << from;
+    }
+  }
+  EXPECT_TRUE(loads([](auto key) { return (key[0] == '0' ? "body." : "") + key; },
+                    StateDictOptions().rename({{"body", ""}})));
   EXPECT_ERROR(loads([](auto key) { return "ema." + key; }, StateDictOptions().key("emma")),
                OptionError, "'ema'");
 }
