@@ -49,7 +49,8 @@ void checkpoint(bool save, const std::string& file) {
             << " after\n";
 }
 
-// The cuba network with 250,000 neurons of 1,000 synapses, each as much weaker as they are more.
+// The cuba network with 250,000 neurons of 1,000 synapses each, with the weights scaled down to
+// match.
 void large_network(bool restore, const std::string& file) {
   const auto description = snn::Description::parse(R"({"type": "Network", "dt": 0.1, "modules": {
       "cells": {"type": "CubaLIF", "shape": 250000, "tau": 20, "gain": 0.004988, "synapse_tau": 5,

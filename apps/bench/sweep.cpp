@@ -1,6 +1,7 @@
-// Looks for cliffs. It times one training step of Linear and LIF over firing, batch and width: as
-// the library chooses, on each path, on one thread, and as eager PyTorch runs it (the same
-// operators under autograd, less the interpreter). Then it times ten times the steps and the batch.
+// Looks for performance cliffs. It times one training step of Linear and LIF over firing, batch and
+// width: as the library chooses, on each path, on one thread, and as eager PyTorch runs it (the
+// same operators under autograd, less the interpreter). Then it times ten times the steps and the
+// batch.
 #include <ATen/Parallel.h>
 #include <torch/types.h>
 
@@ -26,7 +27,7 @@ struct SteeredLinear : snn::LinearImpl {
   }
 };
 
-// The least time of each, over rounds in which they take turns.
+// The minimum time of each workload, over interleaved rounds.
 std::vector<double> best_seconds(const std::vector<std::function<void()>>& works) {
   std::vector<double> best(works.size(), INFINITY);
   double spent = 0;

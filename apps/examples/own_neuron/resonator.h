@@ -3,7 +3,8 @@
 #include <snn/modules/model.h>
 
 // Resonate-and-fire (Izhikevich 2001): z = u + i v turns by `angle` and shrinks by `decay` in each
-// step, and the input is added to u. This one text becomes the SIMD, CUDA and tensor versions.
+// step, and the input is added to u. This one definition becomes the SIMD, CUDA and tensor
+// versions.
 struct ResonatorModel : snn::NeuronModel {
   enum Parameter { cosine, sine, theta, count };  // cosine and sine include the decay
   enum State { v, u };

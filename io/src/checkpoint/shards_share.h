@@ -11,7 +11,7 @@ Tensor form_of(c10::IntArrayRef shape, torch::Dtype dtype);
 struct SavedEntry {
   std::string key;
   Division division;
-  /// Its dtype and shape, but for the divided axis. Undefined if it was empty.
+  /// Its dtype and shape, except for the partitioned axis. Undefined if it was empty.
   Tensor form = {};
 };
 
@@ -27,8 +27,8 @@ struct SavedModule {
   std::vector<SavedBlock> blocks = {};
 };
 
-/// Collects the state of some of a module's neurons from the blocks that hold them. Construction
-/// reads and checks those, and counts the synapses; `fill` reads them again into their places.
+/// Gathers the state of one rank's neurons of a module from the saved blocks, in two passes: the
+/// constructor validates the blocks and counts synapses, and `fill` copies the values.
 class ShareReader {
  public:
   ShareReader(SavedModule module, const std::vector<int64_t>& ids);
@@ -42,7 +42,7 @@ class ShareReader {
  private:
   struct Block {
     size_t index;
-    std::vector<int32_t> places;  // of its neurons in this share, or -1
+    std::vector<int32_t> places;  // each neuron's index on this rank, or -1
   };
   struct Wiring {
     Tensor offsets, targets;
@@ -63,7 +63,7 @@ class ShareReader {
   int64_t count_;
   std::optional<size_t> offsets_, targets_, delays_;
   std::vector<Block> blocks_;
-  std::vector<int64_t> starts_;  // of each source's synapses in this share
+  std::vector<int64_t> starts_;  // offset of each source's synapses on this rank
 };
 
 }  // namespace snn

@@ -11,7 +11,8 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// A reader maps one shard at a time, so this bounds its memory beyond its own share.
+// A reader maps one shard at a time, so this bounds the memory that it needs beyond its own
+// partition.
 constexpr int64_t kShardBytes = int64_t{64} << 20;
 
 fs::path shard_folder(const fs::path& manifest) { return manifest.string() + ".shards"; }

@@ -27,7 +27,7 @@ std::vector<double> Hdf5Node::numbers() const {
 
 namespace {
 
-// HDF5 is not always built for threads, and prints its errors unless each thread says otherwise.
+// libhdf5 may be built without thread safety, and error printing must be turned off in each thread.
 std::unique_lock<std::recursive_mutex> enter_hdf5() {
   static std::recursive_mutex mutex;
   std::unique_lock lock(mutex);

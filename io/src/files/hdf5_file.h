@@ -19,7 +19,7 @@ class Hdf5Node {
   /// The most numbers that one call returns.
   static constexpr int64_t kMaxElements = int64_t{1} << 28;
 
-  /// A file may declare this many elements, and so many more for each byte that stores them.
+  /// A file may declare `kUnchecked` elements, plus `kMaxPerByte` for each byte that stores them.
   static constexpr int64_t kUnchecked = 1 << 20, kMaxPerByte = 4096;
 
   /// The root group.

@@ -35,8 +35,8 @@ class Descriptor {
   int id_;
 };
 
-/// Writes `path.partial` under a lock, so that writers of one path take turns and the remains of
-/// a killed one are reused by the next.
+/// Writes `path.partial` under a lock, so that writers of one path are serialised, and a killed
+/// writer's file is reused by the next.
 class FileWriter : public Writer {
  public:
   explicit FileWriter(fs::path path) : path_(std::move(path)) {

@@ -51,8 +51,8 @@ void check_melody(const Melody& melody) {
   }
 }
 
-/// The best of many strangers scores higher than the best of a few. And the spread of chance
-/// agreement falls as one over the root of the number of transitions, so a short query needs more.
+/// The best chance score grows with the number of songs, and its standard deviation falls as 1 /
+/// sqrt(transitions), so a large library or a short query needs a higher threshold.
 double required_score(double threshold, double songs, double transitions) {
   constexpr double kChance = 0.15, kUsual = 37, kPerDecade = 0.14;
   if (threshold <= kChance) return threshold;
@@ -152,7 +152,8 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   if (names_.empty()) return {};
   if (layers_.empty()) build_chains();
 
-  // The keys are a batch, nearest first so that a tie goes to the smallest transposition.
+  // The transpositions run as one batch, nearest first so that a tie goes to the smallest
+  // transposition.
   std::vector<int64_t> shifts = {0};
   for (int64_t size = 1; options.any_key() && size <= kOctave; ++size)
     shifts.insert(shifts.end(), {size, -size});

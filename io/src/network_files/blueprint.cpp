@@ -77,7 +77,8 @@ Description on_vectors(Description stage, const Shape& shape, std::string& inner
 
 std::string unexpressed_option(const Description& description, const TypeNames& registry,
                                std::set<std::string> expressed) {
-  // These shape initial weights or gradients, or only watch; none changes what the module computes.
+  // These affect only initial weights, gradients or recording; none changes what the module
+  // computes.
   expressed.insert({"type", "shape", "dt", "init", "weight", "trace", "surrogate",
                     "surrogate_width", "surrogate_height", "detach_reset"});
   const Description defaults = registry.types().at(description["type"]).options()->describe();

@@ -10,7 +10,7 @@ namespace snn {
 /// What every network file translates to: descriptions, and named tensors.
 struct Blueprint {
   Description network, rules = Description::array(), optimizer = nullptr, schedule = nullptr;
-  /// The names of the parameters that the optimiser moves; null for all.
+  /// The names of the parameters that the optimiser updates; null for all.
   Description optimized = nullptr;
   Value::Dict weights = {};
   /// Whether `weights` must cover the whole `state_dict`, or may leave out what options determine.
@@ -21,7 +21,8 @@ struct Blueprint {
   Model build() const;
 };
 
-/// The rules of a list of descriptions, for `network`. Errors start at a place in that list.
+/// The rules of a list of descriptions, for `network`. An error's path starts with the index in
+/// that list.
 std::vector<std::shared_ptr<Rule>> create_rules(const Description& rules, Module& network);
 
 /// The member at a dotted path of a network's description, with the assemblies above it added.

@@ -28,7 +28,7 @@ Circuit::Circuit(const Module& original, std::optional<Shape> input_shape, std::
     stages[n].is_entry = n == entry || (takes_input && stages[n].sources.empty());
   }
   probe(input_shape);
-  load_state_dict(*network, state_dict(original));  // whatever adapts has moved in that step
+  load_state_dict(*network, state_dict(original));  // undoes any adaptation in that step
 }
 
 void Circuit::probe(const std::optional<Shape>& input_shape) {

@@ -4,14 +4,14 @@
 
 namespace snn {
 
-/// What an exporter reads: a copy of a network with its containers dissolved, run for one silent
-/// step so that every shape and delay is settled.
+/// What an exporter reads: a copy of a network with its containers flattened, run for one step of
+/// zero input to resolve every shape and delay.
 struct Circuit {
   struct Stage {
     std::string path;
     Module* module;
     Description description;
-    /// Of its default port; other ports are refused.
+    /// The sources of its default port; other ports are refused.
     std::vector<size_t> sources, readers = {};
     /// Empty `input` for a stage with nothing connected.
     Shape input = {}, output = {};

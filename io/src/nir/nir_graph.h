@@ -9,7 +9,7 @@
 namespace snn::nir {
 
 struct Node {
-  /// Dotted within a nested graph.
+  /// A dotted path, for a node of a nested graph.
   std::string name;
   std::string type;
   /// Texts, and arrays in float64.
@@ -17,7 +17,7 @@ struct Node {
   std::vector<size_t> sources = {};
 };
 
-/// A NIR file with its nested graphs dissolved. Only the outermost Input and Output nodes remain.
+/// A NIR file with its nested graphs flattened. Only the outermost Input and Output nodes remain.
 struct FlatGraph {
   std::vector<Node> nodes;
   Value metadata;

@@ -171,7 +171,7 @@ class Exporter {
     }
     if (layer.min_delay() != layer.max_delay())
       circuit_.refuse(stage, "its synapses differ in delay");
-    // NIR leaves the one step around a population's own loop unsaid.
+    // In NIR, the one-step delay of a population's recurrent edge is implicit.
     const bool loop =
         stage.sources.size() == 1 && stage.sources == stage.readers && !stage.is_entry;
     if (layer.max_delay() > (loop ? 1 : 0)) add_delay(stage, torch::full(input, layer.max_delay()));
@@ -199,7 +199,7 @@ class Exporter {
     append(stage, "Delay", {{"delay", steps.to(torch::kDouble) * dt_}}, "_delay");
   }
 
-  /// One value for each neuron, from one for all, for each channel or for each.
+  /// Broadcasts a scalar, per-channel or per-neuron value to one for each neuron.
   static Tensor per_neuron(const Tensor& values, const Shape& shape) {
     Shape channels(std::vector<int64_t>(shape.size(), 1));
     channels[0] = -1;

@@ -30,7 +30,7 @@ class LearnerWriter {
     throw Error("SPAIC cannot express a rule on '", synapses, "', which is no connection");
   }
 
-  /// Its loader finds only what is at the top, and an assembly there stands for all inside it.
+  /// SPAIC's loader resolves only top-level names, and an assembly there stands for all inside it.
   std::string trainable_name(const Unit& unit) const {
     if (unit.assembly.empty() && unit.projection.empty()) return unit.name;
     circuit_->refuse(circuit_->stages[unit.stages[0]],

@@ -21,7 +21,7 @@ double factor_of(const Parameter& parameter, double dt) {
 
 using NamePair = std::pair<std::string, std::string>;
 
-/// Theirs, and ours.
+/// Pairs of SPAIC's name and ours.
 std::vector<NamePair> variables_of(const std::string& type) {
   static const std::map<std::string, std::vector<NamePair>> own = {
       {"CubaLIF", {{"I", "i"}}},

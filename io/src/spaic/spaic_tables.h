@@ -19,9 +19,9 @@ struct Kind {
   std::vector<std::string> names;
   const char* type;
   std::vector<Parameter> parameters;
-  /// Our options that SPAIC has no say in.
+  /// Our options that SPAIC has no equivalent of.
   Description fixed = Description::object();
-  /// Their options that change nothing there either.
+  /// SPAIC's options that have no effect in SPAIC.
   std::vector<std::string> inert = {};
 };
 
@@ -31,11 +31,11 @@ const std::vector<Kind>& learner_kinds();
 /// The kind of that name, whatever its case. `what` is for the error.
 const Kind& find_kind(const std::vector<Kind>& kinds, const std::string& name, const char* what);
 
-/// Our description for their parameters, and the inverse; null if `ours` is not of that kind.
+/// Our description for SPAIC's parameters, and the inverse; null if `ours` is not of that kind.
 Description to_ours(const Kind& kind, const Description& theirs, double dt);
 Description to_theirs(const Kind& kind, const Description& ours, double dt);
 
-/// Their name for a tensor of a neuron's `state_dict`, by ours.
+/// SPAIC's name for a tensor of a neuron's `state_dict`, given ours.
 const std::map<std::string, std::string>& neuron_tensors();
 
 /// Our name for a variable of a neuron of our `type`, and theirs for ours.

@@ -399,7 +399,7 @@ class Exporter {
         circuit_.refuse(stage,
                         "it keeps longer delays only for a dense link with separate weights");
       }
-      // Half steps keep its truncations away from the edges.
+      // SPAIC truncates delays to whole steps; offsets of half a step keep that safe from rounding.
       const Tensor steps = layer.delay.defined()
                                ? layer.delay
                                : torch::full_like(dense_weights(layer), layer.max_delay());

@@ -39,12 +39,13 @@ class Checkpoint {
   Checkpoint& ignore(const std::string& name);
   void clear_ignored() { ignored_.clear(); }
 
-  /// Atomic and durable. For a network that is divided among processes, saving and loading are
+  /// Atomic and durable. For a network that is partitioned among processes, saving and loading are
   /// collective, and `path` is a manifest with a folder of shards beside it.
   void save(const std::filesystem::path& path) const;
   void save(const std::filesystem::path& path, Store& store) const;
 
-  /// Changes everything or nothing. Parts and extras of the file that were not added are skipped.
+  /// All or nothing: after an error no object has changed. Parts and extras of the file that were
+  /// not added are skipped.
   void load(const std::filesystem::path& path) const;
   void load(const std::filesystem::path& path, Store& store) const;
 
@@ -65,7 +66,7 @@ class Checkpoint {
   bool is_ignored(const std::string& name) const;
   std::vector<StateEntry> kept(std::vector<StateEntry> entries, const std::string& owner) const;
   std::vector<DividedEntry> divided_entries() const;
-  /// A checkpoint of only what every process holds whole.
+  /// A checkpoint of only the replicated state.
   Checkpoint without(const std::vector<DividedEntry>& divided) const;
   Value::Dict kept(Value::Dict tensors, const std::string& owner) const;
   void restore_divided(const std::function<Value()>& read, const std::filesystem::path& path,
@@ -80,7 +81,8 @@ class Checkpoint {
   std::set<std::pair<std::string, std::string>> elsewhere_;  // part and entry
 };
 
-/// A network with whatever makes it learn, as a file holds them. Only `network` is never null.
+/// A network with its rules, optimiser and schedule, as a file holds them. Only `network` is never
+/// null.
 struct Model {
   std::shared_ptr<Module> network;
   std::vector<std::shared_ptr<Rule>> rules = {};

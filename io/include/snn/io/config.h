@@ -25,7 +25,7 @@ class Config {
   const Description& tree() const { return tree_; }
   const std::filesystem::path& source() const { return source_; }
 
-  /// Applies `key.path=value`. The value is YAML, and a number in the path is a place in a list.
+  /// Applies `key.path=value`. The value is YAML, and a number in the path is an index into a list.
   void set(const std::string& assignment);
 
   /// A path in the config, made absolute. It is relative to the config's file, unless `set` gave

@@ -7,11 +7,11 @@
 
 namespace snn {
 
-/// One example on its way through a pipeline: events, or else a tensor.
+/// One example in a pipeline: either a recording or a tensor.
 struct Sample {
   std::shared_ptr<const Recording> recording;
-  /// An image `[C, H, W]` or, if `timed`, frames `[T, C, H, W]`. Counts that fit are uint8, and
-  /// all else is float32. It may be shared, so nothing changes it in place.
+  /// An image `[C, H, W]` or, if `timed`, frames `[T, C, H, W]`. Event counts up to 255 are uint8,
+  /// and all else is float32. It may be shared, so never change it in place.
   Tensor values;
   bool timed = false;
 };
@@ -39,7 +39,7 @@ using DatasetPtr = std::shared_ptr<const Dataset>;
 
 enum class Split : uint8_t { train, test };
 
-/// The layouts that descriptions can name, built for a folder.
+/// The registry of data set layouts. Each is built from a folder and a split.
 ///
 ///     auto mnist = dataset_types().create({{"type", "IDX"}}, "data/mnist", Split::train);
 Registry<Dataset, const std::filesystem::path&, Split>& dataset_types();
@@ -51,8 +51,8 @@ DatasetPtr tensor_dataset(const Tensor& values, const Tensor& labels, bool timed
 /// images or clips, or a data set's `.pkl` or HDF5 file.
 DatasetPtr read_samples(const std::filesystem::path& file, const EventHints& hints = {});
 
-/// Two parts, of which the second is `fraction` of the samples. The choice looks random, but
-/// depends on the size alone, so that every run holds out the same ones.
+/// Splits a data set in two; the second has `fraction` of the samples. The choice is pseudo-random
+/// and depends only on the size, so that every run holds out the same ones.
 std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fraction);
 
 }  // namespace snn

@@ -7,18 +7,17 @@ namespace snn {
 
 struct LoaderOptions : Options<LoaderOptions> {
   Option<int64_t> batch_size{this, "batch_size", 64, "samples in a batch", at_least(1)};
-  Optional<int64_t> steps{this, "steps", unset, "steps for which a still image is shown",
+  Optional<int64_t> steps{this, "steps", unset, "time steps for which a still image is shown",
                           between(1, 1e9)};
-  Option<bool> shuffle{this, "shuffle", false, "a new order in each epoch"};
+  Option<bool> shuffle{this, "shuffle", false, "reshuffle the samples in each epoch"};
   Option<bool> drop_last{this, "drop_last", false, "leave out a last batch that is not full"};
-  Option<int64_t> seed{this, "seed", 0, "of the order and the transforms"};
-  Option<int64_t> cache_mb{this, "cache_mb", 2048,
-                           "memory for recordings and frames that are the same in every epoch",
+  Option<int64_t> seed{this, "seed", 0, "seed of the shuffling and the transforms"};
+  Option<int64_t> cache_mb{this, "cache_mb", 2048, "size of the cache of recordings and frames, MB",
                            between(0, 1e9)};
 };
 
 /// Sends a data set through a pipeline and into batches, which a thread prepares ahead. A batch
-/// depends only on the seed, the epoch and its place, so a restored loader continues exactly.
+/// depends only on the seed, the epoch and its index, so a restored loader continues exactly.
 ///
 ///     Loader loader(mnist, make_pipeline({{{"type", "Flatten"}}}), LoaderOptions().steps(8));
 ///     for (auto& [input, labels] : loader) use(net->run(input), labels);

@@ -14,23 +14,27 @@ struct FolderOptions : Options<Self> {
   template <class T>
   using Option = typename Options<Self>::template Option<T>;
 
-  Option<std::string> name{this, "name", "network", "of the network's own folder"};
-  Option<std::string> directory{this, "directory", ".", "where that folder is"};
-  Option<bool> write{this, "write", true, "false only returns what would be written"};
-  Option<std::string> dialect{this, "dialect", "snn", "ours loses nothing; SPAIC loads its own",
+  Option<std::string> name{this, "name", "network", "name of the network's folder and text file"};
+  Option<std::string> directory{this, "directory", ".",
+                                "the folder that holds the network's folder"};
+  Option<bool> write{this, "write", true, "write the files; if false, only return their contents"};
+  Option<std::string> dialect{this, "dialect", "snn",
+                              "snn keeps everything; spaic is what SPAIC can load",
                               one_of({"snn", "spaic"})};
 };
 
 struct NetworkSaveOptions : FolderOptions<NetworkSaveOptions> {
-  Option<std::string> format{this, "format", "json", "of the text file", one_of({"json", "yaml"})};
-  Option<std::string> weights{this, "weights", "separate",
-                              "in .pt files beside the text, inside it, or left out",
-                              one_of({"separate", "combined", "none"})};
+  Option<std::string> format{this, "format", "json", "format of the text file",
+                             one_of({"json", "yaml"})};
+  Option<std::string> weights{
+      this, "weights", "separate",
+      "where weights go: .pt files beside the text file, into it, or nowhere",
+      one_of({"separate", "combined", "none"})};
 };
 
 /// A saved network, in memory.
 struct SavedNetwork {
-  /// Of the text file.
+  /// The path of the text file.
   std::filesystem::path path;
   Description document;
   /// The `.pt` files, by their paths from the text file.
@@ -47,8 +51,9 @@ SavedNetwork network_save(const torch::nn::ModuleHolder<Impl>& network,
 }
 
 struct NetworkLoadOptions : Options<NetworkLoadOptions> {
-  Option<bool> load_weights{this, "load_weights", true, "false starts from fresh weights"};
-  Option<std::string> device{this, "device", "cpu", "where the network goes"};
+  Option<bool> load_weights{this, "load_weights", true,
+                            "load the saved weights; if false, initialise new ones"};
+  Option<std::string> device{this, "device", "cpu", "device to load the network onto"};
 };
 
 /// Loads our dialect or any of SPAIC's, given the text file or its folder.
@@ -56,7 +61,8 @@ Model network_load(const std::filesystem::path& path, const NetworkLoadOptions& 
 Model network_load(const SavedNetwork& saved, const NetworkLoadOptions& options = {});
 
 struct StateOptions : FolderOptions<StateOptions> {
-  Optional<std::string> device{this, "device", unset, "on loading: where the network goes"};
+  Optional<std::string> device{this, "device", unset,
+                               "device to move the network to after loading"};
 };
 
 /// Saves the weights alone, as `<directory>/<name>/parameters/_parameters_dict.pt`.

@@ -10,16 +10,17 @@ namespace snn {
 /// NIR describes dynamics in continuous time. These are the choices that it leaves open. A file
 /// that `write_nir` made records them, and reading uses those unless they are given.
 struct NirOptions : Options<NirOptions> {
-  Optional<double> dt{this, "dt", unset, "length of a step, s; else 1e-4", above(0)};
+  Optional<double> dt{this, "dt", unset, "length of a time step, s; default: 1e-4", above(0)};
   Optional<std::string> reset{this, "reset", unset,
                               "after a spike: to v_reset (the default), by subtracting the "
                               "threshold at once, or by subtracting it in the next step",
                               one_of({"value", "subtract", "subtract_next"})};
-  Optional<std::string> integrator{
-      this, "integrator", unset,
-      "I and IF nodes add r * input per step, or dt * r * input; else per_step where dt * r < 0.01",
-      one_of({"per_step", "euler"})};
-  Optional<Shape> input_shape{this, "input_shape", unset, "where the network or file has none",
+  Optional<std::string> integrator{this, "integrator", unset,
+                                   "I and IF nodes add r * input per step, or dt * r * input; "
+                                   "default: per_step if dt * r < 0.01",
+                                   one_of({"per_step", "euler"})};
+  Optional<Shape> input_shape{this, "input_shape", unset,
+                              "shape of the input, if the network or file states none",
                               at_least(1)};
 };
 

@@ -23,17 +23,17 @@ void save_state_dict(const torch::nn::Module& module, const std::filesystem::pat
 /// How the keys of a file become those of a module; applied in this order.
 struct StateDictOptions : Options<StateDictOptions> {
   Optional<std::string> key{this, "key", unset,
-                            "dotted path of the sub-tree to load; else state_dict, "
+                            "dotted path of the sub-tree to load; default: state_dict, "
                             "model_state_dict, model or net, if the file has one"};
   Optional<std::vector<std::string>> strip{
       this, "strip", unset,
-      "prefixes to drop from keys; else whatever all keys share and the module lacks"};
+      "prefixes to drop from keys; default: a prefix of all keys that the module lacks"};
   Option<Description> rename{this, "rename", Description::object(),
                              "new names for keys, or for modules at the start of keys"};
   Option<bool> strict{this, "strict", true, "refuse missing, extra and mis-shaped keys"};
 };
 
-/// What a load that is not strict left out.
+/// The keys that a load with `strict(false)` skipped.
 struct LoadReport {
   std::vector<std::string> missing, unexpected;
   /// "fc.weight: expected [3, 4], got [4, 3]"
@@ -42,8 +42,7 @@ struct LoadReport {
 
 /// Copies weights into a module, converting device and dtype. After an error it is unchanged.
 ///
-///     load_state_dict(*net, "best.pth", StateDictOptions().rename({{"fc",
-///     "head"}}).strict(false));
+///     load_state_dict(*net, "best.pth", StateDictOptions().rename({{"fc", "head"}}));
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
                            const StateDictOptions& options = {});
 LoadReport load_state_dict(torch::nn::Module& module, const StateDict& weights,

@@ -5,7 +5,7 @@
 
 namespace snn {
 
-/// The random numbers of one transform for one sample, one after another.
+/// The random number generator of one transform for one sample.
 class Dice {
  public:
   Dice(Random random, int64_t sample) : random_(random), sample_(sample) {}
@@ -27,7 +27,8 @@ class Transform {
  public:
   virtual ~Transform() = default;
   virtual Sample operator()(Sample sample, Dice& dice) const = 0;
-  /// Whether it throws the dice. What comes before the first such stage is computed only once.
+  /// Whether it draws random numbers. A loader caches the output of the stages before the first
+  /// that does.
   virtual bool random() const { return false; }
 };
 

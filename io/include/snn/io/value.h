@@ -23,11 +23,11 @@ struct Array {
   /// The name that torch uses: "float32", "bfloat16", "int64", "bool" and so on.
   std::string dtype;
   std::vector<int64_t> shape;
-  /// In elements.
+  /// Counted in elements, not bytes.
   std::vector<int64_t> strides;
   /// From the first element to the last. It need not be aligned.
   Bytes bytes;
-  /// What `write_value` tells torch; no reader sets it.
+  /// Written by `write_value` for torch; no reader sets it.
   bool requires_grad = false;
 
   int64_t numel() const;

@@ -83,7 +83,7 @@ class TreeBuilder {
     std::optional<std::string> key;
   };
 
-  // Only while they are few: a file of inline weights needs none for each row.
+  // Line numbers are kept only up to a limit: inline weights do not need one for each row.
   void note_line() {
     constexpr size_t kMaxNotedBytes = size_t{32} << 20;
     if (noted_bytes_ > kMaxNotedBytes) return;
@@ -322,7 +322,7 @@ void check_brackets(std::string_view text) {
   }
 }
 
-// A mistake that does not show in an editor, in a line that counts from 0.
+// Names a mistake that is invisible in an editor. The line number is 0-based.
 const char* hidden_mistake(std::string_view text, int line) {
   for (; line > 0; --line) text.remove_prefix(text.find('\n') + 1);
   text = text.substr(0, text.find('\n'));

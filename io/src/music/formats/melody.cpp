@@ -9,7 +9,7 @@ namespace snn {
 namespace {
 
 constexpr int kDrums = 9;
-/// How far from the beat, in beats, a player may be.
+/// The tolerance for notes played off the beat, in beats.
 constexpr double kSlack = 0.125;
 
 std::vector<Note> leading_voice(const Midi& midi) {
@@ -40,7 +40,7 @@ Melody extract_melody(const Midi& midi, int64_t max_beats, int64_t beats_per_qua
     throw Error("max_beats and beats_per_quarter must be at least 1");
   }
   const std::vector<Note> voice = leading_voice(midi);
-  // The beat that holds a time moved on by `shift` beats.
+  // The index of the beat that contains a time plus `shift` beats.
   const auto beat_from = [&](double quarters, double shift) {
     const double beats = (quarters - voice[0].start) * static_cast<double>(beats_per_quarter);
     return static_cast<size_t>(std::clamp(beats + shift, 0.0, static_cast<double>(max_beats)));

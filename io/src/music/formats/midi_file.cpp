@@ -54,7 +54,7 @@ class Track {
     if (first == 0xFF) return read_meta(tempos);
     if (first == 0xF0 || first == 0xF7) {
       in_.skip(variable_number(in_));
-    } else if (first > 0xF0) {  // system messages belong on a cable, but do turn up in files
+    } else if (first > 0xF0) {  // system messages are not valid in files, but occur
       in_.skip(first == 0xF2 ? 2 : first == 0xF1 || first == 0xF3 ? 1 : 0);
     } else {
       read_channel_event(first);

@@ -48,7 +48,7 @@ std::string tick_label(double value) {
   return short_number(value);
 }
 
-// Maps values onto a stretch of the drawing.
+// Maps data values to drawing coordinates along one axis.
 struct PlotAxis {
   double low, high, from, to;
 

@@ -6,8 +6,8 @@
 
 namespace snn {
 
-/// One HTML page of figures, with no script and no link to anything outside it. All text that it is
-/// given stays text.
+/// One HTML page of figures, with no script and no link to anything outside it. All text is
+/// HTML-escaped.
 class Report {
  public:
   struct Series {
@@ -20,7 +20,7 @@ class Report {
 
   explicit Report(std::string title) : title_(std::move(title)) {}
 
-  /// A figure for the head of the page.
+  /// A named value for the top of the page.
   void add_fact(const std::string& name, const std::string& value);
   void add_lines(const std::string& title, const std::string& x_label,
                  const std::vector<Series>& lines);

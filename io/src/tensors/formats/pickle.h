@@ -24,7 +24,7 @@ enum class Op : uint8_t {
 };
 // clang-format on
 
-/// One Python object as the pickle spells it. A call is recorded and never made.
+/// One Python object as the pickle encodes it. A call is recorded and never made.
 struct Node {
   enum class Kind : uint8_t {
     None,

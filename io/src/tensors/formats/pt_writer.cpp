@@ -11,7 +11,7 @@ namespace {
 
 using pickle::Op;
 
-/// Spells a tree in protocol 2, using only what `torch.load(weights_only=True)` accepts.
+/// Pickles a tree in protocol 2, using only what `torch.load(weights_only=True)` accepts.
 class Pickler {
  public:
   explicit Pickler(const Value& root) {
@@ -130,7 +130,8 @@ class Pickler {
     });
   }
 
-  /// A dense array keeps its strides and is written as it lies. Any other is packed row-major.
+  /// A dense array keeps its strides and is written as it is in memory. Any other is packed
+  /// row-major.
   void tensor(const Array& array) {
     const ElementType& type = type_of(array);
     const bool typed = !type.storage.empty();
