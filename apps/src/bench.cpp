@@ -4,15 +4,16 @@
 #include <fstream>
 #include <numeric>
 
+#include "command.h"
 #include "console.h"
-#include "data.h"
 #include "profile.h"
+#include "snn/io/experiment.h"
 #include "snn/snn.h"
 
 namespace snn::app {
 namespace {
 
-// A line of the kernel's account of this process, in MiB: "VmRSS:" now, or "VmHWM:" at its peak.
+// A figure from /proc/self/status, in MiB: "VmRSS:" now, or "VmHWM:" at its peak.
 double resident_mib(const std::string& key) {
   std::ifstream status("/proc/self/status");
   double kib = 0;
@@ -22,7 +23,7 @@ double resident_mib(const std::string& key) {
   return kib / 1024;
 }
 
-// Starts the peak afresh, and returns it.
+// Resets the peak resident size to the present one, and returns that.
 double reset_peak_mib() {
   std::ofstream("/proc/self/clear_refs") << 5;
   return resident_mib("VmRSS:");
@@ -38,8 +39,9 @@ struct Timed {
   double start_mib = reset_peak_mib();
 };
 
-Data bench_data(const char* data, const Common& common) {
-  return {Config(Description{{"data", Description::parse(data)}}, "the benchmark"), common};
+std::shared_ptr<Loader> bench_data(const char* data, const Common& common) {
+  const Config config(Description{{"data", Description::parse(data)}}, "the benchmark");
+  return open_loader(config, Split::train, common.context().data);
 }
 
 // The first batches of a data set, in memory as float32, as the peers hold theirs.
@@ -89,13 +91,13 @@ Timed training(const std::string& name, const Common& common) {
     return output;
   };
 
-  const auto batches = first_batches(data.training(), 4, common.device());
-  while (data.training().next()) {  // fills the loader's cache, which is no part of training
+  const auto batches = first_batches(*data, 4, common.device());
+  while (data->next()) {  // fills the loader's cache, which is no part of training
   }
   const double start_mib = reset_peak_mib();
 
-  // The cost follows the firing, so it is timed only once the network has learned: until it gets
-  // 80% of four batches right before it trains on them.
+  // The cost depends on the firing rate, so timing starts only once the network has learned: when
+  // it scores 80% on four new batches in a row.
   constexpr size_t kWindow = 4, kMostBatches = 2000;
   std::deque<double> recent;
   size_t seen = 0;
@@ -103,7 +105,7 @@ Timed training(const std::string& name, const Common& common) {
     return std::accumulate(recent.begin(), recent.end(), 0.0) / kWindow;
   };
   for (auto warm = train; accuracy() < 0.8;) {
-    const auto batch = data.training().next();
+    const auto batch = data->next();
     if (!batch) continue;
     if (++seen > kMostBatches)
       throw RunError("the network did not reach 80% in ", kMostBatches, " batches");
@@ -128,7 +130,7 @@ Timed streaming(bool learn, const Common& common, std::vector<double>& latencies
       "transforms": [{"type": "Downsample", "size": 40},
                      {"type": "Frames", "steps": 60, "step_us": 25000, "from_first_event": true}]})",
                  common);
-  const Batch clips = first_batches(data.training(), 1, common.device())[0];
+  const Batch clips = first_batches(*data, 1, common.device())[0];
   SeqClif3Flif2DgItout backbone(SeqClif3Flif2DgItoutOptions().lif(BidlLifOptions()));
   backbone->to(common.device());
   for (const auto& [path, module] : spiking_modules(*backbone)) {
@@ -174,7 +176,7 @@ Timed stdp(const Common& common) {
   auto data = bench_data(R"({"name": "mnist", "format": {"type": "IDX"}, "validation": 0,
       "transforms": [{"type": "Flatten"}], "steps": 250, "batch_size": 1})",
                          common);
-  const auto samples = first_batches(data.training(), 400, common.device());
+  const auto samples = first_batches(*data, 400, common.device());
   Network net(NetworkOptions().output("excitatory"));
   net->add("pixels", PoissonEncoder(PoissonEncoderOptions().rate(128)));
   net->add(
@@ -226,7 +228,7 @@ class Bench : public Command {
  public:
   std::vector<Flag> flags() override {
     return {{"WORKLOAD", &name_, "mlp, events, conv, stream, rstdp, stdp or cuba"},
-            {"--repeats", &repeats_, "take the best of so many timings; else 5"},
+            {"--repeats", &repeats_, "report the best of N timings (default: 5)"},
             {"--profile", &profile_, "show each layer's time, firing and synaptic operations"}};
   }
 

@@ -1,25 +1,19 @@
 #include "command.h"
 
-#include <ATen/Context.h>
-
-#include "snn/core/communicator.h"
-#include "tensors/formats/tensor_files.h"
-#include "usable_device.h"
+#include "console.h"
 
 namespace snn::app {
 
-torch::Device Common::device() const {
-  try {
-    torch::Device device(device_name);
-    // Each of several processes on a machine takes its own GPU.
-    if (device.is_cuda() && !device.has_index() && at::hasCUDA()) {
-      const auto gpus = at::detail::getCUDAHooks().deviceCount();
-      device.set_index(static_cast<c10::DeviceIndex>(Communicator::world()->local_rank() % gpus));
-    }
-    return usable_device(device);
-  } catch (const c10::Error&) {
-    throw Error("--device ", device_name, ": not available; expected cpu, cuda or cuda:N");
-  }
+torch::Device Common::device() const { return choose_device(device_name, *Communicator::world()); }
+
+RunContext Common::context() const {
+  return {.data = data.empty() ? "data" : data,
+          .device = device(),
+          .ranks = Communicator::world(),
+          .on_start = [](const std::filesystem::path& /*folder*/) { catch_stop_signals(); },
+          .on_message = say,
+          .on_progress = show_progress,
+          .should_stop = stop_requested};
 }
 
 Config Common::adjust(Config config) const {
@@ -50,9 +44,6 @@ NirOptions Common::nir_options() const {
 Config Common::load_config(const std::string& name) const {
   namespace fs = std::filesystem;
   const fs::path path = name;
-  if (fs::is_regular_file(path) && is_tensor_file(FileStore().open(path))) {
-    throw FileError(name, ": expected a YAML or JSON config, but this file holds tensors");
-  }
   if (fs::is_regular_file(path) || path.has_parent_path()) return adjust(Config(path));
   std::vector<std::string> shipped;
   std::error_code none;

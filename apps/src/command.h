@@ -10,6 +10,7 @@
 
 #include "snn/io/config.h"
 #include "snn/io/nir.h"
+#include "snn/io/run.h"
 
 namespace snn::app {
 
@@ -22,6 +23,8 @@ struct Common {
 
   /// The device that `--device` names, checked to be usable.
   torch::Device device() const;
+  /// Connects a run to `--data`, `--device`, the console, stop signals and the other processes.
+  RunContext context() const;
   /// `config` with `--set` and `--seed` applied.
   Config adjust(Config config) const;
   /// What `--set` says, for a command that has no config.
@@ -42,7 +45,25 @@ struct Flag {
   std::string help;
 };
 
-/// A subcommand of `snn`. Each has a file of its own, which ends in `SNN_COMMAND`.
+/// The flags that `train`, `finetune` and `simulate` share.
+struct RunFlags {
+  bool resume = false, overwrite = false, profile = false;
+  std::optional<int64_t> checkpoint_every;
+
+  /// The options of a run, with these flags and `--out`.
+  template <class RunOptionsType>
+  RunOptionsType options(const Common& common) const {
+    if (checkpoint_every == 0) throw Error("--checkpoint-every must be at least 1");
+    return RunOptionsType()
+        .out(common.out)
+        .resume(resume)
+        .overwrite(overwrite)
+        .profile(profile)
+        .checkpoint_every(checkpoint_every);
+  }
+};
+
+/// A subcommand of `snn`. `SNN_COMMAND` registers it.
 class Command {
  public:
   virtual ~Command() = default;

@@ -5,24 +5,31 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <csignal>
 #include <iomanip>
 #include <iostream>
-
-#include "snn/core/communicator.h"
 
 namespace snn::app {
 namespace {
 
 std::atomic<bool> stop_signalled = false;
 
+// The task whose progress is being shown.
+struct Bar {
+  std::string task;
+  int64_t first, done;  // a resumed task does not start at 0
+  std::chrono::steady_clock::time_point start = std::chrono::steady_clock::now(), shown = start;
+};
+std::optional<Bar> current_bar;
+
 std::string environment(const char* name) {
   const char* value = std::getenv(name);
   return value ? value : "";
 }
 
-// Of several processes, only the first speaks.
+// Of several processes, only rank 0 prints.
 bool muted() { return Communicator::world()->rank() != 0; }
 
 bool on_terminal() {
@@ -81,28 +88,35 @@ void warn(const std::string& text) {
   write_line(colour ? "\033[33mwarning:\033[0m " : "warning: ", text);
 }
 
-Progress::Progress(std::string label, std::string units, int64_t total, int64_t done)
-    : label_(std::move(label)), units_(std::move(units)), total_(total), first_(done) {}
+void end_progress() {
+  if (current_bar) clear_line();
+  current_bar.reset();
+}
 
-Progress::~Progress() { clear_line(); }
-
-void Progress::update(int64_t done, const std::function<std::string()>& detail) {
+void show_progress(const RunProgress& progress) {
   using namespace std::chrono_literals;
-  if (muted()) return;
-  const auto now = Clock::now();
-  if (now - shown_ < (on_terminal() ? 100ms : 10s) || done <= first_) return;
-  shown_ = now;
-  const double rate = (done - first_) / std::chrono::duration<double>(now - start_).count();
-  const double fraction = std::min(1.0, static_cast<double>(done) / total_);
-  const std::string figures = concat(fixed(rate, rate < 10 ? 1 : 0), " ", units_, "/s, ",
-                                     duration_text(std::max<int64_t>(total_ - done, 0) / rate),
+  const auto& [task, units, done, total, detail] = progress;
+  if (!current_bar || current_bar->task != task || done < current_bar->done) {
+    end_progress();
+    current_bar = Bar{task, done, done};
+  }
+  Bar& state = *current_bar;
+  state.done = done;
+  const auto now = std::chrono::steady_clock::now();
+  if (now - state.shown < (on_terminal() ? 100ms : 10s) || done <= state.first) return;
+  state.shown = now;
+  const double rate =
+      (done - state.first) / std::chrono::duration<double>(now - state.start).count();
+  const double fraction = std::min(1.0, static_cast<double>(done) / total);
+  const std::string figures = concat(fixed(rate, rate < 10 ? 1 : 0), " ", units, "/s, ",
+                                     duration_text(std::max<int64_t>(total - done, 0) / rate),
                                      " left", detail ? ", " + detail() : "");
-  if (!on_terminal()) return say(concat(label_, ": ", fixed(100 * fraction, 0), "%, ", figures));
-  const size_t width = terminal_width() - 1, text = label_.size() + figures.size() + 4;
+  if (!on_terminal()) return say(concat(task, ": ", fixed(100 * fraction, 0), "%, ", figures));
+  const size_t width = terminal_width() - 1, text = task.size() + figures.size() + 4;
   const size_t length = std::clamp<size_t>(width - std::min(width, text), 5, 30);
   std::string bar(static_cast<size_t>(fraction * length), '#');
   bar.resize(length, '.');
-  std::string line = concat(label_, " [", bar, "] ", figures);
+  std::string line = concat(task, " [", bar, "] ", figures);
   line.resize(width, ' ');
   std::cerr << '\r' + line;
 }

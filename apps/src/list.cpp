@@ -1,56 +1,14 @@
 #include <iomanip>
 
-#include "experiment.h"
-#include "files/text.h"
-#include "snn/learning/local_rule.h"
+#include "command.h"
+#include "snn/io/inspect.h"
 
 namespace snn::app {
 namespace {
 
-Description describe_options(const OptionSet& options) {
-  Description all = Description::object();
-  for (const AnyOption* option : options.list()) {
-    Description& entry = all[option->name()] = {{"help", option->help()}};
-    const Allowed& allowed = option->allowed();
-    if (!option->missing()) entry["default"] = option->describe();
-    if (!allowed.choices.empty()) entry["choices"] = allowed.choices;
-    if (std::isfinite(allowed.low)) entry[allowed.above_low ? "above" : "minimum"] = allowed.low;
-    if (std::isfinite(allowed.high)) entry["maximum"] = allowed.high;
-  }
-  return all;
-}
-
-Description describe_types(const TypeNames& registry) {
-  Description all;
-  for (const auto& [name, info] : registry.types()) {
-    all[name] = {{"summary", info.summary}, {"options", describe_options(*info.options())}};
-  }
-  return all;
-}
-
-Description catalogue() {
-  const auto section = [](const char* summary, const OptionSet& options) {
-    return Description{{"summary", summary}, {"options", describe_options(options)}};
-  };
-  return {{"modules", describe_types(module_types())},
-          {"rules", describe_types(rule_types())},
-          {"losses", describe_types(loss_types())},
-          {"optimizers", describe_types(optimizer_types())},
-          {"schedules", describe_types(schedule_types())},
-          {"datasets", describe_types(dataset_types())},
-          {"transforms", describe_types(transform_types())},
-          {"config",
-           {{"data", section("a config's data set and pipelines", DataOptions())},
-            {"train", section("a config's epochs, clipping and readout", TrainerOptions())},
-            {"finetune", section("a config's cut and head", FinetuneOptions())},
-            {"load",
-             section("finetune.load: how the keys of bare weights are chosen", StateDictOptions())},
-            {"nir", section("how a NIR file is read or written", NirOptions())},
-            {"init", section("how a connection's weights start", InitOptions())},
-            {"trace", section("a trace of a neuron, connection or rule", TraceOptions())},
-            {"homeostasis", section("how a local rule adapts thresholds", HomeostasisOptions())},
-            {"Projection",
-             section("a Network's connections between assemblies", ProjectionOptions())}}}};
+bool equal_ignoring_case(const std::string& a, const std::string& b) {
+  return std::ranges::equal(
+      a, b, [](unsigned char x, unsigned char y) { return std::tolower(x) == std::tolower(y); });
 }
 
 class ListCommand : public Command {
@@ -60,12 +18,12 @@ class ListCommand : public Command {
   }
 
   Description run(const Common& /*common*/) override {
-    Description all = catalogue(), chosen;
+    Description all = type_catalog(), chosen;
     if (name_.empty()) return all;
     std::vector<std::string> names;
     const auto matches = [&](const std::string& name) {
       names.push_back(name);
-      return lower_case(name) == lower_case(name_);
+      return equal_ignoring_case(name, name_);
     };
     for (const auto& kind : all.items()) {
       const bool whole = matches(kind.key());

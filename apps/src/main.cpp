@@ -15,7 +15,6 @@
 #include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
 #include "snn/core/version.h"
-#include "usable_device.h"
 
 namespace snn::app {
 namespace {
@@ -23,22 +22,13 @@ namespace {
 constexpr int kFailed = 1, kBadInput = 2;
 
 std::string version_text() {
-#ifdef SNN_WITH_MPI
-  const char* mpi = "yes";
-#else
-  const char* mpi = "no";
-#endif
-#ifdef SNN_WITH_HDF5
-  const char* hdf5 = "yes";
-#else
-  const char* hdf5 = "no";
-#endif
+  const BuildFeatures features = build_features();
   return concat("snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(),
                 "\nCUDA: ",
-                at::hasCUDA()       ? "yes"
-                : built_with_cuda() ? "built, but no GPU"
-                                    : "no",
-                "\nMPI: ", mpi, "\nHDF5: ", hdf5);
+                at::hasCUDA()   ? "yes"
+                : features.cuda ? "built, but no GPU"
+                                : "no",
+                "\nMPI: ", features.mpi ? "yes" : "no", "\nHDF5: ", features.hdf5 ? "yes" : "no");
 }
 
 CLI::Validator whole_number(int64_t low, int64_t high) {
@@ -74,17 +64,17 @@ void add_flag(CLI::App& app, const Flag& flag) {
 
 void add_common(CLI::App& app, Common& common) {
   app.option_defaults()->group("Common options");
-  app.add_option("--data", common.data, "root with a folder for each data set; else ./data")
+  app.add_option("--data", common.data, "root with a folder for each data set (default: ./data)")
       ->envname("SNN_DATA")
       ->type_name("DIR");
-  app.add_option("--out", common.out, "folder for the results; else a new one under ./runs")
+  app.add_option("--out", common.out, "folder for the results (default: a new one in ./runs)")
       ->type_name("DIR");
   app.add_option("--set", common.assignments, "change a value of the config; may be repeated")
       ->allow_extra_args(false)
       ->type_name("KEY.PATH=VALUE");
   app.add_option("--seed", common.seed, "seed of all random numbers")
       ->check(whole_number(0, INT64_MAX));
-  app.add_option("--threads", common.threads, "CPU threads; else one for each core")
+  app.add_option("--threads", common.threads, "CPU threads (default: one for each core)")
       ->check(whole_number(1, 1024));
   app.add_option("--device", common.device_name, "cpu, cuda or cuda:N");
   app.add_flag("--json", common.json, "print the result as one JSON object");
@@ -125,7 +115,9 @@ void execute(Command& command, const Common& common) {
   }
   torch::manual_seed(common.seed.value_or(0));
   const torch::NoGradGuard no_autograd;
+  set_warning_handler(warn);
   const Description result = command.run(common);
+  end_progress();
   if (ranks->rank() != 0) return;
   errno = 0;
   if (common.json) {
@@ -195,8 +187,9 @@ int end_with_error(const Communicator& ranks, const char* message, int status) {
   } catch (...) {
     together = false;
   }
+  end_progress();
   if (together && ranks.rank() != 0) return status;
-  // Where all have met the same error, the first rank ends the others before they repeat it.
+  // If every rank has hit the same error, this delay lets rank 0 abort before the others print it.
   if (ranks.rank() != 0) std::this_thread::sleep_for(std::chrono::seconds(3));
   std::cerr << "snn: " + printable(message) + '\n';
   if (!together && ranks.size() > 1) ranks.abort(status);
@@ -208,7 +201,7 @@ int end_with_error(const Communicator& ranks, const char* message, int status) {
 
 int main(int argc, char** argv) {
   using namespace snn::app;
-  std::signal(SIGPIPE, SIG_IGN);  // a reader that leaves must not end a run
+  std::signal(SIGPIPE, SIG_IGN);  // a closed pipe must not end a run
   auto ranks = snn::Communicator::single();
   const auto fail = [&](const char* message, int status) {
     return end_with_error(*ranks, message, status);

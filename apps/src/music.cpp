@@ -2,40 +2,14 @@
 
 #include <chrono>
 
-#include "checkpoint/descriptions.h"
 #include "command.h"
 #include "console.h"
-#include "files/files.h"
-#include "music/formats/midi_file.h"
 
 namespace snn::app {
 namespace {
 
-namespace fs = std::filesystem;
-
 double seconds_since(std::chrono::steady_clock::time_point start) {
   return std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count();
-}
-
-std::vector<fs::path> midi_files(const fs::path& folder) {
-  if (fs::is_regular_file(folder)) return {folder};
-  if (!fs::is_directory(folder)) throw FileError(folder.string(), ": no such folder");
-  std::vector<fs::path> files;
-  for (const auto& entry :
-       fs::recursive_directory_iterator(folder, fs::directory_options::skip_permission_denied)) {
-    if (!entry.is_directory() && has_midi_extension(entry.path())) files.push_back(entry.path());
-  }
-  if (files.empty())
-    throw FileError(folder.string(), ": holds no .mid, .midi, .rmi, .kar or .smf file");
-  std::ranges::sort(files);
-  return files;
-}
-
-/// A name in valid UTF-8, whatever the file system gave.
-std::string song_name(const fs::path& file, const fs::path& folder) {
-  const Description name =
-      (file == folder ? file.filename() : file.lexically_relative(folder)).string();
-  return Description::parse(name.dump(-1, ' ', false, Description::error_handler_t::replace));
 }
 
 void require_library(const std::string& library) {
@@ -45,54 +19,32 @@ void require_library(const std::string& library) {
 class MusicLearnCommand : public Command {
  public:
   std::vector<Flag> flags() override {
-    return {{"FOLDER", &folder_, "of MIDI files, searched to any depth; or one file"},
-            {"--library", &library_, "the file to make, or to add the songs to"},
-            {"--beats", &beats_, "how much of each song is kept (38)"},
-            {"--units", &units_, "neurons that code a pitch (10)"},
-            {"--beats-per-quarter", &resolution_, "resolution of a melody (1)"}};
+    return {
+        {"FOLDER", &folder_, "a folder of MIDI files, searched recursively; or one file"},
+        {"--library", &library_, "the library file to create, or to add the songs to"},
+        {"--beats", &beats_, "beats to keep from the start of each song (default: 38)"},
+        {"--units", &units_, "neurons that encode a pitch (default: 10)"},
+        {"--beats-per-quarter", &resolution_, "beats per quarter note of a melody (default: 1)"}};
   }
 
   Description run(const Common& common) override {
     require_library(library_);
     const auto start = std::chrono::steady_clock::now();
-    MusicMemory memory = open_library(common);
-    int64_t learned = 0;
-    int64_t known = 0;
-    Description skipped = Description::array();
-    for (const fs::path& file : midi_files(folder_)) {
-      try {
-        ++(memory.learn(song_name(file, folder_), memory.melody_of(file)) ? learned : known);
-      } catch (const FileError& error) {
-        warn(concat("skipped ", error.what()));
-        skipped.push_back(file.string());
-      }
-    }
-    if (learned + known == 0) throw FileError(folder_, ": none of its songs could be learned");
-    if (learned > 0) memory.save(library_);
-    return {{"learned", learned},
-            {"already_known", known},
-            {"skipped", skipped},
+    Description settings = common.settings();
+    if (beats_) settings["beats"] = *beats_;
+    if (units_) settings["units"] = *units_;
+    if (resolution_) settings["beats_per_quarter"] = *resolution_;
+    MusicMemory memory = MusicMemory::open(library_, settings);
+    const auto report = memory.learn_folder(folder_);
+    if (report.learned > 0) memory.save(library_);
+    return {{"learned", report.learned},
+            {"already_known", report.already_known},
+            {"skipped", std::vector<std::string>(report.skipped.begin(), report.skipped.end())},
             {"songs", memory.songs().size()},
             {"seconds", seconds_since(start)}};
   }
 
  private:
-  MusicMemory open_library(const Common& common) const {
-    std::optional<MusicMemory> saved;
-    if (fs::exists(library_)) saved = MusicMemory::load(library_);
-    MusicOptions options = saved ? saved->options() : MusicOptions();
-    options.parse(common.settings());
-    if (beats_) options.beats(*beats_);
-    if (units_) options.units(*units_);
-    if (resolution_) options.beats_per_quarter(*resolution_);
-    if (!saved) return MusicMemory(options);
-    const std::string difference =
-        first_difference(saved->options().describe(), options.describe());
-    if (difference.empty()) return *saved;
-    throw Error(library_, " was made with other options (", difference,
-                "); drop them, or start a new library");
-  }
-
   std::string folder_, library_;
   std::optional<int64_t> beats_, units_, resolution_;
 };
@@ -101,11 +53,11 @@ class MusicRecognizeCommand : public Command {
  public:
   std::vector<Flag> flags() override {
     return {{"QUERY", &queries_, "MIDI files"},
-            {"--library", &library_, "what snn music learn made"},
+            {"--library", &library_, "the library file that snn music learn wrote"},
             {"--any-key", &any_key_, "recognise a tune in another key too"},
             {"--opening", &opening_, "the queries are only the first few bars"},
-            {"--threshold", &threshold_, "lowest score of a match (0.5)"},
-            {"--top", &top_, "candidates to rank (5)"}};
+            {"--threshold", &threshold_, "lowest score of a match (default: 0.5)"},
+            {"--top", &top_, "number of candidates to rank (default: 5)"}};
   }
 
   Description run(const Common& common) override {

@@ -6,18 +6,6 @@
 
 namespace snn::app {
 
-Description profile_of(Module& network) {
-  auto layers = Description::object();
-  for (const auto& [path, module] : spiking_modules(network)) {
-    const auto activity = module->activity();
-    if (activity.seconds == 0) continue;
-    layers[path] = {{"seconds", activity.seconds}, {"path", activity.path}};
-    if (module->spiking()) layers[path]["firing"] = activity.firing();
-    if (activity.operations > 0) layers[path]["operations"] = activity.operations;
-  }
-  return layers;
-}
-
 void print_profile(const Description& profile, std::ostream& out) {
   size_t width = 5;
   for (const auto& item : profile.items()) width = std::max(width, item.key().size());

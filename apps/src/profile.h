@@ -1,11 +1,10 @@
 #pragma once
 
-#include "snn/core/module.h"
+#include "snn/io/inspect.h"
 
 namespace snn::app {
 
-/// For each module that did work: its time, firing, synaptic operations and the path that it took.
-Description profile_of(Module& network);
+/// Prints the result of `profile_of` as a table.
 void print_profile(const Description& profile, std::ostream& out);
 
 }  // namespace snn::app

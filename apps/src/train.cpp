@@ -1,26 +1,110 @@
-#include "training_run.h"
+// The commands that train: train and finetune.
+
+#include "command.h"
+#include "console.h"
+#include "profile.h"
+#include "snn/io/experiment.h"
 
 namespace snn::app {
 namespace {
 
-class TrainCommand : public TrainingCommand {
+class TrainCommand : public Command {
  public:
-  Description run(const Common& common) override {
-    const Config config = common.load_config(config_name_);
-    if (experiment_options(config).finetune()) {
-      throw Error(config.source().string(), " is for `snn finetune CONFIG --from CHECKPOINT`");
-    }
-    const auto network = build_network(config);
-    network->to(common.device());
-    Data data(config, common);
-    return train(Experiment(config, network, data.training().dataset().classes()), data, common);
+  std::vector<Flag> flags() override {
+    return {{"CONFIG", &config_, "a YAML or JSON file, or the name of a shipped config"},
+            {"--resume", &run_.resume, "continue from last.pt, if there is one"},
+            {"--overwrite", &run_.overwrite, "replace the results of an earlier run"},
+            {"--profile", &run_.profile,
+             "show each layer's forward time, firing and operations in the last epoch"},
+            {"--stop-after", &stop_after_, "save and stop after N more batches"},
+            {"--checkpoint-every", &run_.checkpoint_every,
+             "save every N batches, not only after epochs"}};
   }
+
+  Description run(const Common& common) override {
+    const Config config = common.load_config(config_);
+    return Experiment(config, common.context()).train(options(common));
+  }
+
+  void print(const Description& result, std::ostream& out) const override {
+    const std::filesystem::path folder = result["out"].get<std::string>();
+    if (result.contains("accuracy_before")) {
+      out << "test accuracy before: " << percent(result["accuracy_before"]) << '\n';
+    }
+    if (result.contains("accuracy")) {
+      out << "test accuracy: " << percent(result["accuracy"]) << " of " << result["samples"]
+          << " samples, with " << (folder / "last.pt").string() << '\n';
+    }
+    if (result.contains("best") && result["best"]["epoch"] != result["epochs"]) {
+      out << "with best.pt, from epoch " << result["best"]["epoch"] << ": "
+          << percent(result["best"]["accuracy"]) << '\n';
+    }
+    for (const Description& row : result.value("sweep", Description::array())) {
+      out << "noise " << row["noise"] << ": " << percent(row["accuracy_before"]) << " before, "
+          << percent(row["accuracy"]) << " after\n";
+    }
+    if (result.contains("profile")) print_profile(result["profile"], out);
+    out << "trained for " << fixed(result["train_seconds"], 1) << " s, at "
+        << fixed(result["samples_per_s"], 0) << " samples/s\n";
+    if (result.contains("accuracy"))
+      out << "pictures: " << (folder / "report.html").string() << '\n';
+  }
+
+ protected:
+  TrainingRunOptions options(const Common& common) const {
+    return run_.options<TrainingRunOptions>(common).stop_after(stop_after_);
+  }
+
+  std::string config_;
+
+ private:
+  RunFlags run_;
+  std::optional<int64_t> stop_after_;
+};
+
+class FinetuneCommand : public TrainCommand {
+ public:
+  std::vector<Flag> flags() override {
+    auto all = TrainCommand::flags();
+    all.push_back({"--from", &from_, "the model to start from (required)"});
+    all.push_back({"--sweep-noise", &sweep_,
+                   "also test the old and the new model at these noise levels, as in 0,0.2,0.4"});
+    return all;
+  }
+
+  Description run(const Common& common) override {
+    if (from_.empty()) throw Error("--from is required: the checkpoint or model to start from");
+    const TrainingRunOptions with_sweep = options(common).sweep_noise(noise_levels());
+    const Config config = common.load_config(config_);
+    return Experiment::finetune(config, from_, common.context()).train(with_sweep);
+  }
+
+ private:
+  std::vector<double> noise_levels() const {
+    std::vector<double> levels;
+    std::istringstream items(sweep_);
+    for (std::string item; std::getline(items, item, ',');) {
+      std::istringstream text(item);
+      double level = 0;
+      if (char rest = 0; !(text >> level) || text >> rest || level < 0 || level > 100) {
+        throw Error("--sweep-noise: expected levels such as 0,0.2,0.4, got '", item, "'");
+      }
+      levels.push_back(level);
+    }
+    return levels;
+  }
+
+  std::string from_, sweep_;
 };
 
 SNN_COMMAND(TrainCommand, "train", "Train a network from a config, and test it",
             "snn train fashion_mlp\n"
             "snn train my.yaml --data ~/datasets --out runs/mine --set optimizer.lr=0.002\n"
             "snn train my.yaml --out runs/mine --resume --checkpoint-every 500");
+SNN_COMMAND(
+    FinetuneCommand, "finetune", "Cut a saved model, give it a new head, and train that",
+    "snn finetune finetune_head --from runs/nmnist_backbone/best.pt\n"
+    "snn finetune finetune_rstdp --from runs/nmnist_backbone/best.pt --sweep-noise 0,0.2,0.4");
 
 }  // namespace
 }  // namespace snn::app

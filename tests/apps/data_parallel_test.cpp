@@ -1,8 +1,8 @@
 #include <torch/types.h>
 
-#include "apps/workspace.h"
 #include "mpirun.h"
 #include "snn/io/value.h"
+#include "workspace.h"
 
 namespace {
 

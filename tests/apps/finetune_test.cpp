@@ -1,7 +1,7 @@
 #include <torch/types.h>
 
-#include "apps/workspace.h"
 #include "snn/io/value.h"
+#include "workspace.h"
 
 namespace {
 

@@ -1,6 +1,6 @@
-#include "apps/workspace.h"
 #include "networks.h"
 #include "snn/io/value.h"
+#include "workspace.h"
 
 namespace snn::test {
 namespace {

@@ -5,10 +5,10 @@
 #include <csignal>
 #include <thread>
 
-#include "apps/workspace.h"
 #include "snn/io/checkpoint.h"
 #include "snn/io/loader.h"
 #include "snn/learning/trainer.h"
+#include "workspace.h"
 
 namespace {
 

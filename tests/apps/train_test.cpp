@@ -1,5 +1,5 @@
-#include "apps/workspace.h"
 #include "mpirun.h"
+#include "workspace.h"
 
 namespace {
 

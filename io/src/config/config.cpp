@@ -4,10 +4,14 @@
 
 #include "config/formats/document.h"
 #include "files/files.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace snn {
 
 Config::Config(const std::filesystem::path& file) : source_(file) {
+  if (std::filesystem::is_regular_file(file) && is_tensor_file(FileStore().open(file))) {
+    throw FileError(file.string(), ": expected a YAML or JSON config, but this file holds tensors");
+  }
   auto document = std::make_shared<Document>(read_document(file));
   tree_ = std::move(document->root);
   document_ = std::move(document);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <iomanip>
 
 #include "files/byte_reader.h"
 
@@ -130,6 +131,10 @@ std::optional<double> parse_number(std::string_view text) {
   const auto parsed = std::from_chars(text.data(), end, value);
   if (parsed.ec != std::errc() || parsed.ptr != end) return std::nullopt;
   return value;
+}
+
+std::string fixed_point(double value, int decimals) {
+  return concat(std::fixed, std::setprecision(decimals), value);
 }
 
 }  // namespace snn

@@ -26,4 +26,9 @@ std::string lower_case(std::string_view text);
 /// The decimal number that all of `text` spells, in any locale.
 std::optional<double> parse_number(std::string_view text);
 
+/// `value` with a fixed number of decimals.
+std::string fixed_point(double value, int decimals);
+/// A fraction as "87.25%".
+inline std::string percentage(double fraction) { return fixed_point(100 * fraction, 2) + "%"; }
+
 }  // namespace snn

@@ -17,9 +17,6 @@ bool is_network_document(const Description& document);
 SavedNetwork to_document(const Model& model, const std::string& weights, const std::string& folder);
 Model from_document(const Description& document, const SideFiles& files, bool load_weights);
 
-/// Whether `load_model` would take `path`: it holds a network with its weights. A config does not.
-bool is_model_file(const std::filesystem::path& path);
-
 /// The name of the folder, beside a text file, that its `.pt` files go into.
 std::string weights_folder(const std::filesystem::path& text_file);
 

@@ -9,6 +9,7 @@
 #include "files/files.h"
 #include "files/hdf5_file.h"
 #include "network_files/network_document.h"
+#include "snn/io/inspect.h"
 #include "spaic/spaic.h"
 #include "tensors/assignment.h"
 #include "tensors/formats/tensor_files.h"

@@ -1,6 +1,6 @@
 #pragma once
 
-// The whole library. The narrower headers compile faster.
+// The whole library, except the headers marked "Opt-in". The narrower headers compile faster.
 
 #include <torch/types.h>
 #include <torch/utils.h>

@@ -8,11 +8,12 @@
 namespace snn {
 
 struct MusicOptions : Options<MusicOptions> {
-  Option<int64_t> beats{this, "beats", 38, "how much of a song is kept", between(8, 1024)};
-  Option<int64_t> units{this, "units", 10, "neurons that code a pitch; half of them fire",
+  Option<int64_t> beats{this, "beats", 38, "beats to keep from the start of a song",
+                        between(8, 1024)};
+  Option<int64_t> units{this, "units", 10, "neurons that encode a pitch; half of them fire",
                         between(10, 24)};
-  Option<int64_t> beats_per_quarter{this, "beats_per_quarter", 1, "resolution of a melody",
-                                    between(1, 96)};
+  Option<int64_t> beats_per_quarter{this, "beats_per_quarter", 1,
+                                    "beats per quarter note of a melody", between(1, 96)};
 };
 
 struct RecognitionOptions : Options<RecognitionOptions> {
@@ -22,13 +23,13 @@ struct RecognitionOptions : Options<RecognitionOptions> {
   Option<bool> any_key{this, "any_key", false,
                        "also try the query up to an octave higher and lower"};
   Option<bool> opening{this, "opening", false, "score only as many beats as the query has"};
-  Option<int64_t> top{this, "top", 5, "candidates to rank, ties for the first place aside",
+  Option<int64_t> top{this, "top", 5, "number of candidates to rank, besides ties for first place",
                       at_least(1)};
 };
 
 struct SongMatch {
   std::string song;
-  /// The share of transitions at which its chain predicted the song's next beat.
+  /// The fraction of the query's beats from which the song's chain predicted its own next beat.
   double score;
   /// The semitones that were added to the query.
   int64_t transposition;
@@ -49,6 +50,10 @@ class MusicMemory {
 
   explicit MusicMemory(MusicOptions options = {});
   static MusicMemory load(const std::filesystem::path& library);
+  /// Loads `library` if it exists, and otherwise starts an empty memory. `settings` has some of the
+  /// `MusicOptions`; an existing library must have been made with the same values.
+  static MusicMemory open(const std::filesystem::path& library,
+                          const Description& settings = Description::object());
   void save(const std::filesystem::path& library) const;
 
   /// The melody of a MIDI file, by this memory's options.
@@ -56,6 +61,15 @@ class MusicMemory {
 
   /// Adds a song without touching the others. Returns false if it has that melody under that name.
   bool learn(const std::string& name, const Melody& melody);
+
+  struct FolderReport {
+    int64_t learned = 0, already_known = 0;
+    std::vector<std::filesystem::path> skipped = {};
+  };
+  /// Learns the MIDI files at any depth of a folder, each named by its relative path; or one file.
+  /// A file that cannot be read is skipped with a warning, but it is an error if all are.
+  FolderReport learn_folder(const std::filesystem::path& folder);
+
   /// The best candidates, best first. There is no match unless the first is `recognized`.
   std::vector<SongMatch> recognize(const Melody& query, const RecognitionOptions& options = {});
 

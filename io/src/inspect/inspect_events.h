@@ -5,7 +5,7 @@
 #include "snn/core/options.h"
 #include "snn/io/recording.h"
 
-namespace snn::app {
+namespace snn {
 
 /// Whether to read a file as events. Weights are also saved as `.bin`.
 bool holds_events(const std::filesystem::path& file, const Bytes& bytes);
@@ -16,4 +16,4 @@ Description inspect_events(const std::filesystem::path& file, const EventHints& 
 /// The same over all the recordings in a data set's HDF5 file.
 Description inspect_recordings(const std::filesystem::path& file);
 
-}  // namespace snn::app
+}  // namespace snn

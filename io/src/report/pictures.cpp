@@ -1,18 +1,18 @@
-#include "pictures.h"
+#include "report/pictures.h"
 
 #include "snn/modules/connection.h"
 
-namespace snn::app {
+namespace snn {
 namespace {
 
 constexpr size_t kMaxShownLayers = 8;
 
-// What one population did, a step at a time.
+// One population's spikes and voltages, recorded step by step.
 struct Watched {
   std::string path;
   Module* module;
-  std::vector<Tensor> spikes = {}, voltages = {};  // of some neurons
-  Report::Series marks = {};                       // of all, until they overflow a raster
+  std::vector<Tensor> spikes = {}, voltages = {};  // of a sample of its neurons
+  Report::Series marks = {};                       // spikes of all neurons, until a raster is full
   int64_t neurons = 0;
 
   bool is_sparse() const { return marks.x.size() <= Report::kMaxMarks; }
@@ -40,8 +40,8 @@ void mark(Report::Series& marks, int64_t step, const Tensor& spikes) {
   }
 }
 
-// A sample of the neurons would miss the few winners of a large population, so it serves only
-// when the spikes of all are too many.
+// A sample of the neurons could miss the few that fire in a large population, so the sample is
+// plotted only when all the spikes would not fit.
 void add_spikes(Report& report, const Watched& layer) {
   const int64_t steps = std::ssize(layer.spikes);
   const int64_t neurons = layer.is_sparse() ? layer.neurons : layer.spikes[0].numel();
@@ -75,7 +75,7 @@ void add_tiles(Report& report, const std::string& title, const Tensor& images) {
                    columns * tiles.size(2));
 }
 
-// Of filters `[N, C, H, W]`: ON less OFF for the two channels of a camera, or else the mean.
+// Reduces filters `[N, C, H, W]` to one channel: ON minus OFF for a camera's two, or else the mean.
 Tensor merge_channels(const Tensor& filters) {
   return filters.size(1) == 2 ? filters.select(1, 1) - filters.select(1, 0) : filters.mean(1);
 }
@@ -154,4 +154,4 @@ void add_weights(Report& report, Module& network, const Shape& input) {
   }
 }
 
-}  // namespace snn::app
+}  // namespace snn

@@ -1,4 +1,4 @@
-#include "run_folder.h"
+#include "experiment/run_folder.h"
 
 #include <fcntl.h>
 #include <sys/file.h>
@@ -9,7 +9,7 @@
 
 #include "files/files.h"
 
-namespace snn::app {
+namespace snn {
 namespace {
 
 namespace fs = std::filesystem;
@@ -88,4 +88,4 @@ bool RunFolder::lock() {
   return false;
 }
 
-}  // namespace snn::app
+}  // namespace snn

@@ -1,10 +1,10 @@
-#include "training_report.h"
+#include "experiment/training_report.h"
 
-#include "console.h"
 #include "files/files.h"
-#include "pictures.h"
+#include "files/text.h"
+#include "report/pictures.h"
 
-namespace snn::app {
+namespace snn {
 namespace {
 
 void add_curves(Report& report, const Description& history, const std::string& title,
@@ -55,31 +55,32 @@ void log_epochs(const Description& history, const RunFolder& folder) {
   folder.write_scalars(scalars);
 }
 
-void write_report(const Experiment& experiment, Data& data, const Metrics& test,
-                  const Description& result, const RunFolder& folder) {
-  Report report(experiment.config().source().stem());
+void write_report(ExperimentSetup& setup, const Metrics& test, const Description& result,
+                  const RunFolder& folder) {
+  Report report(setup.config().source().stem());
   if (result.contains("accuracy_before"))
-    report.add_fact("before", percent(result["accuracy_before"]));
-  report.add_fact("test accuracy", percent(test.accuracy));
-  report.add_fact("top-5", percent(test.top5));
+    report.add_fact("before", percentage(result["accuracy_before"]));
+  report.add_fact("test accuracy", percentage(test.accuracy));
+  report.add_fact("top-5", percentage(test.top5));
   report.add_fact("epochs", result["epochs"].dump());
-  report.add_fact("training time", fixed(result["train_seconds"], 1) + " s");
-  report.add_fact("samples/s", fixed(result["samples_per_s"], 0));
+  report.add_fact("training time", fixed_point(result["train_seconds"], 1) + " s");
+  report.add_fact("samples/s", fixed_point(result["samples_per_s"], 0));
 
-  const Description& history = experiment.trainer().history();
+  const Description& history = setup.trainer().history();
   add_curves(report, history, "Accuracy, %", "accuracy", 100);
   add_curves(report, history, "Loss", "loss", 1);
   add_sweep(report, result.value("sweep", Description::array()));
   std::vector<std::string> classes;
   while (std::ssize(classes) < test.confusion.size(0)) {
-    classes.push_back(experiment.class_name(std::ssize(classes)));
+    classes.push_back(setup.class_name(std::ssize(classes)));
   }
   report.add_confusion(classes, numbers_of(test.confusion));
   auto firing = test.firing;
   for (auto& layer : firing) layer.second *= 100;
   report.add_bars("Neurons firing in a step", firing, "%");
 
-  Module& network = *experiment.network();
+  Module& network = *setup.network();
+  ExperimentData& data = setup.data();
   add_weights(report, network, data.picture_shape());
   data.test().rewind();
   const Tensor sample = data.test().next()->input.narrow(1, 0, 1);
@@ -89,4 +90,4 @@ void write_report(const Experiment& experiment, Data& data, const Metrics& test,
   write_file(folder / "report.html", report.html());
 }
 
-}  // namespace snn::app
+}  // namespace snn

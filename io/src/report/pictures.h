@@ -5,7 +5,7 @@
 
 // The figures of a report that show a network.
 
-namespace snn::app {
+namespace snn {
 
 /// The values of a tensor, in row-major order.
 std::vector<double> numbers_of(const Tensor& tensor);
@@ -18,4 +18,4 @@ void add_activity(Report& report, Module& network, const Tensor& input, int64_t 
 /// image for each target.
 void add_weights(Report& report, Module& network, const Shape& input);
 
-}  // namespace snn::app
+}  // namespace snn

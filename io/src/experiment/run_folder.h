@@ -5,11 +5,11 @@
 
 #include "report/formats/tensorboard.h"
 
-namespace snn::app {
+namespace snn {
 
 /// The folder that a run writes into, locked against other runs while this object lives.
 ///
-/// Without `--out` it is the first unused of `runs/NAME`, `runs/NAME-2`, ..., or on resuming the
+/// If `out` is empty, it is the first unused of `runs/NAME`, `runs/NAME-2`, ..., or on resuming the
 /// last used. A folder that holds results is taken only to resume or overwrite them.
 class RunFolder {
  public:
@@ -21,8 +21,8 @@ class RunFolder {
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::string& name) const { return path_ / name; }
 
-  /// Makes `content` the content of a file that only ever grows. Where it can it appends, so that
-  /// a program that follows the file sees the news.
+  /// Sets the content of a log file. If the old content is a prefix of the new, it only appends, so
+  /// that `tail -f` and TensorBoard can follow the file.
   void write_log(const std::string& name, const std::string& content) const;
   /// The same for TensorBoard's event file, given all the scalars so far.
   void write_scalars(const std::vector<LoggedScalar>& scalars) const;
@@ -34,4 +34,4 @@ class RunFolder {
   int descriptor_ = -1;
 };
 
-}  // namespace snn::app
+}  // namespace snn

@@ -1,14 +1,14 @@
-#include "recorder.h"
+#include "experiment/recorder.h"
 
 #include <fcntl.h>
 #include <unistd.h>
 
 #include <charconv>
 
-namespace snn::app {
+namespace snn {
 namespace {
 
-// Of a fixed length, so that it can be written again as the array grows.
+// The header has a fixed length, so that it can be rewritten in place as the array grows.
 std::string npy_header(const Tensor& rows, int64_t count) {
   constexpr size_t kLength = 256;
   std::string header = concat("{'descr': '", rows.is_floating_point() ? "<f4" : "<i8",
@@ -85,4 +85,4 @@ Description Recorder::lengths() {
   return saved_;
 }
 
-}  // namespace snn::app
+}  // namespace snn

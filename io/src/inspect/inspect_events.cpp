@@ -1,10 +1,10 @@
-#include "inspect_events.h"
+#include "inspect/inspect_events.h"
 
 #include "events/formats/event_decoder.h"
 #include "snn/io/dataset.h"
 #include "tensors/formats/tensor_files.h"
 
-namespace snn::app {
+namespace snn {
 namespace {
 
 struct EventSums {
@@ -65,4 +65,4 @@ Description inspect_recordings(const std::filesystem::path& file) {
   return result;
 }
 
-}  // namespace snn::app
+}  // namespace snn

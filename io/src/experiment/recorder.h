@@ -5,18 +5,18 @@
 
 #include "snn/core/module.h"
 
-namespace snn::app {
+namespace snn {
 
 /// Appends what a simulation records to files as it goes, so that memory stays flat.
 class Recorder {
  public:
-  /// `lengths` is what `lengths()` gave when the run was saved; anything later in the files goes.
+  /// `lengths` is what `lengths()` returned when the run was saved. Files are truncated to them.
   explicit Recorder(const Description& lengths = Description::object());
 
   /// Adds `rows` along their first axis, to a `.npy` file or a CSV file with this `header`.
   void append(const std::filesystem::path& file, const Tensor& rows,
               const std::string& header = "");
-  /// Makes the files durable, and gives their rows and bytes by name.
+  /// Syncs the files to disk, and returns each one's [rows, bytes] by its name.
   Description lengths();
 
  private:
@@ -32,4 +32,4 @@ class Recorder {
   std::map<std::string, Table> tables_;
 };
 
-}  // namespace snn::app
+}  // namespace snn

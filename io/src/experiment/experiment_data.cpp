@@ -1,11 +1,11 @@
-#include "data.h"
+#include "experiment/experiment_data.h"
 
 #include "data/datasets.h"
 
-namespace snn::app {
+namespace snn {
 namespace {
 
-// How to fill the folder of a published data set; null for any other.
+// Download instructions for a published data set; null for any other.
 const char* where_to_get(std::string_view name) {
   constexpr std::array<std::pair<std::string_view, const char*>, 6> kSources = {
       {{"fashion_mnist",
@@ -30,8 +30,8 @@ const char* where_to_get(std::string_view name) {
 
 }  // namespace
 
-Data::Data(Config config, const Common& common)
-    : config_(std::move(config)), root_(common.data.empty() ? "data" : common.data) {
+ExperimentData::ExperimentData(Config config, std::filesystem::path root)
+    : config_(std::move(config)), root_(std::move(root)) {
   config_.read("data", [&](const Description& tree) {
     if (!tree.is_null()) options_ = DataOptions::from(tree);
     const Pipeline shared =
@@ -45,12 +45,12 @@ Data::Data(Config config, const Common& common)
   });
 }
 
-std::filesystem::path Data::folder() const {
+std::filesystem::path ExperimentData::folder() const {
   namespace fs = std::filesystem;
   if (options_.path()) return config_.resolve(*options_.path(), {"data", "path"});
   if (!options_.name()) throw OptionError({}, "needs the 'name' or the 'path' of a data set");
   const std::string& name = *options_.name();
-  fs::path place = fs::path(root_) / name;
+  fs::path place = root_ / name;
   std::error_code none;
   if (fs::exists(place) && !fs::is_empty(place, none)) return place;
   constexpr const char* kDebians = "/usr/share/datasets/fashion-mnist";
@@ -64,7 +64,7 @@ std::filesystem::path Data::folder() const {
                   ", or name another root with --data or SNN_DATA");
 }
 
-DatasetPtr Data::open(Split split) const {
+DatasetPtr ExperimentData::open(Split split) const {
   return config_.read("data", [&](const Description& /*tree*/) {
     const auto place = folder();
     try {
@@ -81,7 +81,7 @@ DatasetPtr Data::open(Split split) const {
   });
 }
 
-LoaderOptions Data::loader_options(bool training) const {
+LoaderOptions ExperimentData::loader_options(bool training) const {
   const int64_t seed = config_.tree().value("seed", int64_t{0});
   return LoaderOptions()
       .batch_size(training ? options_.batch_size()
@@ -92,7 +92,7 @@ LoaderOptions Data::loader_options(bool training) const {
       .cache_mb(options_.cache_mb());
 }
 
-Loader& Data::training() {
+Loader& ExperimentData::training() {
   if (training_) return *training_;
   auto [kept, held] = hold_out(open(Split::train), options_.validation());
   kept = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
@@ -107,12 +107,12 @@ Loader& Data::training() {
   return *training_;
 }
 
-Loader* Data::validation() {
+Loader* ExperimentData::validation() {
   training();
   return validation_.get();
 }
 
-Loader& Data::test() {
+Loader& ExperimentData::test() {
   if (test_) return *test_;
   const DatasetPtr all = open(Split::test);
   test_set_ = fixed_subset(all, options_.test_samples().value_or(all->size()));
@@ -120,11 +120,11 @@ Loader& Data::test() {
   return *test_;
 }
 
-const DataOptions::List& Data::test_transforms() const {
+const DataOptions::List& ExperimentData::test_transforms() const {
   return options_.test_transforms() ? *options_.test_transforms() : options_.transforms();
 }
 
-std::unique_ptr<Loader> Data::noisy_test(double level) {
+std::unique_ptr<Loader> ExperimentData::noisy_test(double level) {
   auto transforms = test_transforms();
   const auto first = [&](std::initializer_list<std::string> types) {
     return std::ranges::find_if(transforms, [&](const Description& transform) {
@@ -140,7 +140,7 @@ std::unique_ptr<Loader> Data::noisy_test(double level) {
   return std::make_unique<Loader>(test_set_, make_pipeline(transforms), loader_options(false));
 }
 
-DatasetPtr Data::samples_in(const std::filesystem::path& path) const {
+DatasetPtr ExperimentData::samples_in(const std::filesystem::path& path) const {
   const EventHints hints = config_.read("data", [&](const Description& /*tree*/) {
     return within("format",
                   [&] { return event_hints(options_.format().value_or(Description()), path); });
@@ -148,11 +148,11 @@ DatasetPtr Data::samples_in(const std::filesystem::path& path) const {
   return read_samples(path, hints);
 }
 
-std::unique_ptr<Loader> Data::file(const std::filesystem::path& path) const {
+std::unique_ptr<Loader> ExperimentData::file(const std::filesystem::path& path) const {
   return std::make_unique<Loader>(samples_in(path), test_pipeline_, loader_options(false));
 }
 
-Shape Data::picture_shape() {
+Shape ExperimentData::picture_shape() {
   auto transforms = test_transforms();
   std::erase_if(transforms, [](const auto& step) { return step.value("type", "") == "Flatten"; });
   test();
@@ -160,4 +160,4 @@ Shape Data::picture_shape() {
   return one.next()->input.sizes().slice(2);
 }
 
-}  // namespace snn::app
+}  // namespace snn

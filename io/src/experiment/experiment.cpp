@@ -1,0 +1,83 @@
+#include "snn/io/experiment.h"
+
+#include <torch/utils.h>
+
+#include "experiment/finetune.h"
+#include "experiment/predict.h"
+#include "experiment/training_run.h"
+
+namespace snn {
+namespace {
+
+const Config& not_for_finetuning(const Config& config) {
+  if (experiment_options(config).finetune()) {
+    throw Error(config.source().string(), " is for `snn finetune CONFIG --from CHECKPOINT`");
+  }
+  return config;
+}
+
+}  // namespace
+
+Experiment::Experiment(const Config& config, RunContext context)
+    : Experiment(build_network(not_for_finetuning(config)), config, std::move(context)) {}
+
+Experiment::Experiment(std::shared_ptr<Module> network, const Config& config, RunContext context)
+    : Experiment(std::make_unique<ExperimentSetup>(not_for_finetuning(config), std::move(network),
+                                                   std::move(context))) {}
+
+Experiment Experiment::finetune(const Config& config, const std::filesystem::path& from,
+                                RunContext context) {
+  const torch::NoGradGuard no_autograd;
+  return Experiment(set_up_finetuning(config, from, context));
+}
+
+Experiment Experiment::open(const std::filesystem::path& file, RunContext context,
+                            const std::function<Config(Config)>& adjust) {
+  Experiment opened(std::make_unique<ExperimentSetup>(file, adjust, std::move(context)));
+  opened.network()->to(opened.setup_->context().device);
+  opened.network()->eval();
+  return opened;
+}
+
+Experiment::Experiment(std::unique_ptr<ExperimentSetup> setup) : setup_(std::move(setup)) {}
+Experiment::Experiment(Experiment&&) noexcept = default;
+Experiment& Experiment::operator=(Experiment&&) noexcept = default;
+Experiment::~Experiment() = default;
+
+Description Experiment::train(const TrainingRunOptions& options) {
+  const torch::NoGradGuard no_autograd;
+  return run_training(*setup_, options);
+}
+
+Description Experiment::test() {
+  const torch::NoGradGuard no_autograd;
+  if (!config().tree().contains("data")) {
+    throw Error(setup_->file().string(),
+                " does not say what data it is for; give a --config that does");
+  }
+  RunChannel channel(setup_->context());
+  Loader& samples = setup_->data().test();
+  const Metrics metrics = setup_->evaluate(samples, "test", channel);
+  if (metrics.samples < samples.samples()) {
+    throw RunError("the test was stopped after ", metrics.samples, " of ", samples.samples(),
+                   " samples");
+  }
+  return test_result(metrics);
+}
+
+Description Experiment::predict(const std::filesystem::path& file) {
+  const torch::NoGradGuard no_autograd;
+  return predict_file(*setup_, file);
+}
+
+const Config& Experiment::config() const { return setup_->config(); }
+const std::shared_ptr<Module>& Experiment::network() const { return setup_->network(); }
+Trainer& Experiment::trainer() const { return setup_->trainer(); }
+
+std::shared_ptr<Loader> open_loader(const Config& config, Split split,
+                                    const std::filesystem::path& root) {
+  const auto data = std::make_shared<ExperimentData>(config, root);
+  return {data, split == Split::train ? &data->training() : &data->test()};
+}
+
+}  // namespace snn

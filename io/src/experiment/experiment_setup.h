@@ -1,0 +1,69 @@
+#pragma once
+
+#include "experiment/experiment_data.h"
+#include "experiment/run.h"
+#include "snn/io/checkpoint.h"
+
+namespace snn {
+namespace detail {
+
+/// What an `Experiment` holds: a model with the trainer and the data that a config describes.
+class ExperimentSetup {
+ public:
+  /// Ready to train `network`, with the config's rules, optimiser and schedule.
+  ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context);
+  /// A saved model, ready to evaluate; see `Experiment::open`.
+  ExperimentSetup(const std::filesystem::path& file, const std::function<Config(Config)>& adjust,
+                  RunContext context);
+  ExperimentSetup(const ExperimentSetup&) = delete;
+  ExperimentSetup& operator=(const ExperimentSetup&) = delete;
+
+  const Config& config() const { return config_; }
+  const RunContext& context() const { return context_; }
+  Trainer& trainer() const { return *trainer_; }
+  const std::shared_ptr<Module>& network() const { return model_.network; }
+  ExperimentData& data();
+  std::string class_name(int64_t label) const;
+  /// The file of a saved model; empty for one that is ready to train.
+  const std::filesystem::path& file() const { return file_; }
+
+  /// Everything that a run needs in order to resume.
+  Checkpoint checkpoint();
+  /// Loads such a checkpoint, if it was made with the same config.
+  void resume(const std::filesystem::path& file);
+
+  /// Evaluates, reporting progress as `task`. It ends early if the channel is stopping.
+  Metrics evaluate(Loader& samples, const std::string& task, RunChannel& channel) const;
+
+  /// When fine-tuning: the model that it started from.
+  std::unique_ptr<ExperimentSetup> original;
+  /// The trainer calls these, if set. Unlike its own callbacks, they can be removed.
+  std::function<void()> on_batch, on_epoch;
+
+ private:
+  void build_trainer(const std::vector<std::shared_ptr<Rule>>& rules);
+  Description portable_config() const;
+
+  Config config_;
+  RunContext context_;
+  std::filesystem::path file_;
+  Model model_;
+  std::optional<ExperimentData> data_;
+  std::vector<std::string> classes_;
+  std::unique_ptr<Trainer> trainer_;
+};
+
+}  // namespace detail
+
+using detail::ExperimentSetup;
+
+/// The config's `network`, with weights drawn from its seed.
+std::shared_ptr<Module> build_network(const Config& config);
+
+/// The result of a test, under the keys that the command prints. It also calls `check_firing`.
+Description test_result(const Metrics& metrics);
+
+/// Warns of the layers in `Metrics::describe()` that are silent or always firing.
+void check_firing(const Description& metrics);
+
+}  // namespace snn

@@ -1,0 +1,121 @@
+#include "experiment/finetune.h"
+
+#include <torch/utils.h>
+
+#include "snn/core/sequential.h"
+#include "snn/modules/norm.h"
+
+namespace snn {
+namespace {
+
+// A copy of the kept layers of `source`, followed by the new head.
+std::shared_ptr<Module> graft(const Module& source, const FinetuneOptions& options) {
+  auto network = std::dynamic_pointer_cast<Module>(source.clone());
+  freeze(*network, options.freeze().value_or(!options.head().empty()));
+  if (const auto& cut = options.cut()) {
+    const auto chain = std::dynamic_pointer_cast<SequentialImpl>(network);
+    try {
+      if (!chain) throw Error("only a Sequential can be cut");
+      network = chain->up_to(*cut);
+    } catch (const Error& error) {
+      throw OptionError({"cut"}, error.what());
+    }
+  }
+  if (options.head().empty()) return network;
+  auto chain = std::dynamic_pointer_cast<SequentialImpl>(network);
+  if (!options.cut()) {  // a new container, so that the head is outside the frozen one
+    chain = std::make_shared<SequentialImpl>();
+    chain->push_back("backbone", network);
+  }
+  try {
+    chain->push_back("head", Sequential(SequentialOptions().layers(options.head())));
+  } catch (OptionError& error) {
+    if (error.path.empty()) error.path.emplace_back();
+    error.path[0] = "head";
+    throw OptionError(error.path, error.problem);
+  }
+  return chain;
+}
+
+// The config's loss and readout are for the new head, not for the model that it replaces.
+Config without_readout(Config config) {
+  config.set("loss=null");
+  config.set("train={}");
+  return config;
+}
+
+FinetuneOptions finetune_options(const Config& config) {
+  return experiment_options(config).finetune().value_or(FinetuneOptions());
+}
+
+// A model with too few outputs for the new classes scores chance.
+double accuracy_before(const ExperimentSetup& original, Loader& test, RunChannel& channel) {
+  const auto classes = std::ssize(test.dataset().classes());
+  test.rewind();
+  if (original.trainer().predict(test.next()->input).size(1) < classes) return 1.0 / classes;
+  return original.evaluate(test, "test before", channel).accuracy;
+}
+
+}  // namespace
+
+std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
+                                                   const std::filesystem::path& from,
+                                                   const RunContext& context) {
+  const FinetuneOptions options = finetune_options(config);
+  auto original = std::make_unique<ExperimentSetup>(
+      from,
+      [&](const Config& saved) { return saved.tree().empty() ? without_readout(config) : saved; },
+      context);
+  torch::manual_seed(experiment_options(config).seed());
+  const auto network = config.read("finetune", [&](const Description& /*tree*/) {
+    return graft(*original->network(), options);
+  });
+  original->network()->to(context.device);
+  auto tuned = std::make_unique<ExperimentSetup>(config, network, context);
+  tuned->original = std::move(original);
+  return tuned;
+}
+
+// A norm's own momentum would remember only the last few steps. A momentum of 2 / (n + 1) at step n
+// makes the statistics a mean over all steps, weighted in proportion to n.
+void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel) {
+  const int64_t samples = finetune_options(tuned.config()).adapt_norms();
+  if (samples == 0) return;
+  Loader& training = tuned.data().training();
+  channel.progress({"adapting norms", "samples", 0, samples});
+  adapt_norms(*tuned.network());
+  std::vector<std::pair<BatchNormOptions*, double>> momenta;
+  for (const auto& [path, module] : spiking_modules(*tuned.network())) {
+    auto* norm = dynamic_cast<BatchNormImpl*>(module);
+    if (norm) momenta.emplace_back(&norm->options, norm->options.momentum());
+  }
+  for (int64_t done = 0, steps = 0; done < samples;) {
+    const auto batch = training.next();
+    if (!batch) continue;
+    steps += batch->input.size(0);
+    for (const auto& [options, own] : momenta)
+      options->momentum(2.0 / static_cast<double>(steps + 1));
+    tuned.trainer().predict(batch->input, done);
+    done += batch->labels.size(0);
+    channel.progress({"adapting norms", "samples", done, samples});
+  }
+  for (const auto& [options, own] : momenta) options->momentum(own);
+  adapt_norms(*tuned.network(), false);
+  training.rewind();
+}
+
+Description compare_with_original(ExperimentSetup& tuned, const std::vector<double>& noise_levels,
+                                  RunChannel& channel) {
+  const ExperimentSetup& original = *tuned.original;
+  Description result = {
+      {"accuracy_before", accuracy_before(original, tuned.data().test(), channel)}};
+  for (const double level : noise_levels) {
+    const auto noisy = tuned.data().noisy_test(level);
+    result["sweep"].push_back({{"noise", level},
+                               {"accuracy_before", accuracy_before(original, *noisy, channel)},
+                               {"accuracy", tuned.evaluate(*noisy, "sweep", channel).accuracy}});
+  }
+  return result;
+}
+
+}  // namespace snn

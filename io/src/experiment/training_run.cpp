@@ -1,0 +1,201 @@
+#include "experiment/training_run.h"
+
+#include <c10/util/ScopeExit.h>
+
+#include "experiment/finetune.h"
+#include "experiment/training_report.h"
+#include "files/text.h"
+#include "snn/io/inspect.h"
+
+namespace snn {
+namespace {
+
+// The last of the epochs with the best validation accuracy, or else the best training accuracy.
+int64_t best_epoch(const Description& history) {
+  int64_t best = 0;
+  double highest = -1;
+  for (const Description& epoch : history) {
+    const double accuracy = epoch.value("validation", epoch.at("train")).at("accuracy");
+    if (accuracy < highest) continue;
+    highest = accuracy;
+    best = epoch.at("epoch");
+  }
+  return best;
+}
+
+std::string summary_of(const Description& metrics) {
+  return (metrics.contains("loss") ? "loss " + fixed_point(metrics["loss"], 4) + ", " : "") +
+         "accuracy " + percentage(metrics["accuracy"]);
+}
+
+Description training_figures(const Trainer& trainer) {
+  const Metrics running = trainer.running();
+  double samples = running.samples, seconds = running.seconds;
+  for (const Description& epoch : trainer.history()) {
+    samples += epoch["train"]["samples"].get<double>();
+    seconds += epoch["train"]["seconds"].get<double>();
+  }
+  return {{"samples_per_s", seconds > 0 ? samples / seconds : 0},
+          {"train_seconds", seconds},
+          {"epochs", trainer.epochs()},
+          {"batches", trainer.batches()},
+          {"finished", trainer.epochs() >= trainer.options.epochs()}};
+}
+
+// Each file is replaced atomically, in an order that survives a kill at any point: whatever is
+// newer than last.pt is written again, identically, when the resumed run gets there.
+class TrainingRun {
+ public:
+  TrainingRun(ExperimentSetup& setup, const TrainingRunOptions& options)
+      : setup_(setup),
+        options_(options),
+        trainer_(setup.trainer()),
+        training_(setup.data().training()),
+        test_(setup.data().test()),  // missing data shows before the folder is touched
+        checkpoint_(setup.checkpoint()),
+        run_(setup.config().source().stem(), options, setup.context()) {}
+
+  Description execute() {
+    start();
+    fit();
+    figures_.update(training_figures(trainer_));
+    figures_["out"] = run_.path().string();
+    const Description result = test();
+    // The report and the test of best.pt have changed the network.
+    if (std::filesystem::exists(run_.last_checkpoint())) setup_.resume(run_.last_checkpoint());
+    return run_.stopping() ? figures_ : result;
+  }
+
+ private:
+  std::string position() const { return concat(trainer_.batches(), " batches"); }
+  std::string epoch_name(int64_t epoch) const {
+    return concat("epoch ", epoch, "/", trainer_.options.epochs());
+  }
+
+  void start() {
+    resumed_ = run_.resume([&](const std::filesystem::path& file) {
+      setup_.resume(file);
+      write_metrics();
+      return position();
+    });
+    if (!resumed_ && setup_.original && trainer_.batches() == 0) re_estimate_norms(setup_, run_);
+    run_.say(concat("training on ", training_.samples(), " samples; results go to ",
+                    run_.path().string()));
+  }
+
+  void fit() {
+    if (options_.profile()) trainer_.network().clear_activity();
+    setup_.on_batch = [this, first = trainer_.batches()] { end_batch(trainer_.batches() - first); };
+    setup_.on_epoch = [this] { end_epoch(); };
+    const auto detach =
+        c10::make_scope_exit([this] { setup_.on_batch = setup_.on_epoch = nullptr; });
+    try {
+      const int64_t epochs_before = trainer_.epochs();
+      const bool finished =
+          options_.stop_after() != 0 && trainer_.fit(training_, setup_.data().validation());
+      if (!finished || (!resumed_ && trainer_.epochs() == epochs_before)) save("last.pt");
+      if (!finished) {
+        write_metrics();
+        run_.say_saved(position());
+      }
+    } catch (const RunError& error) {
+      if (recovery_hint().empty()) throw;
+      throw RunError(error.what(), recovery_hint());
+    } catch (const c10::OutOfMemoryError& error) {
+      throw RunError(trainer_.network().placement().device.str(), " ran out of memory after ",
+                     position(), "; free some and --resume, or start afresh with a lower ",
+                     "data.batch_size or with train.truncate (", error.what_without_backtrace(),
+                     ")", recovery_hint());
+    }
+  }
+
+  std::string recovery_hint() const {
+    const auto last = run_.last_checkpoint();
+    return std::filesystem::exists(last) ? ". " + last.string() + " is the last good checkpoint"
+                                         : "";
+  }
+
+  // `trained` counts the batches since this run started or resumed.
+  void end_batch(int64_t trained) {
+    if (options_.profile()) figures_["profile"] = profile_of(trainer_.network());
+    const Metrics metrics = trainer_.running();
+    run_.progress({epoch_name(trainer_.epochs() + 1), "samples", metrics.samples,
+                   training_.samples(), [&] { return summary_of(metrics.describe()); }});
+    if (run_.stopping() || trained == options_.stop_after()) return trainer_.stop();
+    const auto every = options_.checkpoint_every();
+    if (every && trainer_.batches() % *every == 0) save("last.pt");
+  }
+
+  void end_epoch() {
+    if (options_.profile()) trainer_.network().clear_activity();
+    const Description &epoch = trainer_.history().back(), &train = epoch["train"];
+    const bool validated = epoch.contains("validation");
+    run_.say(concat(epoch_name(trainer_.epochs()), ": ", summary_of(train),
+                    validated ? "; validation " + summary_of(epoch["validation"]) : "", "; ",
+                    fixed_point(train["samples"].get<double>() / train["seconds"].get<double>(), 0),
+                    " samples/s"));
+    if (validated) check_firing(epoch["validation"]);
+    if (best_epoch(trainer_.history()) == trainer_.epochs()) save("best.pt");
+    save("last.pt");
+    write_metrics();
+  }
+
+  void save(const std::string& name) const {
+    run_.write([&](const RunFolder& folder) {
+      for (const auto& weight : state_dict(trainer_.network())) {
+        if (weight.value().isfinite().all().item<bool>()) continue;
+        throw RunError("'", weight.key(), "' became NaN or infinite by batch ", trainer_.batches(),
+                       "; lower the learning rate");
+      }
+      checkpoint_.save(folder / name);
+    });
+  }
+
+  void write_metrics() const {
+    run_.write([&](const RunFolder& folder) { log_epochs(trainer_.history(), folder); });
+  }
+
+  // Tests last.pt, writes the report, and tests best.pt. The result is void if the run is stopping.
+  Description test() {
+    const Metrics metrics = setup_.evaluate(test_, "test", run_);
+    if (run_.stopping()) return {};
+    Description result = test_result(metrics);
+    result.update(figures_);
+    if (setup_.original) result.update(compare_with_original(setup_, options_.sweep_noise(), run_));
+    run_.write([&](const RunFolder& folder) { write_report(setup_, metrics, result, folder); });
+    if (const auto file = run_.path() / "best.pt"; std::filesystem::exists(file)) {
+      const int64_t best = best_epoch(trainer_.history());
+      const bool same = best == trainer_.epochs() && trainer_.running().samples == 0;
+      if (!same) setup_.resume(file);
+      result["best"] = {
+          {"epoch", best},
+          {"accuracy", same ? metrics.accuracy : setup_.evaluate(test_, "test", run_).accuracy}};
+    }
+    return result;
+  }
+
+  ExperimentSetup& setup_;
+  const TrainingRunOptions& options_;
+  Trainer& trainer_;
+  Loader &training_, &test_;
+  Checkpoint checkpoint_;
+  Run run_;
+  bool resumed_ = false;
+  Description figures_;  // of training alone
+};
+
+}  // namespace
+
+Description run_training(ExperimentSetup& setup, const TrainingRunOptions& options) {
+  options.validate();
+  if (!setup.file().empty()) {
+    throw Error(setup.file().string(), " was opened for testing. To train it further, use ",
+                "Experiment::finetune, or build an Experiment from its config and resume the run");
+  }
+  if (!setup.original && !options.sweep_noise().empty()) {
+    throw OptionError({"sweep_noise"}, "compares two models, so it needs Experiment::finetune");
+  }
+  return TrainingRun(setup, options).execute();
+}
+
+}  // namespace snn
