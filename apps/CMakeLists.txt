@@ -1,10 +1,11 @@
 find_package(CLI11 REQUIRED)
 
-# Programs have the flags of the library's io part, so that they share its precompiled header.
+# A program sees only the public headers, as a user's does. It has the flags of the io layer, so that
+# they share a precompiled header.
 function(snn_program target)
   add_executable(${target} ${ARGN})
   snn_configure(${target})
-  snn_reuse_precompiled(${target} snn_io)
+  snn_reuse_precompiled(${target} snn_light_pch)
   target_compile_options(${target} PRIVATE ${SNN_LIGHT_OPTIMISATION})
 endfunction()
 
@@ -25,13 +26,18 @@ endforeach()
 
 snn_add_neuron(example_own_neuron HEADER examples/own_neuron/resonator.h MODEL ResonatorModel)
 
+# snn_benchmark(SOURCE [LIBRARY...]) adds bench_NAME, which is built only on request.
+function(snn_benchmark source)
+  cmake_path(GET source STEM name)
+  snn_program(bench_${name} ${source})
+  target_link_libraries(bench_${name} PRIVATE benchmark::benchmark ${ARGN})
+  set_target_properties(bench_${name} PROPERTIES EXCLUDE_FROM_ALL ON)
+endfunction()
+
 find_package(benchmark QUIET)
 if(benchmark_FOUND)
   file(GLOB benchmarks CONFIGURE_DEPENDS bench/*.cpp)
   foreach(source IN LISTS benchmarks)
-    cmake_path(GET source STEM name)
-    snn_program(bench_${name} ${source})
-    target_link_libraries(bench_${name} PRIVATE benchmark::benchmark)
-    set_target_properties(bench_${name} PROPERTIES EXCLUDE_FROM_ALL ON)
+    snn_benchmark(${source})
   endforeach()
 endif()

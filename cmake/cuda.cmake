@@ -7,7 +7,7 @@ enable_language(CUDA)
 file(GLOB cuda_sources CONFIGURE_DEPENDS modules/src/cuda/*.cu)
 add_library(snn_cuda OBJECT ${cuda_sources})
 set_target_properties(snn_cuda PROPERTIES CUDA_STANDARD 17 POSITION_INDEPENDENT_CODE ON)
-target_include_directories(snn_cuda PRIVATE ${public_folders} ${private_folders})
+target_include_directories(snn_cuda PRIVATE $<TARGET_PROPERTY:snn_modules_headers,INTERFACE_INCLUDE_DIRECTORIES>)
 # Without contraction the kernels round as the CPU's do.
 target_compile_options(snn_cuda PRIVATE --fmad=false --expt-relaxed-constexpr -Xptxas=-warn-spills
                                         $<$<BOOL:${SNN_WERROR}>:-Xptxas=-Werror>)

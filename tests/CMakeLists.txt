@@ -5,13 +5,13 @@ find_package(rapidcheck REQUIRED)
 add_library(snn_test_options INTERFACE)
 target_compile_options(snn_test_options INTERFACE -O0)
 target_include_directories(snn_test_options INTERFACE .)
-target_link_libraries(snn_test_options INTERFACE GTest::gmock rapidcheck)
+target_link_libraries(snn_test_options INTERFACE snn_internal GTest::gmock rapidcheck)
 
 add_library(snn_test_support STATIC support.cpp)
 snn_configure(snn_test_support)
 snn_precompile(snn_test_support <gmock/gmock.h> <gtest/gtest.h>)
 set_target_properties(snn_test_support PROPERTIES UNITY_BUILD OFF)
-target_link_libraries(snn_test_support PRIVATE snn snn_internal snn_openmp snn_test_options)
+target_link_libraries(snn_test_support PRIVATE snn snn_openmp snn_test_options)
 set_source_files_properties(
   support.cpp PROPERTIES COMPILE_DEFINITIONS
                          "SNN_SOURCE_DIR=\"${PROJECT_SOURCE_DIR}\";SNN_BINARY_DIR=\"${PROJECT_BINARY_DIR}\"")
@@ -43,6 +43,12 @@ target_link_libraries(stand_in PRIVATE snn_test_options)
 get_directory_property(programs DIRECTORY ../apps BUILDSYSTEM_TARGETS)
 add_dependencies(apps_tests ${programs} stand_in)
 add_dependencies(io_tests ${programs})
+
+# The one micro-benchmark that calls private kernels.
+find_package(benchmark QUIET)
+if(benchmark_FOUND)
+  snn_benchmark(bench/kernels.cpp snn_internal)
+endif()
 
 # The documentation's C++ blocks are compiled, and its commands are run.
 find_package(Python3 REQUIRED)
