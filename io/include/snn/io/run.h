@@ -1,6 +1,8 @@
 // Opt-in: snn/snn.h leaves this header out, since programs may have names like these of their own.
 #pragma once
 
+#include <torch/types.h>
+
 #include <filesystem>
 #include <functional>
 
