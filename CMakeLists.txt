@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.25)
 project(
   snn
-  VERSION 0.1.0
+  VERSION 0.2.0
   DESCRIPTION "Spiking neural networks on LibTorch"
   LANGUAGES C CXX)
 
@@ -43,6 +43,13 @@ snn_add_layer(core snn KERNELS snn/src/cpu/*.cpp PLAIN snn/src/error.cpp)
 snn_add_layer(modules modules ABOVE core KERNELS modules/src/cpu/*.cpp)
 snn_add_layer(learning learning ABOVE modules)
 snn_add_layer(io io ABOVE learning LIGHT PLAIN io/src/files/*.cpp io/src/*/formats/*.cpp)
+
+# Without NDEBUG, RecordFunction asserts a flag that only a debug build of LibTorch sets.
+if(NOT CMAKE_BUILD_TYPE STREQUAL Release)
+  set_source_files_properties(
+    snn/src/lineage.cpp PROPERTIES COMPILE_DEFINITIONS NDEBUG SKIP_PRECOMPILE_HEADERS ON
+                                   SKIP_UNITY_BUILD_INCLUSION ON)
+endif()
 
 # Every private header and feature macro. Tests and fuzzers see them; users and apps/ do not.
 add_library(snn_internal ALIAS snn_io_headers)

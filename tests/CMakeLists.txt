@@ -17,7 +17,7 @@ set_source_files_properties(
                          "SNN_SOURCE_DIR=\"${PROJECT_SOURCE_DIR}\";SNN_BINARY_DIR=\"${PROJECT_BINARY_DIR}\"")
 
 # One program per folder, and one CTest entry per file: loading LibTorch takes longer than most tests.
-foreach(folder snn modules learning io apps)
+foreach(folder snn modules learning io apps contracts)
   file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
   if(NOT sources)
     continue()
@@ -31,8 +31,13 @@ foreach(folder snn modules learning io apps)
   foreach(source IN LISTS sources)
     cmake_path(GET source STEM name)
     add_test(NAME ${folder}/${name} COMMAND ${folder}_tests ${name}.cpp)
+    if(folder STREQUAL contracts) # their networks are tiny, so a second thread only waits
+      set_tests_properties(${folder}/${name} PROPERTIES ENVIRONMENT OMP_NUM_THREADS=1)
+    endif()
   endforeach()
 endforeach()
+
+target_sources(contracts_tests PRIVATE io/stand_in_device.cpp)
 
 # Preloaded, this gives the snn command a device on a machine that has none.
 add_library(stand_in MODULE preload_stand_in.cpp io/stand_in_device.cpp)
@@ -68,7 +73,7 @@ add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_comma
 set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
 
 # What users wrote against the first release. Its programs see only the public headers; they take
-# the test support's macros because g++ rejects a precompiled header otherwise.
+# the macros of the test support and of GoogleTest because g++ rejects the precompiled header otherwise.
 file(GLOB sources CONFIGURE_DEPENDS release/*.cpp)
 foreach(source IN LISTS sources)
   cmake_path(GET source STEM name)
@@ -78,7 +83,7 @@ foreach(source IN LISTS sources)
   target_compile_options(release_${name} PRIVATE -O0 -fPIC)
   target_compile_definitions(release_${name}
                              PRIVATE $<TARGET_PROPERTY:snn_test_support,COMPILE_DEFINITIONS>)
-  target_link_libraries(release_${name} PRIVATE snn::snn snn_openmp)
+  target_link_libraries(release_${name} PRIVATE snn::snn snn_openmp GTest::gmock)
   target_precompile_headers(release_${name} REUSE_FROM snn_test_support)
 endforeach()
 snn_add_neuron(release_own_neuron HEADER release/own_neuron/resonator.h MODEL ResonatorModel)

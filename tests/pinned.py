@@ -1,6 +1,6 @@
 """Checks what was written against the first release, and must keep working.
 
-pinned.py files          tests/release and tests/data/format_1 are as pinned.sha256 lists them
+pinned.py files          tests/release and the stored checkpoints are as pinned.sha256 lists them
 pinned.py commands BIN   the lines of release/commands.json work with the programs in BIN
 """
 

@@ -71,6 +71,9 @@ class TempDir {
 /// The bytes of a file.
 std::string contents(const std::filesystem::path& file);
 
+/// The memory that this process occupies.
+int64_t resident_mib();
+
 struct Outcome {
   int status;
   std::string out, err;

@@ -1,5 +1,7 @@
 #include "snn/learning/rule.h"
 
+#include "constraints.h"
+
 namespace snn {
 
 Rule::Rule() { declare("enabled", enabled_); }
@@ -14,6 +16,9 @@ void Rule::follow(Module& module) {
   if (followed_.empty()) move_declared_state(module.placement());
   followed_.emplace_back(&module, module.weak_from_this().lock());
   module.attach(this);
+  if (auto* connection = dynamic_cast<ConnectionLayerImpl*>(&module)) {
+    registered_weights_.push_back(register_weight(*connection));
+  }
 }
 
 void Rule::was_reset(Module& /*module*/) { clear_transient_state(); }

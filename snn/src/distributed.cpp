@@ -53,11 +53,12 @@ void Graph::divide(const std::shared_ptr<Communicator>& communicator,
     }
     parts[n] = part;
   }
-  // A connection is divided as its target is.
+  // A connection is partitioned as its target is.
+  const auto fed = readers();
   for (size_t n = 0; n < nodes.size(); ++n) {
     Module& module = *nodes[n].module;
     if (module.role() != Module::Role::connection) continue;
-    const auto targets = readers(n);
+    const auto& targets = fed[n];
     if (targets.size() != 1 || nodes[targets[0]].module->role() != Module::Role::population ||
         module.output_shape() != nodes[targets[0]].module->output_shape()) {
       module.refuse_division("it must feed one population directly, neuron for neuron");
@@ -68,11 +69,11 @@ void Graph::divide(const std::shared_ptr<Communicator>& communicator,
     if (!parts[n]) continue;
     nodes[n].module->part_ = parts[n];
     nodes[n].module->take_part();
+    ++nodes[n].module->revision_;
   }
   for (const Node& node : nodes) {
     for (Observer* observer : node.module->observers_) observer->was_divided(*node.module);
   }
-  revise();
 }
 
 void distribute(Module& network, const std::shared_ptr<Communicator>& communicator,

@@ -4,8 +4,8 @@
 
 namespace snn {
 
-/// Turns the outputs of divided populations into whole ones on every rank. Any number of steps and
-/// populations travel in one message: `put` each, `swap`, and `get` them in the same order.
+/// Turns the outputs of partitioned populations into whole ones on every rank. Any number of steps
+/// and populations travel in one message: `put` each, `swap`, and `get` them in the same order.
 class Exchange {
  public:
   void put(Signal& own, const Part& part, bool spikes);
@@ -22,7 +22,7 @@ class Exchange {
   std::vector<std::pair<int32_t, float>> row_;
 };
 
-/// Nodes that make a signal whole, or take this rank's share of it.
+/// Nodes that make a signal whole, or take this rank's shard of it.
 std::shared_ptr<Module> gathering_node(std::shared_ptr<const Part> part, bool spikes);
 std::shared_ptr<Module> selecting_node(std::shared_ptr<const Part> part);
 

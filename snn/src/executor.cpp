@@ -5,7 +5,11 @@
 
 #include <chrono>
 
+#include "internals.h"
+#include "lineage.h"
 #include "snn/core/cpu.h"
+#include "snn/core/network.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -39,6 +43,7 @@ void record_put(Tape& tape, const SignalPtr& whole, int64_t t, const SignalPtr& 
   });
 }
 
+// One step, broadcast over time.
 SignalPtr hold(const SignalPtr& step, int64_t steps) {
   if (steps == 1) return step;
   auto held = std::make_shared<Signal>(step, steps);
@@ -46,47 +51,31 @@ SignalPtr hold(const SignalPtr& step, int64_t steps) {
   return held;
 }
 
+// State that was made under InferenceMode cannot be written to outside it.
+void leave_inference_mode(Module& module) {
+  for (const StateEntry& entry : module.declared_state()) {
+    if (entry.lifetime < Lifetime::progress) continue;
+    if (const Tensor value = entry.get(); value.is_inference()) entry.set(value.clone());
+  }
+}
+
 }  // namespace
 
-Executor::Executor(Module& root, const NamedInputs& inputs)
-    : root_(root), graph_(root), revision_(Graph::revision()) {
-  for (const auto& [name, tensor] : inputs) {
-    // A lone module's inputs are named by its ports; a network's by "member" or "member:port".
-    const size_t colon = name.find(':');
-    const bool lone = graph_.nodes.front().module == &root;
-    const std::string member = lone ? "" : name.substr(0, colon);
-    const std::string port = lone ? name : colon == std::string::npos ? "" : name.substr(colon + 1);
-    inputs_.push_back(graph_.add(name, nullptr));
-    graph_.link(inputs_.back(), member, port);
-    input_names_.push_back(name);
-  }
-  const auto order = graph_.schedule();
-  slots_.resize(order.size());
-  position_.resize(order.size());
-  for (size_t i = 0; i < order.size(); ++i) position_[order[i]] = i;
-  for (size_t& input : inputs_) input = position_[input];
-
-  for (size_t i = 0; i < order.size(); ++i) {
-    const auto& node = graph_.nodes[order[i]];
-    Slot& slot = slots_[i];
-    slot.module = node.module;
-    slot.path = node.path;
-    slot.chosen_lag = node.chosen_lag;
+Executor::Executor(Module& root, Plan plan)
+    : root_(root), plan_(std::move(plan)), slots_(plan_.stages().size()) {
+  for (size_t at = 0; at < slots_.size(); ++at) {
+    const Plan::Stage& stage = plan_.stages()[at];
+    Slot& slot = slots_[at];
+    slot.stage = &stage;
+    slot.module = stage.module;
     if (!slot.module) continue;
-    slot.internal = graph_.owns(slot.module);
-    slot.spiking = slot.module->spiking();
-    slot.bundled = graph_.receives_bundles(order[i]);
-    if (node.watched) slot.watched = &slots_[position_[*node.watched]];
-    divided_ |= slot.module->part() != nullptr;
-    if (!slot.path.empty()) slot.module->path_ = slot.path;
-    for (const auto& port : node.sources) {
-      Slot* source = port.empty() ? nullptr : &slots_[position_[port[0]]];
-      const bool late = source && (source >= &slot || slot.bundled);
-      slot.feedback |= late;
+    slot.stateless = stage.inserted || detail::wraps_torch_module(*slot.module);
+    for (const size_t position : stage.sources) {
+      Slot* source = position == Plan::kNone ? nullptr : &slots_[position];
+      const bool present = source && position < at && !stage.bundled;
       slot.sources.push_back(source);
-      slot.whole_ports.push_back(source && !late ? &source->whole : &kNoSignal);
-      slot.now_ports.push_back(source && !late ? &source->now : &kNoSignal);
-      if (source) source->last_reader = &slot;
+      slot.whole_ports.push_back(present ? &source->whole : &kNoSignal);
+      slot.now_ports.push_back(present ? &source->now : &kNoSignal);
     }
     if (!slot.module->autonomous() &&
         std::ranges::count(slot.sources, nullptr) == std::ssize(slot.sources)) {
@@ -95,46 +84,76 @@ Executor::Executor(Module& root, const NamedInputs& inputs)
   }
 }
 
-bool Executor::fits(const NamedInputs& inputs) const {
-  return revision_ == Graph::revision() &&
-         std::ranges::equal(input_names_, inputs, {}, {}, &NamedInputs::value_type::first);
+// Returns the steps and the batch size, which is 0 without inputs.
+std::pair<int64_t, int64_t> Executor::check_inputs(const NamedInputs& inputs,
+                                                   std::optional<int64_t> static_steps) {
+  const int64_t axes = static_steps ? 1 : 2;
+  int64_t steps = static_steps.value_or(0), batch = 0;
+  for (size_t i = 0; i < inputs.size(); ++i) {
+    const Tensor& input = inputs[i].second;
+    Slot& slot = slots_[plan_.input(i)];
+    if (!input.defined() || input.is_complex() || input.layout() != at::kStrided) {
+      throw Error(root_.label(), " takes dense tensors of real numbers, but its input is ",
+                  input.defined() ? input.toString() : "undefined", "; convert it");
+    }
+    if (input.dim() <= axes || input.numel() == 0) {
+      throw ShapeError(root_.label(), " takes ", static_steps ? "[B, ...]" : "[T, B, ...]",
+                       " in this call, but got ", input.sizes());
+    }
+    if (input.device() != root_.placement().device) {
+      throw Error(slots_[slot.stage->last_reader].module->label(), " is on ",
+                  root_.placement().device, ", but its input is on ", input.device(),
+                  "; move one of them with to()");
+    }
+    if (i > 0 && input.sizes().slice(0, axes) != inputs[0].second.sizes().slice(0, axes)) {
+      throw ShapeError("the inputs '", inputs[0].first, "' and '", inputs[i].first, "' differ in ",
+                       "steps or batch size: ", inputs[0].second.sizes(), " and ", input.sizes());
+    }
+    if (!static_steps) steps = input.size(0);
+    batch = input.size(axes - 1);
+    slot.shape = input.sizes().slice(axes);
+  }
+  if (steps < 1) throw Error("a run takes at least one step, not ", steps);
+  return {steps, batch};
 }
 
-std::vector<Executor::Span> Executor::stepwise_spans() const {
-  std::vector<Span> spans;
-  for (size_t i = 0; i < slots_.size(); ++i) {
-    const Slot& slot = slots_[i];
-    if (slot.feedback || slot.watched) {
-      const auto source =
-          static_cast<size_t>((slot.watched ? slot.watched : slot.sources[0]) - slots_.data());
-      spans.push_back({std::min(i, source), std::max(i, source)});
+// A BPTT rule on the root covers members that joined later too. One on a member covers only that.
+void Executor::choose_tape() {
+  const std::shared_ptr<Tape> covering = Internals::tape_of(root_);
+  if (covering) covering->pause_if_unused();
+  if (root_.tape()) tape_ = covering;
+  for (const Slot& slot : slots_) {
+    if (!slot.module || slot.stateless) continue;
+    Module& module = *slot.module;
+    if (covering && module.tape_ != covering && !Internals::tape_of(module)) {
+      for_each_spiking(module, [&](Module& joined) { joined.tape_ = covering; });
     }
-    if (!slot.module) continue;
-    for (const Observer* observer : slot.module->observers_) {
-      for (const Module* other : observer->lockstep()) {
-        const size_t at = std::ranges::find(slots_, other, &Slot::module) - slots_.begin();
-        if (at < slots_.size()) spans.push_back({std::min(i, at), std::max(i, at)});
-      }
+    if (!module.tape_ || module.tape_ == tape_ || !module.tape()) continue;
+    if (tape_) {
+      throw Error(module.label(), " has another BPTT rule than the rest of its network; build one ",
+                  "rule on the whole network, or switch one off with set_learning(false)");
     }
+    tape_ = module.tape_;
   }
-  std::ranges::sort(spans, {}, &Span::first);
-  std::vector<Span> merged;
-  for (const Span& span : spans) {
-    if (merged.empty() || span.first > merged.back().last) merged.push_back(span);
-    merged.back().last = std::max(merged.back().last, span.last);
+  if (tape_ && plan_.partitioned()) {
+    throw Error("backpropagation cannot run through a network that is divided among processes");
   }
-  return merged;
 }
 
 // Checks all that can be checked before any state changes.
 void Executor::begin(int64_t batch) {
-  for (Slot& slot : slots_) {
+  const bool inference = c10::InferenceMode::is_enabled();
+  for (const Slot& slot : slots_) {
     if (!slot.module) continue;
     Module& module = *slot.module;
-    if (slot.internal) {
-      module.move_declared_state(root_.placement());
-      module.tape_ = root_.tape_;
+    if (slot.stateless) {
+      if (slot.stage->inserted) module.move_declared_state(root_.placement());
+      module.tape_ = tape_;
       module.clock_ = {};
+    }
+    if (module.interrupted_) {
+      throw Error("a call of ", module.label(), " was ended halfway by an exception, so the ",
+                  "network's layers are at different steps; call reset_state()");
     }
     if (batch == 0) batch = module.clock_.batch;
     if (module.clock_.batch != 0 && module.clock_.batch != batch) {
@@ -146,6 +165,9 @@ void Executor::begin(int64_t batch) {
                   module.placement().device, ", but its network is ", root_.placement().dtype,
                   " on ", root_.placement().device, "; call to() on the whole network");
     }
+    if (std::exchange(module.ran_in_inference_mode_, inference) && !inference) {
+      leave_inference_mode(module);
+    }
   }
   batch_ = std::max<int64_t>(batch, 1);
   // What follows a module of unknown output shape has to wait until that has run.
@@ -156,27 +178,52 @@ void Executor::begin(int64_t batch) {
   }
 }
 
+// Returns whether any module needs the whole sequence, and throws if it cannot have it.
+bool Executor::check_whole_sequences(bool single_step) const {
+  bool any = false;
+  auto segment = plan_.segments().begin();
+  for (size_t at = 0; at < slots_.size(); ++at) {
+    const Module* module = slots_[at].module;
+    if (!module || !module->needs_whole_sequence()) continue;
+    any = true;
+    while (segment != plan_.segments().end() && segment->last < at) ++segment;
+    if (segment != plan_.segments().end() && segment->first <= at) {
+      throw Error(module->label(), " needs the whole sequence, but a cycle, a local rule or a ",
+                  "state monitor makes it run a step at a time; move it out from between those");
+    }
+    if (single_step || module->clock_.step > 0) {
+      throw Error(module->label(), " needs the whole sequence; pass all steps of a sample to one ",
+                  "run(), and call reset_state() between samples");
+    }
+  }
+  return any;
+}
+
 void Executor::prepare(Slot& slot) {
   ++prepared_;
   if (!slot.module) return;
   Module& module = *slot.module;
-  if (module.needs_whole_sequence() && module.clock_.step > 0) {
-    throw Error(module.label(), " needs the whole sequence; pass all steps of a sample to run()");
-  }
+  const Plan::Stage& stage = *slot.stage;
   Shape input;
-  for (const Slot* source : slot.sources) {
+  for (size_t port = 0; port < slot.sources.size(); ++port) {
+    const Slot* source = slot.sources[port];
     if (!source) continue;
-    if (slot.feedback) {
+    const std::optional<Shape>& own = stage.port_shapes[port];
+    if (stage.recurrent && port == 0) {
       const auto declared = source->module->output_shape();
       input = declared.value_or(module.input_shape().value_or(Shape()));
-      if (input.empty()) throw ShapeError("'", source->path, "' is on a cycle; give it a shape");
+      if (input.empty())
+        throw ShapeError("'", source->stage->path, "' is on a cycle; give it a shape");
+    } else if (own) {
+      if (!own->empty()) module.expect_input(*own, source->shape);
+      if (port == 0) input = source->shape;
     } else if (input.empty()) {
       input = source->shape;
     } else {
       module.expect_input(input, source->shape);
     }
   }
-  if (slot.chosen_lag) module.choose_lag(*slot.chosen_lag);
+  Graph::announce(module, stage.chosen_lag, stage.feeders);
   const int64_t before = std::exchange(module.clock_.batch, batch_);
   try {
     slot.shape = module.prepare(input);
@@ -186,25 +233,78 @@ void Executor::prepare(Slot& slot) {
   }
 }
 
+// The steps that fit into a block. Every process must arrive at the same number.
+int64_t Executor::block_steps() const {
+  int64_t widest = 1;
+  for (size_t i = 0; i < prepared_; ++i) {
+    const Module* module = slots_[i].module;
+    if (slots_[i].stage->inserted) continue;
+    widest = std::max(widest,
+                      module && module->part() ? module->part()->whole : slots_[i].shape.numel());
+  }
+  return std::max<int64_t>(1, kBlockEntries / (batch_ * widest));
+}
+
 SignalPtr Executor::new_signal(const Slot& slot, int64_t steps) const {
   return std::make_shared<Signal>(steps, batch_, slot.shape, root_.placement());
 }
 
+// `process`, and then a check that the module has left the backward step that its inputs need.
+void Executor::process_on_tape(Slot& slot, Ports inputs, SignalPtr& output) {
+  Module& module = *slot.module;
+  std::vector<SignalPtr> learning;
+  size_t connected = 0;
+  for (size_t port = 0; port < inputs.size(); ++port) {
+    if (inputs[port]) ++connected;
+    if (inputs[port] && inputs[port]->needs_gradient) learning.push_back(inputs[port]);
+  }
+  const auto process = [&] { module.process(inputs, output); };
+  if (connected > 1 && !learning.empty() && !slot.stage->inserted) {
+    tape_->expect_gradient_at_each(module, learning, output, process);
+  } else {
+    process();
+  }
+  for (size_t port = 0; port < inputs.size(); ++port) {
+    if (inputs[port] != output) continue;
+    output->needs_values = true;  // two slots hold it now, so neither may free it
+    return;
+  }
+  const bool fed =
+      !learning.empty() || (slot.stage->recurrent && tape_->follows(&module.clock_, false));
+  if (fed && !output->needs_gradient) {
+    tape_->refuse_gradient(
+        output, module.tape() ? module.label() +
+                                    " has no backward pass; call record() in its process(), with "
+                                    "a derivative of zero if none is meant, or freeze what feeds it"
+                              : module.label() +
+                                    " is outside the BPTT rule that feeds it; build the rule on "
+                                    "the whole network");
+  }
+  slot.differentiable |= output->needs_gradient;
+}
+
+// `output` has `steps` steps, or one that stands for them all.
 void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps) {
   using Time = std::chrono::steady_clock;
   Module& module = *slot.module;
   const auto start = profiling ? Time::now() : Time::time_point();
-  module.process(inputs, output);
+  if (tape_) {
+    process_on_tape(slot, inputs, output);
+  } else {
+    module.process(inputs, output);
+  }
+  advanced_ = true;
   module.clock_.step += steps;
   if (slot.shape.empty()) slot.shape = output->shape();
-  if (slot.spiking) {
-    module.activity_.neuron_steps += output->rows() * output->width();
+  if (slot.stage->spiking) {
+    const int64_t repeats = steps == output->steps() ? 1 : steps;
+    module.activity_.neuron_steps += repeats * output->rows() * output->width();
     if (output->native()) {
-      module.activity_.spikes += output->activity();
+      module.activity_.spikes += repeats * output->activity();
     } else {
       const Tensor count = output->tensor().ne(0).sum();
       Tensor& total = module.device_spikes_;
-      total = total.defined() ? total + count : count;
+      total = total.defined() ? total.add(count, repeats) : count * repeats;
     }
   }
   for (Observer* observer : module.observers_) observer->stepped(module, output);
@@ -217,52 +317,58 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
 void Executor::run_block(Slot& slot, int64_t steps) {
   if (&slot >= slots_.data() + prepared_) prepare(slot);
   if (!slot.module) return;
-  const SignalPtr& first = slot.whole_ports.empty() ? kNoSignal : *slot.whole_ports[0];
-  const bool read_next = slot.last_reader == &slot + 1 && !slot.wanted;
-  if (first && first->held() && slot.module->memoryless()) {
-    const SignalPtr* held = &first->held();
-    SignalPtr step = new_signal(slot, 1);
-    step->read_next = read_next;
-    execute(slot, Ports(c10::ArrayRef<const SignalPtr*>(&held, 1)), step, steps);
-    slot.whole = hold(step, steps);
+  Module& module = *slot.module;
+  const auto is_held = [](const SignalPtr* port) { return *port && (*port)->held(); };
+  const auto is_varying = [](const SignalPtr* port) { return *port && !(*port)->held(); };
+  const bool constant = std::ranges::any_of(slot.whole_ports, is_held) &&
+                        std::ranges::none_of(slot.whole_ports, is_varying) && module.memoryless();
+  SignalPtr output = new_signal(slot, constant ? 1 : steps);
+  output->read_next = slot.stage->fused && !slot.wanted;
+  if (constant) {
+    // One step serves for all, and its operations count for each.
+    c10::SmallVector<const SignalPtr*, 4> ports;
+    for (const SignalPtr* port : slot.whole_ports) ports.push_back(*port ? &(*port)->held() : port);
+    const int64_t before = module.activity_.operations;
+    const Tensor device_before = std::exchange(module.device_operations_, {});
+    execute(slot, Ports(ports), output, steps);
+    module.activity_.operations += (steps - 1) * (module.activity_.operations - before);
+    const Tensor on_device = std::exchange(module.device_operations_, device_before);
+    if (on_device.defined()) Internals::count_operations(module, on_device * steps);
+    output = hold(output, steps);
   } else {
-    slot.whole = new_signal(slot, steps);
-    slot.whole->read_next = read_next;
-    execute(slot, Ports(slot.whole_ports), slot.whole, steps);
+    execute(slot, Ports(slot.whole_ports), output, steps);
   }
+  slot.whole = std::move(output);
   for (Slot* source : slot.sources) {
-    if (!source || source->last_reader != &slot || source->wanted) continue;
+    if (!source || &slots_[source->stage->last_reader] != &slot || source->wanted) continue;
     // The tape holds every signal for its gradient, but few for their values.
     const SignalPtr done = std::move(source->whole);
-    if (tape_ && done && !done->needs_values && !std::ranges::count(slots_, done, &Slot::whole))
-      done->release();
+    if (tape_ && done && !done->needs_values) done->release();
   }
 }
 
-void Executor::run_stepwise(Span span, int64_t steps) {
-  Slot* const first = &slots_[span.first];
-  Slot* const last = &slots_[span.last];
-  std::vector<Slot*> imports, exports, feedback, bundled;
+void Executor::run_segment(const Plan::Segment& segment, int64_t steps) {
+  Slot* const first = &slots_[segment.first];
+  Slot* const last = &slots_[segment.last];
+  c10::SmallVector<Slot*, 8> exports;
   for (Slot* slot = first; slot <= last; ++slot) {
-    if (slot->feedback) (slot->bundled ? bundled : feedback).push_back(slot);
-    if (slot->module && (slot->wanted || slot->last_reader > last)) exports.push_back(slot);
-    for (Slot* source : slot->sources) {
-      const bool outside = source && (source < first || !source->module);
-      if (outside && !std::ranges::count(imports, source)) imports.push_back(source);
-    }
+    const size_t reader = slot->stage->last_reader;
+    const bool read_later = reader != Plan::kNone && reader > segment.last;
+    if (slot->module && (slot->wanted || read_later)) exports.push_back(slot);
   }
 
   const cpu::FlushDenormals flush;
   for (int64_t t = 0; t < steps; ++t) {
     const bool fresh = t == 0 || tape_;  // the tape keeps each step's signals
-    for (Slot* slot : imports) {
+    for (const size_t at : segment.imports) {
+      Slot& slot = slots_[at];
       if (steps == 1) {
-        slot->now = slot->whole;
+        slot.now = slot.whole;
         continue;
       }
-      if (fresh) slot->now = new_signal(*slot, 1);
-      if (fresh || !slot->whole->held()) slot->now->take_step(*slot->whole, t);
-      if (tape_) record_take(*tape_, slot->whole, t, slot->now);
+      if (fresh) slot.now = new_signal(slot, 1);
+      if (fresh || !slot.whole->held()) slot.now->take_step(*slot.whole, t);
+      if (tape_) record_take(*tape_, slot.whole, t, slot.now);
     }
     for (Slot* slot = first; slot <= last; ++slot) {
       if (slot >= slots_.data() + prepared_) prepare(*slot);
@@ -270,8 +376,13 @@ void Executor::run_stepwise(Span span, int64_t steps) {
       if (fresh) slot->now = new_signal(*slot, 1);
       execute(*slot, Ports(slot->now_ports), slot->now, 1);
     }
-    for (Slot* slot : feedback) slot->module->absorb(slot->sources[0]->now);
-    if (!bundled.empty()) send_bundle(bundled, t + 1 == steps);
+    for (const size_t at : segment.recurrent) {
+      Module& module = *slots_[at].module;
+      const SignalPtr& input = slots_[at].sources[0]->now;
+      module.absorb(input);
+      if (tape_ && input->needs_gradient) tape_->follows(&module.clock_, true);
+    }
+    if (!segment.bundled.empty()) send_bundle(segment.bundled, t + 1 == steps);
     for (Slot* slot : exports) {
       if (steps == 1) {
         slot->whole = slot->now;
@@ -286,15 +397,18 @@ void Executor::run_stepwise(Span span, int64_t steps) {
 
 // Spikes from other processes are needed only after the shortest delay, so that many steps of them
 // travel together. The last step of a call sends the rest, which leaves no state in transit.
-void Executor::send_bundle(const std::vector<Slot*>& receivers, bool last_step) {
+void Executor::send_bundle(const std::vector<size_t>& receivers, bool last_step) {
   int64_t shortest = std::numeric_limits<int64_t>::max();
   c10::SmallVector<Slot*, 8> senders;
-  for (const Slot* slot : receivers) {
-    shortest = std::min(shortest, slot->module->lag().value_or(slot->chosen_lag.value_or(1)));
-    if (!std::ranges::count(senders, slot->sources[0])) senders.push_back(slot->sources[0]);
+  for (const size_t at : receivers) {
+    shortest = std::min(shortest, slots_[at].stage->lag);
+    Slot* const sender = slots_[at].sources[0];
+    if (!std::exchange(sender->listed, true)) senders.push_back(sender);
   }
-  for (Slot* sender : senders)
-    exchange_.put(*sender->now, *sender->module->part(), sender->spiking);
+  for (Slot* sender : senders) {
+    sender->listed = false;
+    exchange_.put(*sender->now, *sender->module->part(), sender->stage->spiking);
+  }
   if (++bundled_steps_ < shortest && !last_step) return;
   exchange_.swap(*senders[0]->module->part()->communicator);
   for (; bundled_steps_ > 0; --bundled_steps_) {
@@ -303,122 +417,121 @@ void Executor::send_bundle(const std::vector<Slot*>& receivers, bool last_step) 
         sender->gathered =
             std::make_shared<Signal>(1, batch_, sender->module->part()->whole, root_.placement());
       }
-      exchange_.get(*sender->gathered, sender->spiking);
+      exchange_.get(*sender->gathered, sender->stage->spiking);
     }
-    for (Slot* slot : receivers) slot->module->absorb(slot->sources[0]->gathered);
+    for (const size_t at : receivers) slots_[at].module->absorb(slots_[at].sources[0]->gathered);
   }
 }
 
-void Executor::advance(int64_t steps, const std::vector<Span>& spans) {
+void Executor::advance(int64_t steps) {
   size_t next = 0;
-  for (const Span& span : spans) {
-    for (; next < span.first; ++next) run_block(slots_[next], steps);
-    run_stepwise(span, steps);
-    next = span.last + 1;
+  for (const Plan::Segment& segment : plan_.segments()) {
+    for (; next < segment.first; ++next) run_block(slots_[next], steps);
+    run_segment(segment, steps);
+    next = segment.last + 1;
   }
   for (; next < slots_.size(); ++next) run_block(slots_[next], steps);
 }
 
-SignalPtr Executor::receive(const Tensor& input) const {
-  auto signal = tape_ ? tape_->receive(input, root_.placement())
-                      : std::make_shared<Signal>(input, root_.placement());
+// The signal for steps `[first, first + count)` of one of the caller's tensors.
+SignalPtr Executor::receive(const Tensor& input, bool is_static, int64_t first,
+                            int64_t count) const {
+  const bool constant = is_static || input.stride(0) == 0;
+  const Tensor steps = is_static               ? input.unsqueeze(0)
+                       : constant              ? input.narrow(0, 0, 1)
+                       : count < input.size(0) ? input.narrow(0, first, count)
+                                               : input;
+  const SignalPtr signal = tape_ ? tape_->receive(steps, root_.placement(), input)
+                                 : std::make_shared<Signal>(steps, root_.placement());
   signal->needs_values = true;
-  return signal;
+  return constant ? hold(signal, count) : signal;
 }
 
-void Executor::end() {
-  for (Slot& slot : slots_) {
+// A slot's output in the last block, gathered from all processes.
+SignalPtr Executor::whole_output(const Slot& slot, int64_t steps) {
+  const auto& part = slot.module->part();
+  if (!part) return slot.whole;
+  auto gathered = std::make_shared<Signal>(steps, batch_, part->whole, root_.placement());
+  exchange_.gather(*slot.whole, *part, slot.stage->spiking, *gathered);
+  return gathered;
+}
+
+void Executor::end(bool finished) {
+  const bool interrupted = advanced_ && !finished;
+  for (size_t at = 0; at < slots_.size(); ++at) {
+    Slot& slot = slots_[at];
     slot.whole = slot.now = slot.gathered = nullptr;
-    slot.wanted = false;
+    slot.wanted = slot.differentiable = slot.listed = false;
+    if (!slot.module || at >= claimed_) continue;
     // A call that failed before its first step has not fixed the batch size.
-    if (slot.module && slot.module->clock_.step == 0) slot.module->clock_.batch = 0;
+    if (slot.module->clock_.step == 0) slot.module->clock_.batch = 0;
+    if (interrupted && !slot.stateless) slot.module->interrupted_ = true;
+    if (slot.module != &root_) Internals::unclaim(*slot.module);
   }
+  if (interrupted && tape_) tape_->clear();
+  if (interrupted) exchange_ = {};
+  tape_ = nullptr;
+  claimed_ = bundled_steps_ = 0;
+  advanced_ = false;
 }
 
 std::vector<Tensor> Executor::run(const NamedInputs& inputs,
                                   const std::vector<std::string>& outputs,
-                                  std::optional<int64_t> static_steps) {
-  const auto cleanup = c10::make_scope_exit([this] { end(); });
+                                  std::optional<int64_t> static_steps, bool single_step) {
+  bool finished = false;
+  const auto cleanup = c10::make_scope_exit([&] { end(finished); });
   const torch::NoGradGuard no_autograd;
   const c10::OptionalDeviceGuard guard(
       root_.placement().device.is_cuda() ? std::optional(root_.placement().device) : std::nullopt);
-  tape_ = root_.tape();
-  if (tape_ && divided_)
-    throw Error("backpropagation cannot run through a network that is divided among processes");
-
-  const int64_t axes = static_steps ? 1 : 2;
-  int64_t steps = static_steps.value_or(0), batch = 0;
-  for (size_t i = 0; i < inputs.size(); ++i) {
-    const Tensor& input = inputs[i].second;
-    if (input.dim() <= axes || input.numel() == 0) {
-      throw ShapeError(root_.label(), " takes ", static_steps ? "[B, ...]" : "[T, B, ...]",
-                       " in this call, but got ", input.sizes());
-    }
-    if (input.device() != root_.placement().device) {
-      throw Error(slots_[inputs_[i]].last_reader->module->label(), " is on ",
-                  root_.placement().device, ", but its input is on ", input.device(),
-                  "; move one of them with to()");
-    }
-    if (i > 0 && input.sizes().slice(0, axes) != inputs[0].second.sizes().slice(0, axes)) {
-      throw ShapeError("the inputs '", inputs[0].first, "' and '", inputs[i].first, "' differ in ",
-                       "steps or batch size: ", inputs[0].second.sizes(), " and ", input.sizes());
-    }
-    if (!static_steps) steps = input.size(0);
-    batch = input.size(axes - 1);
-    slots_[inputs_[i]].shape = input.sizes().slice(axes);
+  for (; claimed_ < slots_.size(); ++claimed_) {
+    Module* module = slots_[claimed_].module;
+    if (module && module != &root_) Internals::claim(*module);
   }
-  if (steps < 1) throw Error("a run takes at least one step, not ", steps);
+  const auto [steps, batch] = check_inputs(inputs, static_steps);
   std::vector<Slot*> wanted;
   for (const auto& name : outputs) {
-    wanted.push_back(&slots_[position_[graph_.exit(name)]]);
+    wanted.push_back(&slots_[plan_.output(name)]);
     wanted.back()->wanted = true;
   }
+  choose_tape();
   begin(batch);
+  plan_.follow_rules();
+  const bool in_one_block = check_whole_sequences(single_step) || tape_;
 
-  int64_t widest = 1;
-  for (size_t i = 0; i < prepared_; ++i) {
-    // Every process must choose the same blocks.
-    const Module* module = slots_[i].module;
-    if (slots_[i].internal) continue;
-    widest = std::max(widest,
-                      module && module->part() ? module->part()->whole : slots_[i].shape.numel());
-  }
-  const int64_t block = tape_ ? steps : std::max<int64_t>(1, kBlockEntries / (batch_ * widest));
-  const auto spans = stepwise_spans();
+  const int64_t block = in_one_block ? steps : block_steps();
   std::vector<Tensor> results(wanted.size());
   for (int64_t t = 0; t < steps; t += block) {
     const int64_t count = std::min(block, steps - t);
     for (size_t i = 0; i < inputs.size(); ++i) {
-      const Tensor& input = inputs[i].second;
-      SignalPtr& signal = slots_[inputs_[i]].whole;
-      if (static_steps) {
-        signal = hold(receive(input.unsqueeze(0)), count);
-      } else if (input.stride(0) == 0) {
-        signal = hold(receive(input.narrow(0, 0, 1)), count);
-      } else {
-        signal = receive(count < steps ? input.narrow(0, t, count) : input);
-      }
+      slots_[plan_.input(i)].whole = receive(inputs[i].second, static_steps.has_value(), t, count);
     }
-    advance(count, spans);
+    advance(count);
     for (size_t i = 0; i < wanted.size(); ++i) {
-      SignalPtr gathered;
-      if (const auto& part = wanted[i]->module->part()) {
-        gathered = std::make_shared<Signal>(count, batch_, part->whole, root_.placement());
-        exchange_.gather(*wanted[i]->whole, *part, wanted[i]->spiking, *gathered);
-      }
-      const SignalPtr& signal = gathered ? gathered : wanted[i]->whole;
+      const bool sole = wanted[i]->whole.use_count() == 1;
+      const SignalPtr signal = whole_output(*wanted[i], count);
       const Tensor& values = signal->tensor();
       const auto is_input = [&](const auto& input) { return values.is_alias_of(input.second); };
-      if (count == steps && !tape_ && signal.use_count() == 1 && values.is_contiguous() &&
+      if (count == steps && !tape_ && sole && values.is_contiguous() &&
           std::ranges::none_of(inputs, is_input)) {
         results[i] = values;
         continue;
       }
+      std::optional<OrdinaryTensors> versioned;
+      if (tape_) versioned.emplace();
       if (t == 0) results[i] = at::empty(signal->shape().after({steps, batch_}), values.options());
       results[i].narrow(0, t, count).copy_(values);
       if (tape_) tape_->publish(root_, outputs[i], signal, results[i]);
     }
   }
+  if (tape_) {
+    if (slots_[plan_.output("")].module != &root_) tape_->note_call(root_, steps, false);
+    for (const Slot& slot : slots_) {
+      if (!slot.module || slot.stateless) continue;
+      tape_->note_call(*slot.module, steps, slot.differentiable && !slot.module->memoryless());
+    }
+  }
+  Lineage::note_call(root_, inputs, results, tape_.get());
+  finished = true;
   return results;
 }
 

@@ -1,73 +1,67 @@
 #pragma once
 
 #include "exchange.h"
-#include "graph.h"
+#include "plan.h"
 
 namespace snn {
 
-/// The plan by which a module runs. Stretches of the graph without cycles or plasticity advance a
-/// module at a time, each through all the steps; the others advance a step at a time.
+/// Runs a plan, and holds the signals of the call in progress.
 class Executor {
  public:
-  Executor(Module& root, const NamedInputs& inputs);
+  Executor(Module& root, Plan plan);
 
-  /// Whether the plan still holds, and is for these inputs.
-  bool fits(const NamedInputs& inputs) const;
+  const Plan& plan() const { return plan_; }
 
   /// Inputs are `[T, B, ...]`, or `[B, ...]` where `steps` is given.
   std::vector<Tensor> run(const NamedInputs& inputs, const std::vector<std::string>& outputs,
-                          std::optional<int64_t> steps);
+                          std::optional<int64_t> steps, bool single_step);
 
   static inline bool profiling = false;
 
  private:
+  /// A stage, with its signals.
   struct Slot {
-    Module* module = nullptr;  // null for an input
-    std::string path;
+    const Plan::Stage* stage = nullptr;
+    Module* module = nullptr;    // null for an input
     std::vector<Slot*> sources;  // for each port, or null
-    std::optional<int64_t> chosen_lag;
-    bool internal = false, spiking = false;
-    bool feedback = false;  // it gets its input as the step ends...
-    bool bundled = false;   // ...or, from other processes, every few steps
-    const Slot* watched = nullptr;
-    const Slot* last_reader = nullptr;
-
-    // For one call:
-    bool wanted = false;
-    Shape shape;         // empty until it is known
-    SignalPtr whole;     // all steps
-    SignalPtr now;       // one step, in a stepwise stage
-    SignalPtr gathered;  // one step of all processes
     std::vector<const SignalPtr*> whole_ports, now_ports;
-  };
-  struct Span {
-    size_t first, last;
+    bool stateless = false;  // it is no member, so nothing resets or moves it
+
+    bool wanted = false;          // by the caller
+    bool differentiable = false;  // its output has needed a gradient
+    bool listed = false;          // among the senders of a bundle
+    Shape shape;                  // empty until it is known
+    SignalPtr whole;              // all steps of a block
+    SignalPtr now;                // one step, in a segment
+    SignalPtr gathered;           // one step of all processes
   };
 
-  std::vector<Span> stepwise_spans() const;
+  std::pair<int64_t, int64_t> check_inputs(const NamedInputs& inputs, std::optional<int64_t> steps);
+  void choose_tape();
   void begin(int64_t batch);
+  bool check_whole_sequences(bool single_step) const;
   void prepare(Slot& slot);
-  void advance(int64_t steps, const std::vector<Span>& spans);
+  int64_t block_steps() const;
+  SignalPtr receive(const Tensor& input, bool is_static, int64_t first, int64_t count) const;
+  void advance(int64_t steps);
   void run_block(Slot& slot, int64_t steps);
-  void run_stepwise(Span span, int64_t steps);
-  void send_bundle(const std::vector<Slot*>& receivers, bool last_step);
+  void run_segment(const Plan::Segment& segment, int64_t steps);
+  void send_bundle(const std::vector<size_t>& receivers, bool last_step);
   void execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps);
-  SignalPtr receive(const Tensor& input) const;
+  void process_on_tape(Slot& slot, Ports inputs, SignalPtr& output);
+  SignalPtr whole_output(const Slot& slot, int64_t steps);
   SignalPtr new_signal(const Slot& slot, int64_t steps) const;
-  void end();
+  void end(bool finished);
 
   Module& root_;
-  Graph graph_;
-  int64_t revision_;
-  std::vector<std::string> input_names_;
-  std::vector<Slot> slots_;       // in the order of a step
-  std::vector<size_t> position_;  // of each node of the graph
-  std::vector<size_t> inputs_;    // their slots
+  Plan plan_;
+  std::vector<Slot> slots_;
 
+  // For one call:
   int64_t batch_ = 0;
-  size_t prepared_ = 0;
-  Tape* tape_ = nullptr;
-  bool divided_ = false;
+  size_t claimed_ = 0, prepared_ = 0;  // slots so far
+  bool advanced_ = false;              // whether any module has taken a step
+  std::shared_ptr<Tape> tape_;         // null unless it records
   Exchange exchange_;
   int64_t bundled_steps_ = 0;
 };

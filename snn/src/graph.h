@@ -1,27 +1,40 @@
 #pragma once
 
-#include <map>
+#include <unordered_map>
 
 #include "dotted.h"
 #include "snn/core/distributed.h"
 
 namespace snn {
 
-/// A network with its containers dissolved: the modules that do work, and what feeds each.
+/// A network with its containers flattened: the modules that do work, and what feeds each.
 class Graph {
  public:
   struct Node {
     std::string path;
     Module* module;                            // null for an input from the caller
     std::vector<std::vector<size_t>> sources;  // for each port
-    std::optional<int64_t> chosen_lag = {};    // where the module left it to us
+    std::optional<int64_t> chosen_lag = {};    // the default delay, where the module has none
     std::optional<size_t> watched = {};        // the source whose state it reads in each step
   };
 
+  /// The pass "flatten".
   explicit Graph(Module& root);
 
+  /// The graph of `root` with its default delays resolved and its modules introduced to each other.
+  /// It is kept in `root` until one of those modules changes.
+  static const std::shared_ptr<const Graph>& resolved(Module& root);
+  /// Tells a network's modules and their rules of their delays, if it can be planned at all.
+  static void settle(Module& root);
+  /// Tells one module and its rules. A module can be in several graphs, so each call repeats this.
+  static void announce(Module& module, std::optional<int64_t> chosen_lag,
+                       c10::ArrayRef<Module*> sources);
+  /// The planner callbacks of two modules, of which one feeds the other. Returns whether they must
+  /// advance in lockstep.
+  static bool introduce(Module& source, Module& target);
+
   /// Adds the nodes of `module`, and names its entry and exit `path`.
-  void expand(Module& module, const std::string& path) { module.expand(*this, path); }
+  void expand(Module& module, const std::string& path);
   size_t add(const std::string& path, Module* module);
   /// Names a container by the members that take its input and give its output.
   void alias(const std::string& path, const std::string& input, const std::string& output);
@@ -29,41 +42,36 @@ class Graph {
   size_t entry(const std::string& path) const { return terminals(path).first; }
   size_t exit(const std::string& path) const { return terminals(path).second; }
 
-  /// Chooses the lags that were left unset, adds exchanges between processes and sums, and
-  /// returns the nodes in the order of a step.
-  std::vector<size_t> schedule();
+  Module& root() const { return *members_.front().first; }
+  std::optional<size_t> find(const Module* module) const;
+  /// A node's delay in steps.
+  int64_t lag(size_t node) const;
+  bool is_population(size_t node) const;
+  bool is_connection(size_t node) const;
+  /// The modules that feed a node's first port; null for an input from the caller.
+  std::vector<Module*> feeders(size_t node) const;
+  /// For each node, the nodes that it feeds.
+  std::vector<std::vector<size_t>> readers() const;
 
-  /// Changes whenever any network gains a member or an edge, which outdates plans.
-  static int64_t revision();
-  static void revise();
-
-  /// Whether `module` is one of those that `schedule` added.
-  bool owns(const Module* module) const;
-  /// The nodes that `node` feeds.
-  std::vector<size_t> readers(size_t node) const;
-  /// Whether `node` is a delayed connection whose spikes come from other processes, in bundles.
-  bool receives_bundles(size_t node) const;
-  /// Shows two modules that one will feed the other. Returns whether they advance in lockstep.
-  static bool introduce(Module& source, Module& target);
-
-  /// Gives each population and connection its part.
+  /// Gives each population and connection its shard.
   void divide(const std::shared_ptr<Communicator>& communicator, const Distribution& distribution);
 
   std::vector<Node> nodes;
 
  private:
   const std::pair<size_t, size_t>& terminals(const std::string& path) const;
-  size_t insert(std::shared_ptr<Module> module, const std::string& path,
-                const std::vector<size_t>& sources);
-  void insert_exchanges();
-  void insert_sums();
-  std::vector<size_t> order();
-  bool reaches(size_t from, size_t to) const;
-  int64_t lag(size_t node) const;
-  bool visit(size_t node, std::vector<size_t>& trail, std::vector<size_t>& order);
+  bool is_current() const;
+  void introduce_all();
 
-  std::map<std::string, std::pair<size_t, size_t>> terminals_;
-  std::vector<std::shared_ptr<Module>> inserted_;
+  std::unordered_map<std::string, std::pair<size_t, size_t>> terminals_;
+  std::unordered_map<const Module*, size_t> positions_;
+  std::vector<std::pair<Module*, int64_t>> members_;  // with their revisions; containers first
 };
+
+/// The pass "resolve delays": settles `chosen_lag` wherever that is set, as docs/concepts.md says.
+void resolve_delays(Graph& graph);
+
+/// The nodes in the order of a step: each after those whose output of that same step it needs.
+std::vector<size_t> step_order(Graph& graph);
 
 }  // namespace snn

@@ -43,6 +43,10 @@ std::shared_ptr<Module> Member::wrap(torch::nn::AnyModule module) {
   return std::make_shared<ForeignStage>(std::move(module));
 }
 
+bool detail::wraps_torch_module(const Module& module) {
+  return typeid(module) == typeid(ForeignStage);
+}
+
 Module& Member::stage() const { return foreign_ ? *foreign_ : static_cast<Module&>(*module_); }
 
 Member Member::blank() const {

@@ -1,9 +1,15 @@
 #include "snn/core/module.h"
 
+#include <c10/util/ScopeExit.h>
 #include <torch/serialize/archive.h>
 
+#include <unordered_map>
+
 #include "executor.h"
+#include "internals.h"
+#include "lineage.h"
 #include "snn/core/distributed.h"
+#include "tensor_memory.h"
 #include "usable_device.h"
 
 namespace snn {
@@ -15,12 +21,6 @@ void collect_spiking(torch::nn::Module& module, const std::string& path,
   for (const auto& child : module.named_children()) {
     collect_spiking(*child.value(), join_path(path, child.key()), found);
   }
-}
-
-template <class Visit>
-void for_each_spiking(torch::nn::Module& module, const Visit& visit) {
-  if (auto* spiking = dynamic_cast<Module*>(&module)) visit(*spiking);
-  for (const auto& child : module.children()) for_each_spiking(*child, visit);
 }
 
 // Whether an entry belongs in a `state_dict` without being a torch parameter or buffer.
@@ -69,20 +69,39 @@ Module::Module(Random stream) {
        check_clock});
 }
 
-Module::~Module() = default;
+Module::~Module() {
+  if (executor_) release_cached_memory();
+}
+
+NamedOutputs Module::call(const NamedInputs& inputs, const std::vector<std::string>& outputs,
+                          std::optional<int64_t> steps, bool single_step) {
+  Internals::claim(*this);
+  const auto unclaim = c10::make_scope_exit([this] { Internals::unclaim(*this); });
+  const Lineage::Pause pause;
+  const auto& graph = Graph::resolved(*this);
+  if (!executor_ || !executor_->plan().fits(graph, inputs)) {
+    executor_ = std::make_unique<Executor>(*this, Plan(graph, inputs));
+  }
+  NamedOutputs named("Output");
+  for (const std::string& name : outputs) {
+    if (named.contains(name))
+      throw Error("the output '", name, "' is asked for twice; name it once");
+    named.insert(name, Tensor());
+  }
+  auto results = executor_->run(inputs, outputs, steps, single_step);
+  for (size_t i = 0; i < outputs.size(); ++i) named[i].value() = std::move(results[i]);
+  return named;
+}
 
 NamedOutputs Module::run(const NamedInputs& inputs, const std::vector<std::string>& outputs,
                          std::optional<int64_t> steps) {
-  if (!executor_ || !executor_->fits(inputs)) executor_ = std::make_unique<Executor>(*this, inputs);
-  auto results = executor_->run(inputs, outputs, steps);
-  NamedOutputs named("Output");
-  for (size_t i = 0; i < outputs.size(); ++i) named.insert(outputs[i], std::move(results[i]));
-  return named;
+  return call(inputs, outputs, steps, false);
 }
 
 Tensor Module::forward(const Tensor& input) { return step({{"", input}}); }
 Tensor Module::step(const NamedInputs& inputs) {
-  return run(inputs, {""}, 1)[0].value().squeeze(0);
+  const Lineage::Pause pause;
+  return call(inputs, {""}, 1, true)[0].value().squeeze(0);
 }
 Tensor Module::run(const Tensor& input) { return run({{"", input}}, {""}, {})[0].value(); }
 Tensor Module::run(int64_t steps) { return run({}, {""}, steps)[0].value(); }
@@ -108,6 +127,7 @@ void Module::detach(Observer* observer) { std::erase(observers_, observer); }
 Module::Activity Module::activity() const {
   Activity total = activity_;
   if (device_spikes_.defined()) total.spikes += device_spikes_.item<int64_t>();
+  if (device_operations_.defined()) total.operations += device_operations_.item<int64_t>();
   return total;
 }
 
@@ -115,7 +135,28 @@ void Module::clear_activity() {
   for_each_spiking(*this, [](Module& module) {
     module.activity_ = {};
     module.device_spikes_.reset();
+    module.device_operations_.reset();
   });
+}
+
+void Internals::count_operations(Module& module, const Tensor& count) {
+  Tensor& total = module.device_operations_;
+  total = total.defined() ? total + count : count;
+}
+
+void Internals::claim(Module& module) {
+  std::thread::id caller;
+  if (module.caller_.compare_exchange_strong(caller, std::this_thread::get_id())) return;
+  if (caller == std::this_thread::get_id()) {
+    throw Error(registered_name(typeid(module)).value_or("a module"), " was called from inside ",
+                "one of its own calls; wait until that has returned");
+  }
+  throw Error(registered_name(typeid(module)).value_or("a module"), " is in use by another ",
+              "thread; give each thread a clone() of the network, or guard it with a mutex");
+}
+
+std::shared_ptr<Tape> Internals::tape_of(const Module& module) {
+  return module.tape_ && !module.tape_->retired() ? module.tape_ : nullptr;
 }
 
 void Module::expect_input(const Shape& expected, const Shape& given) const {
@@ -147,7 +188,7 @@ void Module::expand(Graph& graph, const std::string& path) { graph.add(path, thi
 void Module::inherit_dt(double dt) {
   if (own_dt_ || dt == dt_) return;
   dt_ = dt;
-  Graph::revise();  // delays in ms change their steps
+  ++revision_;  // delays in ms change their steps
   refresh();
 }
 
@@ -168,19 +209,29 @@ void Module::move(const std::optional<torch::Device>& device,
   if (!at::isFloatingType(target.dtype)) {
     throw Error(label(), " computes in floating point, not in ", target.dtype);
   }
+  if (c10::elementSize(target.dtype) < 2) {
+    throw Error(label(), " cannot compute in ", target.dtype, "; use a type of at least 16 bits");
+  }
   target.device = usable_device(target.device);
+  for_each_spiking(*this, [](const Module& module) { module.apply_changes(); });
+  const OrdinaryTensors guard;
   for (const auto& child : children()) {
     if (device) child->to(*device);
     if (dtype) child->to(*dtype);
   }
   for (const auto& tensors : {parameters(false), buffers(false)}) {
     for (const Tensor& tensor : tensors) {
-      tensor.set_data(target.convert(tensor));
+      const auto watched = std::ranges::find_if(
+          watched_tensors_, [&](const WatchedTensor& w) { return w.registered.is_same(tensor); });
+      const bool wide = watched != watched_tensors_.end() && watched->how.wide;
+      tensor.set_data((wide ? target.wide() : target).convert(tensor));
       if (tensor.grad().defined()) tensor.mutable_grad() = target.convert(tensor.grad());
     }
   }
   activity_ = activity();
   device_spikes_.reset();
+  device_operations_.reset();
+  if (tape_) tape_->forget(*this);
   move_declared_state(target);
   refresh();
   for (Observer* observer : observers_) observer->was_moved(*this);
@@ -191,6 +242,7 @@ std::shared_ptr<Module> Module::blank() const {
 }
 
 std::shared_ptr<torch::nn::Module> Module::clone(const std::optional<torch::Device>& device) const {
+  Internals::settle(*this);
   const auto copy = blank();
   copy->clone_(const_cast<Module&>(*this), device);
   return copy;
@@ -199,7 +251,10 @@ std::shared_ptr<torch::nn::Module> Module::clone(const std::optional<torch::Devi
 // Takes over the modes and state of a module of the same build.
 void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>& device) {
   const auto ours = spiking_modules(*this), theirs = spiking_modules(other);
-  if (typeid(other) != typeid(*this) || ours.size() != theirs.size()) {
+  const auto type = [](const auto& member) -> const std::type_info& {
+    return typeid(*member.second);
+  };
+  if (!std::ranges::equal(ours, theirs, {}, type, type)) {
     throw Error(label(), " cannot become a clone of a module that was built otherwise");
   }
   if (communicator_of(other))
@@ -207,11 +262,9 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
   const Placement& placement = theirs[0].second->placement();
   move(device.value_or(placement.device), placement.dtype);
   for (size_t i = 0; i < ours.size(); ++i) {
-    Module& module = *ours[i].second;
-    const Module& original = *theirs[i].second;
-    module.inherit_dt(original.dt_);
-    module.exact_ = original.exact_;
-    module.frozen_ = original.frozen_;
+    Internals::restore_setup(*ours[i].second, Internals::setup_of(*theirs[i].second));
+    ours[i].second->take_options(*theirs[i].second);
+    ours[i].second->frozen_ = theirs[i].second->frozen_;
   }
   const auto members = modules(false), originals = other.modules(false);
   train(other.is_training());
@@ -219,13 +272,18 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
     members[i]->train(originals[i]->is_training());
   }
   const auto targets = state_entries(*this), sources = state_entries(other);
-  if (!std::ranges::equal(targets, sources, {}, &StateEntry::name, &StateEntry::name)) {
+  std::unordered_map<std::string_view, const StateEntry*> by_name;
+  for (const StateEntry& source : sources) by_name.emplace(source.name, &source);
+  const auto known = [&](const StateEntry& target) { return by_name.contains(target.name); };
+  if (targets.size() != sources.size() || !std::ranges::all_of(targets, known)) {
     throw Error(label(), " cannot become a clone of a module that holds other state");
   }
-  for (size_t i = 0; i < targets.size(); ++i) targets[i].set(sources[i].get());
+  warn_of_tied_weights(sources);
+  for (const StateEntry& target : targets) target.set(by_name.at(target.name)->get());
 }
 
 void Module::save(torch::serialize::OutputArchive& archive) const {
+  Internals::settle(*this);
   torch::nn::Module::save(archive);
   for (const auto& entry : declared_state()) {
     if (is_derived_weight(*this, entry)) archive.write(entry.name, entry.get(), true);
@@ -271,47 +329,62 @@ Registry<Module>& module_types() {
   return registry;
 }
 
+void Internals::reset_state(Module& module) {
+  module.clear_transient_state();
+  module.clock_ = {module.clock_.stream, module.clock_.sample + module.clock_.batch, 0, 0};
+  module.interrupted_ = false;
+  if (module.tape_) module.tape_->forget(module);
+  for (Observer* observer : module.observers_) observer->was_reset(module);
+}
+
 void reset_state(torch::nn::Module& module) {
-  for_each_spiking(module, [](Module& m) {
-    m.clear_transient_state();
-    m.clock_ = {m.clock_.stream, m.clock_.sample + m.clock_.batch, 0, 0};
-    for (Observer* observer : m.observers_) observer->was_reset(m);
+  // The root stays reserved throughout, so that no other thread runs a half-reset network.
+  auto* root = dynamic_cast<Module*>(&module);
+  const bool reserve = root && !Internals::is_claimed_here(*root);
+  if (reserve) Internals::claim(*root);
+  const auto done = c10::make_scope_exit([&] {
+    if (reserve) Internals::unclaim(*root);
   });
+  if (root) Internals::reset_state(*root);
+  for (const auto& child : module.children()) reset_state(*child);
 }
 
 void freeze(torch::nn::Module& module, bool frozen) {
-  for_each_spiking(module, [&](Module& m) { m.frozen_ = frozen; });
+  for_each_spiking(module, [&](Module& m) { Internals::set_frozen(m, frozen); });
   module.train(!frozen);
 }
 
 void set_sample(torch::nn::Module& module, int64_t sample) {
-  for_each_spiking(module, [&](Module& m) { m.clock_.sample = sample; });
+  for_each_spiking(module, [&](Module& m) { Internals::clock(m).sample = sample; });
 }
 
 void set_exact(torch::nn::Module& module, bool exact) {
-  for_each_spiking(module, [&](Module& m) { m.exact_ = exact; });
+  for_each_spiking(module, [&](Module& m) { Internals::set_exact(m, exact); });
 }
 
-void set_dt(torch::nn::Module& module, double dt) {
-  if (!(dt > 0)) throw OptionError({"dt"}, concat("must be above 0, got ", dt));
-  if (auto* spiking = dynamic_cast<Module*>(&module)) {
+void Internals::offer_dt(torch::nn::Module& root, double dt) {
+  if (auto* spiking = dynamic_cast<Module*>(&root)) {
+    spiking->apply_changes();
     spiking->inherit_dt(dt);
     dt = spiking->dt();
   }
-  for (const auto& child : module.children()) set_dt(*child, dt);
+  for (const auto& child : root.children()) offer_dt(*child, dt);
+}
+
+void set_dt(torch::nn::Module& module, double dt) {
+  within("dt", [&] { detail::expect_finite(dt); });
+  if (dt <= 0) throw OptionError({"dt"}, concat("must be above 0, got ", dt));
+  Internals::offer_dt(module, dt);
+  if (const auto* root = dynamic_cast<Module*>(&module); root && root->dt() != dt) {
+    warn_once(concat("set_dt(", dt, ") has no effect on ", root->label(), ", whose option dt is ",
+                     root->dt(), "; change that option, or build it without"));
+  }
 }
 
 std::vector<std::pair<std::string, Module*>> spiking_modules(torch::nn::Module& module) {
   std::vector<std::pair<std::string, Module*>> found;
   collect_spiking(module, "", found);
   return found;
-}
-
-torch::nn::Module& find_module(torch::nn::Module& root, const std::string& path) {
-  if (path.empty()) return root;
-  const auto modules = root.named_modules("", false);
-  if (const auto* found = modules.find(path)) return **found;
-  throw Error("the network has no member '", path, "'", suggest(path, modules.keys()));
 }
 
 void set_profiling(bool on) { Executor::profiling = on; }

@@ -1,7 +1,10 @@
 #include "snn/core/options.h"
 
+#include <ATen/EmptyTensor.h>
+
 #include <torch/types.h>
 
+#include <atomic>
 #include <cmath>
 
 namespace snn {
@@ -47,10 +50,16 @@ Description write_nested(const double*& next, c10::IntArrayRef sizes) {
 
 }  // namespace
 
-Values::Values(double value) : values_(at::scalar_tensor(value, at::kDouble)) {}
+// A module has dozens of these, so single numbers bypass the dispatcher.
+Values::Values(double value) : values_(at::detail::empty_cpu({}, at::kDouble)) {
+  *values_.mutable_data_ptr<double>() = value;
+}
 Values::Values(const std::vector<double>& values) : values_(at::tensor(values, at::kDouble)) {}
 Values::Values(const Tensor& values)
-    : values_(values.detach().to(at::kCPU, at::kDouble, false, true).contiguous()) {}
+    : values_(values.dim() == 0 && values.is_cpu() && values.scalar_type() == at::kDouble &&
+                      !values.is_neg()
+                  ? Values(*values.const_data_ptr<double>()).values_
+                  : values.detach().to(at::kCPU, at::kDouble, false, true).contiguous()) {}
 
 AnyOption::AnyOption(OptionSet* owner, const char* name, const char* help, Allowed allowed,
                      bool missing)
@@ -62,9 +71,34 @@ AnyOption::AnyOption(OptionSet* owner, const char* name, const char* help, Allow
   owner->offsets_.push_back(offset_);
 }
 
+// NOLINTNEXTLINE(bugprone-unhandled-self-assignment): it owns no resource
+AnyOption& AnyOption::operator=(const AnyOption& other) {
+  const bool missing = other.missing_;
+  name_ = other.name_;
+  help_ = other.help_;
+  allowed_ = other.allowed_;
+  give();
+  missing_ = missing;
+  return *this;
+}
+
 OptionSet& AnyOption::give() {
+  static std::atomic<uint64_t> revisions = 0;
+  auto& owner = *reinterpret_cast<OptionSet*>(reinterpret_cast<char*>(this) - offset_);
+  owner.revision_ = ++revisions;
   missing_ = false;
-  return *reinterpret_cast<OptionSet*>(reinterpret_cast<char*>(this) - offset_);
+  return owner;
+}
+
+void detail::expect_finite(double value) {
+  if (std::isfinite(value)) return;
+  throw OptionError({}, concat("must be a finite number, got ", value,
+                               "; for no limit, leave it unset or give a large one such as 1e30"));
+}
+
+void detail::expect_finite(const Values& values) {
+  const double* numbers = values.tensor().const_data_ptr<double>();
+  for (int64_t i = 0, count = values.tensor().numel(); i < count; ++i) expect_finite(numbers[i]);
 }
 
 void AnyOption::validate() const {

@@ -1,6 +1,7 @@
 #include "pool.h"
 
 #include <c10/core/impl/alloc_cpu.h>
+#include <malloc.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -9,9 +10,10 @@
 #include <fstream>
 #include <iomanip>
 #include <mutex>
+#include <unordered_map>
 #include <vector>
 
-#include "snn/core/error.h"
+#include "snn/core/module.h"
 
 namespace snn {
 namespace {
@@ -24,11 +26,11 @@ class BufferPool final : public c10::Allocator {
     // Eight size classes per octave, so that a block serves requests of nearly its size.
     const size_t grain = std::max<size_t>(std::bit_floor(bytes) / 8, 256);
     const size_t size = (bytes + kSlack + grain - 1) / grain * grain;
-    Block* block = take(size);
+    auto [bin, block] = take(size);
     if (!block) {
       void* const memory = c10::alloc_cpu(kHeader + size);
       if (huge_pages_) prefer_huge_pages(memory, size);
-      block = new (memory) Block{this, size};
+      block = new (memory) Block{this, bin, size};
     }
     return {reinterpret_cast<char*>(block) + kHeader, block, give_back, c10::kCPU};
   }
@@ -37,34 +39,53 @@ class BufferPool final : public c10::Allocator {
     default_copy_data(to, from, bytes);
   }
 
+  // Frees the idle blocks, and returns their bytes.
+  size_t release() {
+    const std::scoped_lock lock(mutex_);
+    for (auto& [size, bin] : idle_) {
+      for (Block* block : std::exchange(bin.blocks, {})) c10::free_cpu(block);
+    }
+    peak_ = live_;
+    return std::exchange(idle_bytes_, 0);
+  }
+
  private:
+  struct Bin;
   struct Block {
     BufferPool* pool;
+    Bin* bin;
     size_t size;
+  };
+  struct Bin {
+    std::vector<Block*> blocks;
+    uint64_t last_use = 0;
   };
   static constexpr size_t kHeader = 64;  // keeps the data aligned
   static constexpr size_t kSlack = 64;   // lets a kernel store a whole vector at the very end
-  static constexpr size_t kMostBlocks = 4096;
 
-  Block* take(size_t size) {
+  // The bin of that size, and one of its blocks if it has any.
+  std::pair<Bin*, Block*> take(size_t size) {
     const std::scoped_lock lock(mutex_);
     live_ += size;
     peak_ = std::max(peak_, live_);
-    const auto found = std::find_if(idle_.rbegin(), idle_.rend(),
-                                    [&](const Block* block) { return block->size == size; });
-    if (found != idle_.rend()) {
-      Block* block = *found;
-      idle_.erase(std::next(found).base());
+    Bin& bin = idle_[size];
+    bin.last_use = ++uses_;
+    if (!bin.blocks.empty()) {
+      Block* block = bin.blocks.back();
+      bin.blocks.pop_back();
       idle_bytes_ -= size;
-      return block;
+      return {&bin, block};
     }
-    // Never hold more than twice what was ever in use at once.
-    while (!idle_.empty() && (live_ + idle_bytes_ > 2 * peak_ || idle_.size() > kMostBlocks)) {
-      idle_bytes_ -= idle_.front()->size;
-      c10::free_cpu(idle_.front());
-      idle_.erase(idle_.begin());
+    // Never hold more than twice what was ever in use at once. The least recently used size goes.
+    while (idle_bytes_ > 0 && live_ + idle_bytes_ > 2 * peak_) {
+      auto& [bytes, oldest] = *std::ranges::min_element(idle_, {}, [](const auto& item) {
+        return item.second.blocks.empty() ? UINT64_MAX : item.second.last_use;
+      });
+      c10::free_cpu(oldest.blocks.back());
+      oldest.blocks.pop_back();
+      idle_bytes_ -= bytes;
     }
-    return nullptr;
+    return {&bin, nullptr};
   }
 
   static void give_back(void* context) {
@@ -73,12 +94,13 @@ class BufferPool final : public c10::Allocator {
     const std::scoped_lock lock(pool.mutex_);
     pool.live_ -= block->size;
     pool.idle_bytes_ += block->size;
-    pool.idle_.push_back(block);
+    block->bin->blocks.push_back(block);
   }
 
   bool huge_pages_;
   std::mutex mutex_;
-  std::vector<Block*> idle_;  // oldest first
+  std::unordered_map<size_t, Bin> idle_;  // by size
+  uint64_t uses_ = 0;
   size_t live_ = 0, peak_ = 0, idle_bytes_ = 0;
 };
 
@@ -92,6 +114,14 @@ c10::Allocator& buffer_pool() {
 c10::Allocator& list_pool() {
   static auto* pool = new BufferPool(false);
   return *pool;
+}
+
+void release_cached_memory() {
+  [[maybe_unused]] const size_t freed = static_cast<BufferPool&>(buffer_pool()).release() +
+                                        static_cast<BufferPool&>(list_pool()).release();
+#ifdef __GLIBC__
+  if (freed > (4 << 20)) malloc_trim(0);  // or the C library keeps them in its turn
+#endif
 }
 
 void expect_memory(const char* what, double bytes) {

@@ -36,6 +36,7 @@ void SequentialImpl::push_back(const std::string& name, Member member) {
 }
 
 std::shared_ptr<SequentialImpl> SequentialImpl::up_to(const std::string& last) const {
+  apply_changes();
   auto part = std::make_shared<SequentialImpl>(SequentialOptions().exact(exact()));
   set_dt(*part, dt());
   for (const Entry& entry : entries()) {
@@ -46,6 +47,7 @@ std::shared_ptr<SequentialImpl> SequentialImpl::up_to(const std::string& last) c
 }
 
 Description SequentialImpl::describe() const {
+  apply_changes();
   if (!is_chain()) return NetworkImpl::describe();
   auto description = describe_container("Sequential");
   auto& layers = description["layers"] = Description::array();

@@ -91,6 +91,9 @@ const float* Signal::make_data() {
     const bool silent = activity() == 0;
     if (!silent || !buffer_is_zero_) cpu::fill_rows(events_, rows(), width_, buffer_);
     buffer_is_zero_ = silent;
+  } else if (!tensor_.defined() && !held_) {
+    throw Error("a signal has no values: either its module's process() wrote no output, or a ",
+                "backward step reads an input without having set its needs_values");
   } else if (const Tensor& values = tensor(); is_rows(values, shape_)) {
     data_ = values.const_data_ptr<float>();
   } else {
@@ -262,6 +265,7 @@ void Signal::add_gradient(const Tensor& more) {
   if (!needs_gradient) return;
   if (held_) return held_->add_gradient(more.sum(0, true));
   gradient = gradient.defined() ? gradient + more : more;
+  if (gradient.scalar_type() != placement_.dtype) gradient = gradient.to(placement_.dtype);
 }
 
 }  // namespace snn

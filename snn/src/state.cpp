@@ -1,6 +1,8 @@
 #include "snn/core/state.h"
 
-#include "snn/core/module.h"
+#include "dotted.h"
+#include "internals.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -38,10 +40,14 @@ void Stateful::declare(StateEntry entry) {
 
 void Stateful::declare(const std::string& name, Tensor& member, Lifetime lifetime,
                        Division division) {
+  const auto set = [this, &member, lifetime](const Tensor& value) {
+    if (value.numel() == 0) return member.reset();
+    const OrdinaryTensors guard;
+    const bool wide = lifetime >= Lifetime::progress && value.element_size() > 2;
+    member = (wide ? placement_.wide() : placement_).convert(value.detach(), true);
+  };
   StateEntry entry{name, lifetime, [&member] { return member.defined() ? member : at::empty({0}); },
-                   [this, &member](const Tensor& value) {
-                     member = value.numel() ? placement_.convert(value.detach(), true) : Tensor();
-                   }};
+                   set};
   entry.division = division;
   declare(std::move(entry));
 }
@@ -70,7 +76,9 @@ void Stateful::move_declared_state(const Placement& placement) {
   for (size_t i = 0; i < values.size(); ++i) entries_[i].set(values[i]);
 }
 
-std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
+namespace {
+
+std::vector<StateEntry> own_entries(const torch::nn::Module& module) {
   std::vector<StateEntry> entries;
   for (const auto& item : module.named_parameters(false)) {
     entries.push_back(tensor_entry(item.key(), item.value(), Lifetime::parameter));
@@ -90,12 +98,26 @@ std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
       if (entry.lifetime <= Lifetime::persistent) entry.division = spiking->division_of(entry.name);
     }
   }
-  for (const auto& child : module.named_children()) {
-    for (auto& entry : state_entries(*child.value())) {
-      entry.name = child.key() + "." + entry.name;
-      entries.push_back(std::move(entry));
-    }
+  return entries;
+}
+
+void collect_entries(const torch::nn::Module& module, const std::string& path,
+                     std::vector<StateEntry>& entries) {
+  for (StateEntry& entry : own_entries(module)) {
+    entry.name = join_path(path, entry.name);
+    entries.push_back(std::move(entry));
   }
+  for (const auto& child : module.named_children()) {
+    collect_entries(*child.value(), join_path(path, child.key()), entries);
+  }
+}
+
+}  // namespace
+
+std::vector<StateEntry> state_entries(const torch::nn::Module& module) {
+  Internals::settle(module);
+  std::vector<StateEntry> entries;
+  collect_entries(module, "", entries);
   return entries;
 }
 

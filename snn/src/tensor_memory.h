@@ -1,5 +1,10 @@
 #pragma once
 
+#include <c10/core/GradMode.h>
+#include <c10/core/InferenceMode.h>
+
+#include <atomic>
+
 #include "snn/core/options.h"
 
 namespace snn {
@@ -7,10 +12,38 @@ namespace snn {
 /// Whether the memory of `[..., shape...]` is a signal's rows, one after another.
 bool is_rows(const Tensor& values, const Shape& shape);
 
-/// Changes whenever a tensor is replaced or written to through ATen.
+/// Changes whenever a tensor is replaced or written to through ATen. Inference tensors have no
+/// version counter, so they always count as changed.
 inline std::pair<const void*, int64_t> version_of(const Tensor& tensor) {
+  static std::atomic<int64_t> unknown = 0;
   if (!tensor.defined()) return {};
-  return {tensor.const_data_ptr(), tensor.is_inference() ? 0 : tensor._version()};
+  return {tensor.const_data_ptr(), tensor.is_inference() ? --unknown : tensor._version()};
+}
+
+/// While it lives, new tensors are ordinary ones even under `InferenceMode`: they have a version
+/// counter, and can be written to after that mode has ended.
+class OrdinaryTensors {
+ public:
+  OrdinaryTensors() {
+    if (c10::InferenceMode::is_enabled()) mode_.emplace(false);
+    no_autograd_.emplace();
+  }
+
+ private:
+  std::optional<c10::InferenceMode> mode_;
+  std::optional<c10::NoGradGuard> no_autograd_;
+};
+
+/// `tensor`, or a copy of it if it is an inference tensor.
+inline Tensor ordinary(const Tensor& tensor) {
+  if (!tensor.is_inference()) return tensor;
+  const OrdinaryTensors guard;
+  return tensor.clone();
+}
+
+/// `tensor` in float32 if it has a 16-bit floating-point type, and otherwise as it is.
+inline Tensor widened(const Tensor& tensor) {
+  return at::isReducedFloatingType(tensor.scalar_type()) ? tensor.to(at::kFloat) : tensor;
 }
 
 }  // namespace snn

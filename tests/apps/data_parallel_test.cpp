@@ -59,6 +59,30 @@ TEST(DataParallel, ResumesOnAnotherRankCountAndEndsAsOneProcessDoes) {
   EXPECT_ERROR(train_on(2, dir, "--out many"), std::runtime_error, "holds the results");
 }
 
+// With batches of 8 and 3, or of 2 only, some of three ranks have too few samples for a norm.
+TEST(DataParallel, NormsSurviveShortBatchesAndCanShareTheirStatistics) {
+  const snn::test::Workspace dir;
+  const auto config = [](const std::string& norm, const std::string& rest) {
+    return " --set 'network.layers.1.between=[{type: BatchNorm, num_features: 20" + norm +
+           "}]' --set 'optimizer={type: SGD, lr: 0.1}' --set data.train_samples=19 "
+           "--set train.epochs=1 --overwrite " +
+           rest;
+  };
+  const std::string sync = "--set train.sync_norms=true ";
+  for (const std::string& recipe :
+       {config("", sync), config(", over_time: true", sync),
+        config("", sync + "--set 'network.layers.1.neuron.norm={num_features: 20}' "),
+        config("", "--set data.batch_size=2 ")}) {
+    const auto one = dir.json("train tiny.yaml --out one" + recipe);
+    const auto three = train_on(3, dir, "--out three" + recipe);
+    EXPECT_LT(weights_apart(dir, "one", "three"), 1e-4) << recipe;
+    EXPECT_NEAR(three["loss"], one["loss"], 1e-4) << recipe;
+  }
+  dir.json("train tiny.yaml --out one" + config("", ""));
+  EXPECT_EQ(train_on(2, dir, "--out apart" + config("", ""))["batches"], 3);
+  EXPECT_GT(weights_apart(dir, "one", "apart"), 1e-3);
+}
+
 #else
 
 TEST(DataParallel, NeedsMpi) { GTEST_SKIP() << "built without MPI"; }

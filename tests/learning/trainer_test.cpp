@@ -122,12 +122,19 @@ TEST(Trainer, ClipsZerothOrderStepsToo) {
   EXPECT_LT(moved, 3.1e-4);  // three batches
 }
 
-TEST(Trainer, AModuleAddedAfterItsRuleIsNamed) {
-  auto net = small_classifier();
-  auto data = bright_pairs();
-  snn::Trainer trainer(net.ptr(), bptt_recipe(net, {{"type", "SGD"}, {"lr", 1}}));
-  net->push_back(snn::ReLU());
-  EXPECT_ERROR(trainer.fit(data), snn::Error, "(ReLU) is outside the BPTT rule");
+TEST(Trainer, AModuleAddedAfterItsRuleIsTrainedThrough) {
+  const auto trained = [](bool rule_first) {
+    auto net = small_classifier();
+    auto data = bright_pairs();
+    if (!rule_first) net->push_back(snn::Tanh());
+    snn::Trainer trainer(net.ptr(), bptt_recipe(net, {{"type", "SGD"}, {"lr", 1}}));
+    if (rule_first) net->push_back(snn::Tanh());
+    torch::manual_seed(1);
+    trainer.fit(data);
+    return net->parameters()[0];
+  };
+  EXPECT_TRUE(trained(true).equal(trained(false)));
+  EXPECT_FALSE(trained(true).equal(small_classifier()->parameters()[0]));
 }
 
 TEST(Trainer, Top1Top5AndConfusion) {

@@ -3,7 +3,9 @@
 #include <torch/types.h>
 
 #include "checkpoint/checkpoint_file.h"
+#include "checkpoint/comparison.h"
 #include "checkpoint/descriptions.h"
+#include "checkpoint/setups.h"
 #include "checkpoint/shards.h"
 #include "dotted.h"
 #include "files/byte_reader.h"
@@ -55,14 +57,6 @@ void set_mode(torch::nn::Module& module, const std::string& mode) {
   module.train(mode == "train");
 }
 
-std::set<std::string> ignored_in(const Value& contents) {
-  std::set<std::string> names;
-  for (const Value& name : contents.at("ignored").as<Value::List>()) {
-    names.insert(name.as<std::string>());
-  }
-  return names;
-}
-
 void check_format(const Value& contents) {
   if (!is_checkpoint(contents)) {
     throw FileError("not a checkpoint of this library; to take weights from it, build the network ",
@@ -75,32 +69,7 @@ void check_format(const Value& contents) {
   }
 }
 
-/// Spells out a module's defaults: its type may have gained options since it was saved.
-void add_defaults(Description& module) {
-  if (!module.contains("type") || !module["type"].is_string()) return;
-  const auto type = module_types().types().find(module["type"]);
-  if (type == module_types().types().end()) return;
-  const auto options = type->second.options();
-  auto given = Description::object();
-  for (const AnyOption* option : options->list()) {
-    if (module.contains(option->name())) given[option->name()] = module[option->name()];
-  }
-  options->parse(given);
-  module.update(options->describe());
-}
-
-/// Leaves what tells one network from another. `exact` only changes how sums are ordered.
-void make_comparable(Description& description) {
-  if (description.is_object()) {
-    add_defaults(description);
-    description.erase("exact");
-  }
-  if (description.is_structured()) {
-    for (auto& child : description) make_comparable(child);
-  }
-}
-
-/// The processes that a network is divided among, or else this one.
+/// The ranks that a network is partitioned among, or else this process alone.
 std::shared_ptr<Communicator> ranks_of(torch::nn::Module& network) {
   const auto ranks = communicator_of(network);
   return ranks ? ranks : Communicator::single();
@@ -173,13 +142,14 @@ std::vector<DividedEntry> Checkpoint::divided_entries() const {
     for (auto& entry : kept(part->declared_state(), name))
       all.push_back({"", name, std::move(entry)});
   }
+  std::unordered_map<const Module*, std::vector<const DividedEntry*>> by_owner;
+  for (const DividedEntry& item : all) {
+    if (item.entry.division.kind != Division::whole) by_owner[item.entry.owner].push_back(&item);
+  }
   for (const auto& [path, module] : spiking_modules(*network_)) {
-    for (const DividedEntry& item : all) {
-      if (item.entry.owner != module || !module->part() ||
-          item.entry.division.kind == Division::whole)
-        continue;
-      divided.push_back({path, item.part, item.entry});
-    }
+    if (!module->part()) continue;
+    for (const DividedEntry* item : by_owner[module])
+      divided.push_back({path, item->part, item->entry});
   }
   for (const auto& group : by_module(divided)) require_wiring(group);
   return divided;
@@ -198,6 +168,7 @@ Value Checkpoint::contents() const {
   for (auto& entry : kept(state_entries(*network_), "")) {
     (is_weight(entry) ? weights : state).push_back(std::move(entry));
   }
+  warn_of_tied_weights(weights);
   Value::Dict modes;
   for (const auto& [path, mode] : modes_of(*network_)) {
     if (!is_ignored(path)) modes.emplace_back(path, mode);
@@ -215,13 +186,16 @@ Value Checkpoint::contents() const {
   Value::Dict extras;
   for (const Extra& extra : extras_) extras.emplace_back(extra.name, extra.save());
   const auto dtype = (spiking != nullptr ? spiking->placement() : Placement()).dtype;
+  const Description network = description_or_null(spiking);
   return Value::Dict{{"format", kCheckpointFormat},
                      {"version", kCheckpointVersion},
-                     {"network", to_value(description_or_null(spiking))},
+                     {"network", to_value(network)},
+                     {"options", network.is_null() ? to_value(options_within(*network_)) : Value()},
                      {"dtype", dtype_name(dtype)},
                      {"state_dict", entry_values(weights)},
                      {"state", entry_values(state)},
                      {"modes", std::move(modes)},
+                     {"setup", save_setups(*network_)},
                      {"parts", std::move(parts)},
                      {"extra", std::move(extras)},
                      {"ignored", Value::List(ignored_.begin(), ignored_.end())}};
@@ -233,12 +207,15 @@ void Checkpoint::check_matches(const Value& contents) const {
     throw FileError("it was saved ignoring [", c10::Join(", ", saved), "], but now [",
                     c10::Join(", ", ignored_), "] is ignored; the two sets must match");
   }
-  Description saved = to_description(contents.at("network"));
-  Description now = description_or_null(dynamic_cast<Stateful*>(network_));
-  if (saved.is_null() || now.is_null() || saved == now) return;
-  make_comparable(saved);
-  make_comparable(now);
-  if (const std::string difference = first_difference(saved, now); !difference.empty()) {
+  Internals::settle(*network_);
+  check_setups(*network_, contents);
+  if (const Value* options = contents.find("options"); options && !options->is_none()) {
+    compare_options(to_description(*options), *network_);
+  }
+  const Description saved = with_finite_numbers(to_description(contents.at("network")));
+  const Description now = description_or_null(dynamic_cast<Stateful*>(network_));
+  if (const auto difference = network_difference(saved, now, contents.find("setup") != nullptr);
+      !difference.empty()) {
     throw FileError("it holds a different network (", difference,
                     "); to take only its weights, call load_state_dict");
   }
@@ -250,7 +227,7 @@ void Checkpoint::restore(const Value& contents, const std::string& source) const
   restore_whole(contents, source);
 }
 
-// Every rank has checked all that it will read before any changes anything.
+// No rank changes its state until every rank has checked its shards.
 void Checkpoint::restore_divided(const std::function<Value()>& read,
                                  const std::filesystem::path& path, Store& store) const {
   const auto ranks = communicator_of(*network_);
@@ -303,11 +280,13 @@ void Checkpoint::restore_whole(const Value& contents, const std::string& source)
   on_every_rank([&] {
     set_modes(*network_, modes);
     for (const Assignment& assignment : assignments) assignment.apply();
+    finish_restore(*network_, contents,
+                   [&](const std::string& path) { return !is_ignored(join_path(path, "clock")); });
   });
 }
 
 void Checkpoint::save(const std::filesystem::path& path, Store& store) const {
-  // A manifest comes last, so that the old one holds until every shard is on the disk.
+  // The manifest is written last, so the old checkpoint stays valid until every shard is on disk.
   const auto divided = divided_entries();
   const Value shards = divided.empty() ? Value() : write_shards(divided, path, store);
   const auto ranks = ranks_of(*network_);
@@ -375,6 +354,14 @@ void check_checkpoint_format(const Value& contents, const std::string& source) {
   naming(source, [&] { check_format(contents); });
 }
 
+std::set<std::string> ignored_in(const Value& contents) {
+  std::set<std::string> names;
+  for (const Value& name : contents.at("ignored").as<Value::List>()) {
+    names.insert(name.as<std::string>());
+  }
+  return names;
+}
+
 Description parameter_names(const torch::nn::Module& network, const Optimizer& optimizer) {
   std::map<const void*, std::string> known;
   for (const auto& item : network.named_parameters()) {
@@ -401,67 +388,6 @@ std::vector<Tensor> parameters_named(const torch::nn::Module& network, const Des
     parameters.push_back(all[key]);
   }
   return parameters;
-}
-
-namespace {
-
-/// Builds a part if its role is `role`. A model has one optimiser and one schedule: the first.
-Stateful* rebuild_part(Model& model, const Value& saved, const std::string& role) {
-  const Description description = to_description(saved.at("description"));
-  if (saved.at("role").as<std::string>() != role) return nullptr;
-  if (description.is_null()) {
-    throw FileError("its ", role, " is of an unregistered type; build it, and pass it to ",
-                    "load_checkpoint with the network");
-  }
-  if (role == "rule") {
-    return model.rules.emplace_back(rule_types().create(description, *model.network)).get();
-  }
-  if (role == "optimizer" && !model.optimizer) {
-    const Description names = to_description(saved.at("parameters"));
-    model.optimizer =
-        optimizer_types().create(description, parameters_named(*model.network, names));
-    return model.optimizer.get();
-  }
-  if (role != "schedule" || model.schedule || !model.optimizer) return nullptr;
-  model.schedule = schedule_types().create(description, *model.optimizer);
-  return model.schedule.get();
-}
-
-Model rebuild_network(const Value& contents) {
-  check_format(contents);
-  if (contents.at("network").is_none()) {
-    throw FileError("its network was composed by hand, so the file cannot rebuild it; build it, ",
-                    "and pass it to load_checkpoint");
-  }
-  Model model{module_types().create(to_description(contents.at("network")))};
-  model.network->to(dtype_named(contents.at("dtype").as<std::string>()));
-  return model;
-}
-
-}  // namespace
-
-Model rebuild_model(const Value& contents, const std::string& source) {
-  try {
-    Model model = naming(source, [&] { return rebuild_network(contents); });
-    Checkpoint checkpoint(*model.network);
-    naming(source, [&] {
-      for (const char* role : {"rule", "optimizer", "schedule"}) {
-        for (const auto& saved : contents.at("parts").as<Value::Dict>()) {
-          if (auto* part = rebuild_part(model, saved.second, role))
-            checkpoint.add(saved.first, *part);
-        }
-      }
-      checkpoint.ignored_ = ignored_in(contents);
-    });
-    checkpoint.restore(contents, source);
-    return model;
-  } catch (const OptionError& error) {
-    throw FileError(source, ": ", error.what());
-  }
-}
-
-Model load_checkpoint(const std::filesystem::path& path) {
-  return rebuild_model(read_merged(path), path.string());
 }
 
 }  // namespace snn

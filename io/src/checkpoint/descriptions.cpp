@@ -78,6 +78,15 @@ std::string difference_at(const std::string& path, const Description& before,
 
 }  // namespace
 
+Description with_finite_numbers(Description stored) {
+  if (stored.is_number_float() && std::isinf(stored.get<double>())) {
+    return std::copysign(double{std::numeric_limits<float>::max()}, stored.get<double>());
+  }
+  if (!stored.is_structured()) return stored;
+  for (Description& child : stored) child = with_finite_numbers(std::move(child));
+  return stored;
+}
+
 std::optional<Tensor> numeric_array(const Description& description) {
   Shape sizes;
   for (const auto* level = &description; level->is_array(); level = &level->front()) {

@@ -12,6 +12,10 @@ namespace snn {
 Value to_value(const Description& description);
 Description to_description(const Value& value);
 
+/// A stored description with each infinity, which options no longer take, replaced by the largest
+/// float32 of that sign. As a threshold, bound or time constant, that acts alike.
+Description with_finite_numbers(Description stored);
+
 /// A rectangular nest of lists of numbers as a tensor: int64 if all are integers, else float64.
 std::optional<Tensor> numeric_array(const Description& description);
 Description nested_lists(const Tensor& tensor);

@@ -34,7 +34,7 @@ Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
 // An entry of a checkpoint's `extra`; null if there is none, or if the file is no checkpoint.
 Description saved_extra(const Value& contents, const std::string& name) {
   const Value* extra = is_checkpoint(contents) ? contents.at("extra").find(name) : nullptr;
-  return extra ? to_description(*extra) : Description();
+  return extra ? with_finite_numbers(to_description(*extra)) : Description();
 }
 
 }  // namespace

@@ -132,6 +132,10 @@ Model from_document(const Description& document, const SideFiles& files, bool lo
   blueprint.modes = given.modes().get<Modes>();
   blueprint.dtype = dtype_named(given.dtype());
   if (given.arrays()) insert_arrays(blueprint.network, files(*given.arrays()));
+  for (Description* options : {&blueprint.network, &blueprint.optimizer}) {
+    *options = with_finite_numbers(std::move(*options));
+  }
+  for (Description& rule : blueprint.rules) rule = with_finite_numbers(std::move(rule));
   if (load_weights) {
     const Description& weights = given.weights();
     if (weights.is_null()) throw FileError(kNoWeights);

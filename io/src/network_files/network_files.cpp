@@ -2,6 +2,7 @@
 
 #include <torch/types.h>
 
+#include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "config/formats/document.h"
 #include "config/formats/document_writer.h"
@@ -76,6 +77,7 @@ Model load_document(const Description& document, const SideFiles& files, const f
     throw FileError("not a saved network, in our dialect or in SPAIC's");
   });
   model.network->to(device);
+  mark_as_loaded(model);
   return model;
 }
 

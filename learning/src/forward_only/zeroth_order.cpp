@@ -7,7 +7,9 @@
 
 #include <numbers>
 
+#include "constraints.h"
 #include "dotted.h"
+#include "precision.h"
 
 namespace snn {
 namespace {
@@ -36,22 +38,27 @@ void fill_normals(const RandomBits& bits, float* out) {
   }
 }
 
+/// The optimiser, if its step can be made without gradient tensors or master weights.
 const SGD* stateless_sgd(const Optimizer* optimizer) {
   const auto* sgd = dynamic_cast<const SGD*>(optimizer);
-  return sgd != nullptr && sgd->options.momentum() == 0 ? sgd : nullptr;
+  const bool plain = sgd != nullptr && sgd->options.momentum() == 0;
+  return plain && std::ranges::none_of(sgd->parameters(), is_16_bit) ? sgd : nullptr;
 }
 
 /// What an evaluation may change: the network's state, and torch's own random generators.
 class Snapshot {
  public:
-  Snapshot(const std::vector<StateEntry>& entries, torch::Device device) : entries_(&entries) {
-    for (const auto& entry : entries) values_.push_back(entry.get().clone());
+  Snapshot(const torch::nn::Module& network, torch::Device device)
+      : entries_(state_entries(network)) {
+    std::erase_if(entries_,
+                  [](const auto& entry) { return entry.lifetime == Lifetime::parameter; });
+    for (const auto& entry : entries_) values_.push_back(entry.get().clone());
     keep_generator(torch::kCPU);
     if (device.is_cuda()) keep_generator(device);
   }
 
   void restore() {
-    for (size_t i = 0; i < values_.size(); ++i) (*entries_)[i].set(values_[i]);
+    for (size_t i = 0; i < values_.size(); ++i) entries_[i].set(values_[i]);
     for (auto& [generator, state] : generators_) {
       const std::scoped_lock lock(generator.mutex());
       generator.set_state(state);
@@ -60,7 +67,7 @@ class Snapshot {
 
   void restore_persistent() const {
     for (size_t i = 0; i < values_.size(); ++i) {
-      if ((*entries_)[i].lifetime == Lifetime::persistent) (*entries_)[i].set(values_[i]);
+      if (entries_[i].lifetime == Lifetime::persistent) entries_[i].set(values_[i]);
     }
   }
 
@@ -71,7 +78,7 @@ class Snapshot {
     generators_.emplace_back(generator, generator.get_state());
   }
 
-  const std::vector<StateEntry>* entries_;
+  std::vector<StateEntry> entries_;
   std::vector<Tensor> values_;
   std::vector<std::pair<at::Generator, Tensor>> generators_;
 };
@@ -80,14 +87,13 @@ class Snapshot {
 
 ZOSGD::ZOSGD(torch::nn::Module& network, ZOSGDOptions options)
     : options(std::move(options)),
-      state_(state_entries(network)),
+      network_(&network),
       owner_(network.weak_from_this().lock()),
       stream_(static_cast<int64_t>(new_random_stream().key)),
       piece_(torch::empty({kDirectionPiece}, torch::kFloat32)) {
   this->options.validate();
   declare("stream", stream_);
   declare("steps", steps_);
-  std::erase_if(state_, [](const auto& entry) { return entry.lifetime == Lifetime::parameter; });
 
   const auto& chosen = this->options.parameters();
   const auto all = network.named_parameters();
@@ -96,26 +102,42 @@ ZOSGD::ZOSGD(torch::nn::Module& network, ZOSGDOptions options)
       throw OptionError({"parameters"}, "no parameter '" + path + "'" + suggest(path, all.keys()));
     }
   }
-  std::set<const void*> seen;  // a tied weight has several names
-  for (const auto& item : all) {
-    const std::string& name = item.key();
-    const auto selects = [&](const std::string& path) { return is_within(name, path); };
-    if (!chosen.empty() && std::ranges::none_of(chosen, selects)) continue;
-    if (!item.value().is_floating_point()) continue;
-    if (!seen.insert(item.value().unsafeGetTensorImpl()).second) continue;
-    const size_t dot = name.rfind('.');
-    const auto& owner = find_module(network, dot == std::string::npos ? "" : name.substr(0, dot));
-    weights_.push_back({item.value(), dynamic_cast<const Module*>(&owner), std::ssize(weights_)});
-  }
 }
 
-std::vector<ZOSGD::Weight> ZOSGD::learning_weights() const {
+// They are looked up in each step, since modules may have been added, replaced or frozen.
+std::vector<ZOSGD::Weight> ZOSGD::learning_weights() {
+  registered_weights_.clear();
+  if (!learning()) return {};
+  std::set<const void*> frozen, seen;  // a tied weight has several names
+  for (const auto& [path, module] : spiking_modules(*network_)) {
+    if (auto* connection = dynamic_cast<ConnectionLayerImpl*>(module)) {
+      registered_weights_.push_back(register_weight(*connection));
+    }
+    if (!module->frozen()) continue;
+    for (const Tensor& own : module->parameters(false)) frozen.insert(own.unsafeGetTensorImpl());
+  }
   std::vector<Weight> weights;
-  for (const Weight& weight : weights_) {
-    if (learning() && (weight.owner == nullptr || !weight.owner->frozen()))
-      weights.push_back(weight);
+  const auto& chosen = options.parameters();
+  for (const auto& item : network_->named_parameters()) {
+    const auto selects = [&](const std::string& path) { return is_within(item.key(), path); };
+    if (!chosen.empty() && std::ranges::none_of(chosen, selects)) continue;
+    const void* const identity = item.value().unsafeGetTensorImpl();
+    if (!item.value().is_floating_point() || !seen.insert(identity).second) continue;
+    if (!frozen.contains(identity)) weights.push_back({item.value(), std::ssize(seen) - 1});
   }
   return weights;
+}
+
+// With two rounding steps or more, a perturbation is applied to within a quarter of its size.
+void ZOSGD::check_resolution(const Tensor& weight) const {
+  if (!is_16_bit(weight) || weight.numel() == 0) return;
+  const int fraction_bits = weight.scalar_type() == at::kHalf ? 10 : 7;
+  const auto largest = weight.abs().max().item<double>();
+  const double needed = std::exp2(std::floor(std::log2(largest)) + 1 - fraction_bits);
+  if (options.epsilon() >= needed) return;
+  throw OptionError({"epsilon"}, concat(options.epsilon(), " is lost to rounding on weights of ",
+                                        largest, " in ", weight.scalar_type(), "; raise it to ",
+                                        needed, " or more, or train in float32"));
 }
 
 void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t direction,
@@ -139,7 +161,7 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
           random.bits(steps_, static_cast<int64_t>(direction), (start + i) / width);
       (signs ? fill_signs : fill_normals)(bits, out + i);
     }
-    if (native) {  // a small model's step is otherwise mostly calls of ATen
+    if (native) {  // ATen's call overhead would dominate the step of a small model
       float* const w = target.mutable_data_ptr<float>() + start;
       for (int64_t i = 0; i < count; ++i) w[i] += static_cast<float>(scale) * out[i];
       continue;
@@ -147,26 +169,37 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
     target.as_strided({count}, {1}, target.storage_offset() + start)
         .add_(piece_.narrow(0, 0, count).to(target.options()), scale);
   }
+  apply_mask(weight.tensor, target);
 }
 
-ZOSGD::Slopes ZOSGD::measure(const Objective& objective, const std::vector<Weight>& weights) {
+ZOSGD::Slopes ZOSGD::measure(const Objective& objective, const std::vector<Weight>& weights,
+                             double rate) {
   if (weights.empty()) return {objective(), {}};
+  for (const Weight& weight : weights) check_resolution(weight.tensor);
   ++steps_;
-  Snapshot before(state_, weights[0].tensor.device());
+  Snapshot before(*network_, weights[0].tensor.device());
   std::vector<Tensor> copies;
   for (size_t i = 0; options.keep_copy() && i < weights.size(); ++i) {
     copies.push_back(weights[i].tensor.clone());
   }
 
+  std::vector<MasterWeights> masters(weights.size());
   size_t direction = 0;
   double offset = 0;
   const auto move_to = [&](double target) {
     for (size_t i = 0; i < weights.size(); ++i) {
-      if (!copies.empty()) weights[i].tensor.copy_(copies[i]);
+      if (!copies.empty()) {
+        weights[i].tensor.copy_(copies[i]);
+        masters[i].clear();
+      }
       const double distance = copies.empty() ? target - offset : target;
-      if (distance != 0) add_direction(weights[i].tensor, weights[i], direction, distance);
+      if (distance == 0) continue;
+      masters[i].update(weights[i].tensor, [&](const Tensor& values) {
+        add_direction(values, weights[i], direction, distance);
+      });
     }
     offset = target;
+    weights_are_perturbed = target != 0;
   };
   const auto undo = c10::make_scope_exit([&] {
     move_to(0);
@@ -188,18 +221,29 @@ ZOSGD::Slopes ZOSGD::measure(const Objective& objective, const std::vector<Weigh
     slopes.along.push_back(std::clamp((ahead - behind) / (2 * options.epsilon()), -bound, bound) /
                            count);
   }
-  if (!std::isfinite(slopes.loss)) slopes.along.clear();
+  const auto finite = [&](double x) {
+    return std::abs(rate * x) <= std::numeric_limits<float>::max();
+  };
+  if (!std::isfinite(slopes.loss) || !std::ranges::all_of(slopes.along, finite)) {
+    warn_once(
+        "ZOSGD skipped a step whose loss or update was NaN or infinite; check "
+        "the objective, or lower the learning rate");
+    slopes.along.clear();
+  }
   return slopes;
 }
 
 double ZOSGD::estimate(const Objective& objective) {
   const torch::NoGradGuard no_grad;
   const auto weights = learning_weights();
-  const Slopes slopes = measure(objective, weights);
-  for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
-    for (const Weight& weight : weights) {
-      add_direction(gradient_of(weight.tensor), weight, direction, slopes.along[direction]);
-    }
+  const Slopes slopes = measure(objective, weights, 1);
+  if (slopes.along.empty()) return slopes.loss;
+  for (const Weight& weight : weights) {
+    MasterWeights().update(gradient_of(weight.tensor), [&](const Tensor& gradient) {
+      for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
+        add_direction(gradient, weight, direction, slopes.along[direction]);
+      }
+    });
   }
   return slopes.loss;
 }
@@ -215,7 +259,7 @@ double ZOSGD::step(const Objective& objective, Optimizer& optimizer) {
 double ZOSGD::step_in_place(const Objective& objective, const SGD& sgd) {
   const torch::NoGradGuard no_grad;
   const auto weights = learning_weights();
-  const Slopes slopes = measure(objective, weights);
+  const Slopes slopes = measure(objective, weights, sgd.lr());
   for (const Weight& weight : weights) {
     const auto is_it = [&](const Tensor& parameter) { return parameter.is_same(weight.tensor); };
     if (slopes.along.empty() || std::ranges::none_of(sgd.parameters(), is_it)) continue;
@@ -225,6 +269,7 @@ double ZOSGD::step_in_place(const Objective& objective, const SGD& sgd) {
     for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
       add_direction(weight.tensor, weight, direction, -sgd.lr() * slopes.along[direction]);
     }
+    constrain(weight.tensor);
   }
   return slopes.loss;
 }

@@ -2,6 +2,9 @@
 
 #include <torch/types.h>
 
+#include "lineage.h"
+#include "precision.h"
+
 namespace snn {
 namespace {
 
@@ -16,19 +19,22 @@ void check_loss_outputs(const Tensor& outputs) {
 Tensor class_targets(const Tensor& outputs, const Tensor& labels, double on, double off) {
   const int64_t batch = outputs.size(1);
   const int64_t classes = outputs.size(2);
-  if (labels.dim() != 1 || labels.size(0) != batch || labels.is_floating_point()) {
+  const bool column = labels.dim() == 2 && labels.size(1) == 1 && classes > 1;
+  if ((labels.dim() != 1 && !column) || labels.size(0) != batch || labels.is_floating_point()) {
     throw ShapeError("expected ", batch, " integer labels, got ", labels.scalar_type(), " ",
-                     labels.sizes());
+                     labels.sizes(), "; give each sample's class, or give RateLoss floating-point ",
+                     "targets [", batch, ", ", classes, "]");
   }
-  const Tensor index = labels.to(torch::kInt64).contiguous();
-  if (index.is_cpu()) {  // elsewhere, looking would wait for the device
+  const Tensor index = labels.reshape(-1).to(torch::kInt64).contiguous();
+  if (index.is_cpu()) {  // on a GPU, the check would force a synchronisation
     for (const int64_t label : c10::IntArrayRef(index.const_data_ptr<int64_t>(), batch)) {
       if (label >= 0 && label < classes) continue;
       throw ShapeError("label ", label, " is outside the network's ", classes,
                        " outputs; give the last layer one for each class");
     }
   }
-  return torch::full({batch, classes}, off, outputs.options())
+  const auto options = outputs.options().dtype(at::toOpMathType(outputs.scalar_type()));
+  return torch::full({batch, classes}, off, options)
       .scatter_(1, index.to(outputs.device(), torch::kInt64, true).unsqueeze(1), on);
 }
 
@@ -50,6 +56,13 @@ Tensor spread_over_steps(const Tensor& gradient, const Tensor& outputs,
   return spread;
 }
 
+/// Tells BPTT which outputs the gradient belongs to, so that it can refuse one of other values.
+Loss loss_of(const Tensor& outputs, const Tensor& value, const Tensor& gradient) {
+  Loss loss{value, gradient.to(outputs.scalar_type())};
+  Lineage::note_loss(outputs, loss.gradient);
+  return loss;
+}
+
 template <class OptionsType, Loss (*function)(const Tensor&, const Tensor&, const OptionsType&)>
 class FunctionCriterion : public Criterion {
  public:
@@ -62,10 +75,11 @@ class FunctionCriterion : public Criterion {
   }
   Tensor scores(const Tensor& outputs) const override {
     if constexpr (requires { options_.over_time(); }) {
-      return reduce_steps(outputs, options_.over_time());
+      return reduce_steps(widened(outputs), options_.over_time());
     }
     return Criterion::scores(outputs);
   }
+  bool takes_one_output_per_class() const override { return true; }
   Description describe() const override { return describe_type(typeid(*this), options_); }
 
  private:
@@ -80,32 +94,42 @@ using RateCriterion = FunctionCriterion<RateLossOptions, rate_loss>;
 // L = -mean(sum_c y_c log softmax(z)_c), so dL/dz = (softmax(z) - y) / rows.
 Loss cross_entropy(const Tensor& outputs, const Tensor& labels,
                    const CrossEntropyOptions& options) {
+  const Lineage::Pause pause;
   options.validate();
   check_loss_outputs(outputs);
   const std::string& over_time = options.over_time();
   const double spread = options.label_smoothing() / static_cast<double>(outputs.size(2));
   const Tensor targets =
       class_targets(outputs, labels, 1 - options.label_smoothing() + spread, spread);
-  const Tensor logits = over_time == "each" ? outputs : reduce_steps(outputs, over_time);
+  const Tensor logits =
+      over_time == "each" ? widened(outputs) : reduce_steps(widened(outputs), over_time);
   const Tensor log_p = (logits * options.scale()).log_softmax(-1);
   const int64_t rows = logits.numel() / logits.size(-1);
   const Tensor gradient =
       log_p.exp().sub_(targets).mul_(options.scale() / static_cast<double>(rows));
-  return {(log_p * targets).sum().div_(-rows), spread_over_steps(gradient, outputs, over_time)};
+  return loss_of(outputs, (log_p * targets).sum().div_(-rows),
+                 spread_over_steps(gradient, widened(outputs), over_time));
 }
 
 // L = mean((r - y)^2), so dL/dr = 2 (r - y) / (B C).
 Loss rate_loss(const Tensor& outputs, const Tensor& targets, const RateLossOptions& options) {
+  const Lineage::Pause pause;
   check_loss_outputs(outputs);
-  Tensor error = outputs.mean(0);
-  if (targets.sizes() == error.sizes() && targets.is_floating_point()) {
-    error -= targets.to(error.options());
+  Tensor error = widened(outputs).mean(0);
+  const bool one_output = error.size(1) == 1 && targets.sizes() == error.sizes().slice(0, 1);
+  if (targets.is_floating_point() && (targets.sizes() == error.sizes() || one_output)) {
+    if (!targets.isfinite().all().item<bool>()) {
+      throw Error("a target rate is NaN or infinite; leave such samples out of the data");
+    }
+    error -= targets.to(error.options()).reshape(error.sizes());
   } else {
     error -= class_targets(outputs, targets, options.correct_rate(), options.incorrect_rate());
   }
   const Tensor gradient = error * (2 / static_cast<double>(error.numel()));
-  return {error.square().mean(), spread_over_steps(gradient, outputs, "mean")};
+  return loss_of(outputs, error.square().mean(), spread_over_steps(gradient, outputs, "mean"));
 }
+
+Tensor Criterion::scores(const Tensor& outputs) const { return widened(outputs).mean(0); }
 
 Registry<Criterion>& loss_types() {
   static Registry<Criterion> registry;

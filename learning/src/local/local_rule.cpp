@@ -3,9 +3,12 @@
 
 #include <numeric>
 
+#include "constraints.h"
 #include "cpu/event_lists.h"
+#include "rule_math.h"
 #include "snn/core/distributed.h"
 #include "tensor_memory.h"
+#include "tracking.h"
 
 namespace snn {
 namespace {
@@ -13,6 +16,19 @@ namespace {
 template <class Impl>
 std::shared_ptr<Impl> shared_as(torch::nn::Module* module) {
   return module ? std::dynamic_pointer_cast<Impl>(module->shared_from_this()) : nullptr;
+}
+
+bool is_population(const Module& module) { return module.as<NeuronImpl>() != nullptr; }
+
+bool has_finite_events(Signal& signal) {
+  const Events& events = signal.events();
+  for (int64_t r = 0; events.value && r < signal.rows(); ++r) {
+    const auto row = events[r];
+    if (!std::all_of(row.value, row.value + row.count, [](float x) { return std::isfinite(x); })) {
+      return false;
+    }
+  }
+  return true;
 }
 
 }  // namespace
@@ -36,68 +52,168 @@ Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>&
   }
   if (!connection)
     throw OptionError({"connection"}, concat("'", path.value_or(""), "' holds no connection"));
-  const auto ends = detail::neighbours(network, *connection, [](const Module& module) {
-    return dynamic_cast<const NeuronImpl*>(&module) != nullptr;
-  });
+  const auto ends = detail::neighbours(network, *connection, is_population);
   if (!ends.target) {
     throw OptionError({"connection"},
                       "feeds no neurons in this network; in a module composed by "
                       "hand, give the rule Synapses{connection, neurons}");
+  }
+  const auto next = detail::neighbours(network, *connection, [](const Module& module) {
+    return is_population(module) || module.as<ConnectionLayerImpl>();
+  });
+  if (next.target != ends.target) {
+    warn_once(concat("the rule on ", connection->label(), " pairs its input with the spikes of ",
+                     ends.target->label(), ", although ", next.target->label(), " lies between; ",
+                     "put the rule on the connection that feeds those neurons"));
   }
   post = shared_as<NeuronImpl>(ends.target);
   pre = shared_as<NeuronImpl>(ends.source);
 }
 
 LocalRule::LocalRule(Synapses synapses, LocalRuleSettings settings, bool traces)
-    : synapses_(std::move(synapses)), settings_(std::move(settings)) {
+    : synapses_(std::move(synapses)),
+      settings_(std::move(settings)),
+      tracking_(std::make_unique<Tracking>(*synapses_.connection)) {
   if (settings_.w_min && settings_.w_max && *settings_.w_min > *settings_.w_max) {
     throw OptionError({"w_max"}, concat("must be at least w_min, ", *settings_.w_min));
   }
-  if (settings_.plastic) {
-    const auto& part = synapses_.connection->part();
-    Shape sizes = synapses_.connection->weight.sizes();
-    if (part) sizes[0] = part->whole;
-    const auto problem = expect_shape(sizes, settings_.plastic->tensor());
-    if (!problem.empty())
-      throw OptionError({"plastic"}, problem + "; it is shaped like the weights");
+  // A sparse connection may still be loaded with the synapses that the mask was written for.
+  const bool sparse = synapses_.connection->weight.dim() == 1;
+  if (settings_.plastic && !(sparse && settings_.plastic->tensor().dim() == 1)) check_plastic();
+  if (traces) {
+    choose_pre_trace(false);
+    choose_post_trace();
   }
-  if (traces) choose_traces();
   if (settings_.homeostasis.increment() > 0) synapses_.post->make_homeostatic();
   declare("target", target_, Lifetime::progress);
-  declare("steps", steps_);
-  declare("unnormalized", unnormalized_);
+  declare_counters();
   follow(*synapses_.connection);
   follow(*synapses_.post);
   set_owner(synapses_.connection.get());
   if (synapses_.connection->part()) LocalRule::was_divided(*synapses_.connection);
+  tracking_->bounds = register_weight(*synapses_.connection, [this] {
+    if (learning()) clip();
+  });
 }
 
-void LocalRule::choose_traces() {
+LocalRule::~LocalRule() = default;
+
+// "steps" is read and written before any per-synapse state of a subclass. So that is never saved
+// for synapses that are gone, and when it is loaded it belongs to the synapses loaded with it.
+void LocalRule::declare_counters() {
+  StateEntry steps = tracking_->weights.entry_with("steps", steps_);
+  steps.get = [this, get = steps.get] {
+    follow_connection();
+    // Master weights differ between shards, and this entry is saved from one rank only.
+    return synapses_.connection->part() ? at::scalar_tensor(steps_, at::kLong) : get();
+  };
+  steps.set = [this, set = steps.set](const Tensor& value) {
+    const bool outdated = tracking_->plastic_outdated;
+    follow_connection();
+    tracking_->plastic_outdated = outdated;
+    tracking_->awaits_shard = synapses_.connection->part() != nullptr;
+    set(value);
+  };
+  declare(std::move(steps));
+  declare("unnormalized", unnormalized_);
+}
+
+void LocalRule::check_plastic() const {
+  const ConnectionLayerImpl& link = *synapses_.connection;
+  Shape sizes = link.weight.sizes();
+  if (link.part()) sizes[0] = link.part()->whole;
+  if (const auto problem = expect_shape(sizes, settings_.plastic->tensor()); !problem.empty()) {
+    throw OptionError({"plastic"}, concat(problem, "; it is shaped like the weights of ",
+                                          link.label(), ", so rebuild the rule when they change"));
+  }
+  if (tracking_->plastic_outdated) {
+    warn_once(concat(link.label(), " was rewired after its rule was built, so the mask 'plastic' ",
+                     "now selects other synapses; build the rule after the last rewiring or load"));
+  }
+}
+
+void LocalRule::follow_connection() {
+  const ConnectionLayerImpl& link = *synapses_.connection;
+  const bool loaded = std::exchange(tracking_->awaits_shard, false);
+  if (!tracking_->outdated(link)) return;
+  tracking_->delay = TensorWatch(link.delay);
+  pre_spikes_ = post_spikes_ = nullptr;
+  forget_synapses();
+  if (!tracking_->wiring.rewired()) return;
+  changeable_.reset();
+  staged_.clear();
+  staged_slots_.clear();
+  tracking_->weights.clear();
+  if (loaded) return;
+  tracking_->plastic_outdated = true;
+  for (const StateEntry& entry : declared_state()) {
+    if (entry.division.kind == Division::by_synapse) entry.set(at::empty({0}));
+  }
+}
+
+bool LocalRule::has_spikes() const {
+  return post_spikes_ && !tracking_->outdated(*synapses_.connection);
+}
+
+// The source's trace is the synapses' own only if its spikes arrive at once, and not `summed` with
+// others. Otherwise the rule keeps a trace of the same kind on the arrivals.
+void LocalRule::choose_pre_trace(bool summed) {
+  if (own_pre_) return;
   auto& [connection, post, pre] = synapses_;
   Trace* const sent = pre ? pre->trace() : nullptr;
-  // The source's trace is the synapses' own only without a delay. One of the same kind on the
-  // arrivals is that trace, delayed exactly as the spikes are.
-  const bool delayed = connection->max_delay() > 0 || (pre && pre.ptr() == post.ptr());
-  if (!settings_.pre_trace)
-    pre_trace_ = connection->trace() ? connection->trace() : delayed ? nullptr : sent;
-  if (!pre_trace_) {
-    own_pre_ = std::make_unique<Trace>(
-        *this, "pre_trace", settings_.pre_trace.value_or(sent ? sent->options : TraceOptions()),
-        false);
-    pre_trace_ = own_pre_.get();
+  const bool direct = !summed && connection->max_delay() == 0 && pre && pre.ptr() != post.ptr();
+  pre_trace_ = connection->trace() ? connection->trace() : direct ? sent : nullptr;
+  if (pre_trace_ && !settings_.pre_trace) return;
+  own_pre_ = std::make_unique<Trace>(
+      *this, "pre_trace", settings_.pre_trace.value_or(sent ? sent->options : TraceOptions()),
+      false);
+  pre_trace_ = own_pre_.get();
+}
+
+void LocalRule::choose_post_trace() {
+  if (!settings_.post_trace) post_trace_ = synapses_.post->trace();
+  if (post_trace_) return;
+  own_post_ = std::make_unique<Trace>(*this, "post_trace",
+                                      settings_.post_trace.value_or(TraceOptions()), true);
+  post_trace_ = own_post_.get();
+}
+
+// Edges and members that came after the rule can change its delay and its source.
+void LocalRule::was_planned(Module& module, c10::ArrayRef<Module*> sources) {
+  if (&module != synapses_.connection.get() || !pre_trace_ || settings_.pre_trace) return;
+  const auto members = std::ssize(sources) - std::ranges::count(sources, nullptr);
+  auto* const source = members == 1 ? dynamic_cast<NeuronImpl*>(sources[0]) : nullptr;
+  Neuron& pre = synapses_.pre;
+  if (pre && (members > 1 || (source && source != pre.get()))) pre = shared_as<NeuronImpl>(source);
+  choose_pre_trace(sources.size() > 1);
+  if (!own_pre_ || !source || !source->trace() ||
+      std::exchange(tracking_->compared_source, source) == source ||
+      source->trace()->options.describe() == own_pre_->options.describe()) {
+    return;
   }
-  if (!settings_.post_trace) post_trace_ = post->trace();
-  if (!post_trace_) {
-    own_post_ = std::make_unique<Trace>(*this, "post_trace",
-                                        settings_.post_trace.value_or(TraceOptions()), true);
-    post_trace_ = own_post_.get();
-  }
+  warn_once(concat("the rule on ", module.label(), " was built without knowing of ",
+                   source->label(), ", so its presynaptic trace differs from that one's; build ",
+                   "it on the whole network once that is complete, or give it a pre_trace"));
 }
 
 Description LocalRule::describe_within(torch::nn::Module& network) const {
   auto description = describe();
+  const auto& connection = synapses_.connection;
   for (const auto& [path, module] : spiking_modules(network)) {
-    if (module == synapses_.connection.get()) description["connection"] = path;
+    if (module == connection.get()) description["connection"] = path;
+  }
+  const auto ends = detail::neighbours(network, *connection, is_population);
+  if (ends.target && ends.target != synapses_.post.get()) {
+    throw Error("the rule on ", connection->label(), " follows other neurons than the nearest, ",
+                ends.target->label(), ", which no description can say; build the rule anew");
+  }
+  if (!own_pre_ || settings_.pre_trace || !description.contains("reduction")) return description;
+  // Built anew, it might choose another presynaptic trace than it has.
+  const Trace* sent = ends.source ? ends.source->as<NeuronImpl>()->trace() : nullptr;
+  const Description kept = own_pre_->options.describe();
+  if ((sent && connection->max_delay() == 0) || connection->trace() ||
+      kept != (sent ? sent->options : TraceOptions()).describe()) {
+    description["pre_trace"] = kept;
   }
   return description;
 }
@@ -117,6 +233,7 @@ bool LocalRule::plastic() const {
 void LocalRule::stepped(Module& module, const SignalPtr& output) {
   const SignalPtr& arrivals = synapses_.connection->arrivals();
   if (&module != synapses_.post.get() || !arrivals) return;
+  follow_connection();
   const Clock& clock = module.clock();
   if (output->steps() > 1 || arrivals->steps() > 1 ||
       synapses_.connection->clock().step != clock.step) {
@@ -148,8 +265,13 @@ void LocalRule::stepped(Module& module, const SignalPtr& output) {
 
 void LocalRule::step() {
   if (!std::exchange(pending_, false) || !has_spikes() || !plastic()) return;
+  // Other placements change the weights only through `add`, which checks the update itself.
+  if (pre_spikes_->native() &&
+      !(has_finite_events(*pre_spikes_) && has_finite_events(*post_spikes_))) {
+    refuse_update(*synapses_.connection);
+  }
   ++steps_;
-  // Judged by the input alone, which every process sees whole.
+  // This depends on the input alone, so that all ranks agree.
   if (!pre_spikes_->native() || pre_spikes_->activity() > 0) unnormalized_ = 1;
   update();
   if (settings_.homeostasis.increment() > 0) adapt_thresholds();
@@ -158,6 +280,7 @@ void LocalRule::step() {
 
 void LocalRule::was_reset(Module& module) {
   Rule::was_reset(module);
+  follow_connection();
   pre_spikes_ = post_spikes_ = nullptr;
   if (settings_.normalize_every == 0 && plastic()) normalize();
 }
@@ -172,7 +295,7 @@ void LocalRule::was_divided(Module& /*module*/) {
   const auto& [connection, post, pre] = synapses_;
   if (pre && pre->part() && pre_trace_ && pre_trace_ == pre->trace()) {
     connection->refuse_division(
-        "its rule shares the trace of a divided population; give the rule a pre_trace");
+        "its rule shares the trace of a sharded population; give the rule a pre_trace");
   }
   if (settings_.plastic && connection->weight.dim() == 1) {
     connection->refuse_division("its rule has a plastic mask over sparse synapses");
@@ -189,10 +312,11 @@ void LocalRule::adapt_thresholds() {
   const double fall = rise * batch * options.target_rate() * dt / 1000;
   // Time constants are hours, and one step's decay would be lost to rounding.
   constexpr int64_t kDecaySteps = 256;
-  if (options.tau() && steps_ % kDecaySteps == 0)
+  if (options.tau() && steps_ % kDecaySteps == 0) {
     offset.mul_(std::exp(-kDecaySteps * dt / *options.tau()));
+  }
   if (!spikes.native() || !is_rows(offset, spikes.shape())) {
-    offset.add_(spikes.tensor()[0].sum(0), rise).sub_(fall);
+    offset.add_(widened(spikes)[0].sum(0), rise).sub_(fall);
     return;
   }
   if (fall == 0 && spikes.activity() == 0) return;
@@ -205,27 +329,28 @@ void LocalRule::adapt_thresholds() {
 }
 
 void LocalRule::set_target(const Tensor& labels) {
-  target_ =
-      labels.defined() ? labels.to(placement().device, at::kLong).reshape(-1).clone() : Tensor();
-  highest_class_ = labels.defined() && labels.is_cpu() ? labels.max().item<int64_t>() : 0;
+  target_ = target_classes(labels, placement().device);
+  highest_class_ = has_target() && labels.is_cpu() ? labels.max().item<int64_t>() : 0;
 }
 
 Signal& LocalRule::class_error(int64_t group, std::optional<double> baseline, SignalPtr& scratch) {
   Signal &spikes = post_spikes(), &error = shaped_like(spikes, scratch);
-  if (synapses_.post->part()) synapses_.post->refuse_division("a taught rule needs whole classes");
+  if (synapses_.post->part())
+    synapses_.post->refuse_division("a supervised rule needs whole classes");
   const int64_t batch = spikes.batch(), classes = spikes.width() / group;
   if (spikes.shape().size() != 1 || classes * group != spikes.width() ||
       highest_class_ >= classes) {
     throw ShapeError(synapses_.post->label(), " has neurons ", c10::IntArrayRef(spikes.shape()),
-                     ", which is no row of classes of ", group, " that includes class ",
-                     highest_class_, "; set neurons_per_class or the layer's size");
+                     ", which must be a vector of ", group,
+                     " neurons per class, up to at least class ", highest_class_,
+                     "; set neurons_per_class or the layer's size");
   }
   if (target_.numel() != 1 && target_.numel() != batch) {
     throw ShapeError("the rule has ", target_.numel(), " targets for a batch of ", batch,
                      "; call set_target()");
   }
   if (!spikes.native()) {
-    const Tensor fired = spikes.tensor()[0].reshape({batch, classes, group}),
+    const Tensor fired = widened(spikes)[0].reshape({batch, classes, group}),
                  labels = target_.view({-1, 1, 1});
     const Tensor wanted =
         (at::arange(classes, target_.options()).view({-1, 1}) == labels).to(fired.options());
@@ -257,8 +382,8 @@ Signal& LocalRule::shaped_like(const Signal& like, SignalPtr& scratch) {
 
 Signal& LocalRule::product(Signal& a, Signal& b, SignalPtr& scratch) {
   Signal& result = shaped_like(a, scratch);
-  if (!a.native()) {
-    result.assign(a.tensor() * b.tensor());
+  if (!a.native() || !b.native()) {
+    result.assign(widened(a) * widened(b));
     return result;
   }
   cpu::multiply_events(a.events(), a.rows(), b.data(), b.rows(), b.width(),

@@ -2,6 +2,10 @@
 
 #include <torch/types.h>
 
+#include "constraints.h"
+#include "precision.h"
+#include "rule_math.h"
+
 namespace snn {
 
 detail::LaggedRule::LaggedRule(const Synapses& where)
@@ -15,18 +19,18 @@ detail::LaggedRule::LaggedRule(const Synapses& where)
 void detail::LaggedRule::observe() {
   const ConnectionLayerImpl& connection = *synapses().connection;
   const Pairing k = pairing(connection.dt());
-  const Tensor s = pre_spikes().tensor()[0];
-  const Tensor fired = post_spikes().tensor()[0].clone();
+  const Tensor s = widened(pre_spikes())[0];
+  const Tensor fired = widened(post_spikes())[0].clone();
   const Tensor o = late_spikes_.defined() ? late_spikes_ : torch::zeros_like(fired);
   const auto advance = [&](Tensor& trace, const Tensor& spikes, double decay, double gain) {
-    const Tensor kept = trace.defined() ? trace * decay : torch::zeros_like(spikes);
+    const Tensor kept = trace.defined() ? widened(trace) * decay : torch::zeros_like(spikes);
     trace = (k.nearest ? kept * (1 - spikes) : kept) + gain * spikes;
   };
   advance(pre_trace_, s, k.pre_decay, k.pre_gain);
   advance(post_trace_, o, k.post_decay, k.post_gain);
   late_spikes_ = fired;
-  due_ = std::exchange(pairing_, k.on_post * connection.correlate(pre_trace_, o) +
-                                     k.on_pre * connection.correlate(s, post_trace_));
+  due_ = std::exchange(pairing_, k.on_post * correlation(connection, pre_trace_, o) +
+                                     k.on_pre * correlation(connection, s, post_trace_));
 }
 
 OnlineSTDP::OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& options)
@@ -35,6 +39,10 @@ OnlineSTDP::OnlineSTDP(torch::nn::Module& network, const OnlineSTDPOptions& opti
   if (options.normalize_from() && synapses().connection->weight.dim() < 2) {
     throw OptionError({"normalize_from"}, "needs a dense connection");
   }
+  ConnectionLayerImpl& connection = *synapses().connection.ptr();
+  bounds_ = register_weight(connection, [this, &connection] {
+    if (learning()) connection.weight.clamp_(0, 1);
+  });
 }
 
 detail::LaggedRule::Pairing OnlineSTDP::pairing(double /*dt*/) const {
@@ -44,13 +52,14 @@ detail::LaggedRule::Pairing OnlineSTDP::pairing(double /*dt*/) const {
 
 void OnlineSTDP::update() {
   if (due_.defined()) add(due_);
-  const Tensor& weight = synapses().connection->weight;
   const int64_t step = synapses().post->clock().step - 1;
-  if (step >= options.normalize_from().value_or(step + 1)) {
-    const Tensor sums = weight.abs().sum(1, true);
-    weight.copy_(torch::where(sums > 0, options.normalize() * (weight / sums), weight));
-  }
-  weight.clamp_(0, 1);
+  change_weights([&](const Tensor& weight) {
+    if (step >= options.normalize_from().value_or(step + 1)) {
+      const Tensor sums = weight.abs().sum(1, true);
+      weight.copy_(torch::where(sums > 0, options.normalize() * (weight / sums), weight));
+    }
+    weight.clamp_(0, 1);
+  });
 }
 
 /// Watches a population, which may take its step before or after the rule's own.
@@ -67,16 +76,21 @@ class OnlineRSTDP::Judge : public Observer {
   Judge& operator=(const Judge&) = delete;
   ~Judge() override { watched_->detach(this); }
 
-  /// The reward in `step`, from the spikes before it; undefined between verdicts.
+  /// The reward in `step`, from the spikes before it; undefined inside a window.
   Tensor verdict(int64_t step, const Tensor& labels) {
     const OnlineRSTDPOptions& options = rule_->options;
     if (step > 0) {
       const Tensor& last = spikes_[(step - 1) % 2];
-      counts_ = counts_.defined() ? counts_ + last : last;
+      counts_ = counts_.defined() ? widened(counts_) + last : last;
     }
     if ((step + 1) % options.window() != 0) return {};
     const Tensor counts = std::exchange(counts_, Tensor());
     if (!labels.defined()) return {};
+    if (const int64_t batch = rule_->post_spikes().batch();
+        labels.numel() != 1 && labels.numel() != batch) {
+      throw ShapeError("the rule has ", labels.numel(), " targets for a batch of ", batch,
+                       "; call set_target()");
+    }
     const Tensor chosen =
         counts.defined() ? counts.unflatten(1, {-1, options.neurons_per_class()}).sum(2).argmax(1)
                          : torch::zeros_like(labels);
@@ -87,7 +101,7 @@ class OnlineRSTDP::Judge : public Observer {
  private:
   void stepped(Module& module, const SignalPtr& output) override {
     if (module.part()) module.refuse_division("a judge needs whole classes");
-    spikes_[(module.clock().step - 1) % 2] = output->tensor()[-1].flatten(1).clone();
+    spikes_[(module.clock().step - 1) % 2] = widened(*output)[-1].flatten(1).clone();
   }
   std::vector<const Module*> lockstep() const override {
     return {watched_.get(), rule_->synapses().post.get()};
@@ -115,7 +129,12 @@ OnlineRSTDP::OnlineRSTDP(torch::nn::Module& network, const OnlineRSTDPOptions& o
 OnlineRSTDP::~OnlineRSTDP() = default;
 
 void OnlineRSTDP::set_target(const Tensor& labels) {
-  labels_ = labels.defined() ? labels.to(placement().device, torch::kInt64, false, true) : labels;
+  labels_ = target_classes(labels, placement().device);
+}
+
+void OnlineRSTDP::set_reward(double reward) {
+  check_reward(reward);
+  reward_ = reward;
 }
 
 detail::LaggedRule::Pairing OnlineRSTDP::pairing(double dt) const {
@@ -135,7 +154,7 @@ void OnlineRSTDP::observe() {
   if (!options.eligibility_tau() || !due_.defined()) return;
   const Tensor entering = due_ * (post.dt() / options.eligibility_scale());
   const double decay = std::exp(-post.dt() / *options.eligibility_tau());
-  eligibility_ = eligibility_.defined() ? decay * eligibility_ + entering : entering;
+  eligibility_ = eligibility_.defined() ? decay * widened(eligibility_) + entering : entering;
 }
 
 void OnlineRSTDP::update() {
@@ -147,20 +166,32 @@ void OnlineRSTDP::update() {
 
 ClampAtReset::ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions& options)
     : options(options) {
+  options.validate();
   if (!options.w_min() && !options.w_max()) throw OptionError({}, "needs w_min or w_max");
-  follow(*Synapses(network, options.connection()).connection);
+  if (options.w_min() && options.w_max() && *options.w_min() > *options.w_max()) {
+    throw OptionError({"w_max"}, concat("must be at least w_min, ", *options.w_min()));
+  }
+  ConnectionLayerImpl& connection = *Synapses(network, options.connection()).connection;
+  follow(connection);
+  bounds_ = register_weight(connection, [this, &connection] { clip(connection); });
 }
 
 void ClampAtReset::was_reset(Module& module) {
-  const Tensor& weight = dynamic_cast<ConnectionLayerImpl&>(module).weight;
-  if (learning() && module.is_training()) weight.clamp_(options.w_min(), options.w_max());
+  if (module.is_training() && !weights_are_perturbed) {
+    clip(dynamic_cast<ConnectionLayerImpl&>(module));
+  }
+}
+
+void ClampAtReset::clip(const ConnectionLayerImpl& connection) const {
+  if (learning())
+    clip_weights(connection.weight, connection.mask, options.w_min(), options.w_max());
 }
 
 SNN_REGISTER(rule_types(), OnlineSTDP, "OnlineSTDP", "SPAIC's online STDP, full or nearest-spike",
              R"({"normalize": 2, "normalize_from": 9})");
 SNN_REGISTER(rule_types(), OnlineRSTDP, "OnlineRSTDP", "SPAIC's reward-modulated STDP",
              R"({"lr": 0.01, "eligibility_tau": 25, "judge": "neuron", "window": 3})");
-SNN_REGISTER(rule_types(), ClampAtReset, "ClampAtReset", "clips weights between samples",
-             R"({"w_max": 0.2})");
+SNN_REGISTER(rule_types(), ClampAtReset, "ClampAtReset",
+             "clips weights between samples and after optimizer steps", R"({"w_max": 0.2})");
 
 }  // namespace snn

@@ -1,6 +1,8 @@
 #include "snn/learning/reward.h"
 
 #include "cpu/pointwise.h"
+#include "precision.h"
+#include "rule_math.h"
 
 namespace snn {
 namespace {
@@ -13,18 +15,20 @@ Tensor per_sample(const Tensor& rewards, int64_t batch, int64_t axes, const Plac
   }
   Shape sizes(std::vector<int64_t>(axes, 1));
   sizes[0] = rewards.numel();
-  return rewards.detach().to(placement.options()).reshape(sizes);
+  return rewards.detach().to(placement.device, at::toOpMathType(placement.dtype)).reshape(sizes);
 }
 
 }  // namespace
 
 void MSTDP::reward(double reward) {
+  check_reward(reward);
   if (!has_spikes() || !plastic()) return;
   on_pre(pre_spikes(), post_trace()->signal(), -options.lr() * reward * options.a_minus());
   on_post(pre_trace()->signal(), post_spikes(), options.lr() * reward * options.a_plus());
 }
 
 void MSTDP::reward(const Tensor& rewards) {
+  check_reward(rewards);
   if (!has_spikes() || !plastic()) return;
   Signal &spikes = post_spikes(), &spread = shaped_like(spikes, rewards_);
   const Shape sizes = spikes.shape().after({spikes.batch()});
@@ -57,8 +61,10 @@ void MSTDPET::observe() {
     throw ShapeError("the eligibility of ", link.label(), " has shape ", eligibility.sizes(),
                      "; call reset_state()");
   }
-  if (!eligibility.defined() || eligibility.strides() != c10::IntArrayRef(strides)) {
-    const Tensor laid_out = at::empty_strided(sizes, strides, link.weight.options());
+  const torch::Dtype dtype = at::toOpMathType(placement().dtype);
+  if (!eligibility.defined() || eligibility.strides() != c10::IntArrayRef(strides) ||
+      eligibility.scalar_type() != dtype) {
+    const Tensor laid_out = at::empty_strided(sizes, strides, link.weight.options().dtype(dtype));
     eligibility = eligibility.defined() ? laid_out.copy_(eligibility) : laid_out.zero_();
   }
   const double decay =
@@ -66,10 +72,10 @@ void MSTDPET::observe() {
   if (!pre.native()) {
     eligibility.mul_(decay);
     for (int64_t b = 0; b < pre.batch(); ++b) {
-      const auto sample = [b](Signal& signal) { return signal.tensor()[0].narrow(0, b, 1); };
+      const auto sample = [b](Signal& signal) { return widened(signal)[0].narrow(0, b, 1); };
       eligibility[b]
-          .add_(link.correlate(sample(x), sample(post)), options.a_plus())
-          .sub_(link.correlate(sample(pre), sample(y)), options.a_minus());
+          .add_(correlation(link, sample(x), sample(post)), options.a_plus())
+          .sub_(correlation(link, sample(pre), sample(y)), options.a_minus());
     }
     return;
   }
@@ -92,11 +98,15 @@ void MSTDPET::observe() {
 }
 
 void MSTDPET::reward(double reward) {
+  check_reward(reward);
+  follow_connection();
   if (reward == 0 || !eligibility.defined() || !plastic()) return;
-  add(eligibility.sum(0) * (options.lr() * reward / divisor(eligibility.size(0))));
+  add(widened(eligibility).sum(0) * (options.lr() * reward / divisor(eligibility.size(0))));
 }
 
 void MSTDPET::reward(const Tensor& rewards) {
+  check_reward(rewards);
+  follow_connection();
   if (!eligibility.defined() || !plastic()) return;
   const int64_t batch = eligibility.size(0);
   add((eligibility * per_sample(rewards, batch, eligibility.dim(), placement())).sum(0) *

@@ -1,5 +1,8 @@
 #include "snn/learning/stdp.h"
 
+#include "precision.h"
+#include "rule_math.h"
+
 namespace snn {
 
 bool STDP::check() const {
@@ -53,17 +56,18 @@ void WindowSTDP::observe() {
   post_memory_.advance(post_spikes(), post.dt(), post.clock().step - 1);
 }
 
-// For each neuron, the window summed over its remembered spikes, which lie in `direction` of its
-// centre. A simultaneous pair counts once, when the target fires.
+// For each neuron, the window summed over its recent spikes. `direction` is the sign of
+// t_post - t_pre. A simultaneous pair counts once, at the postsynaptic spike.
 Signal& WindowSTDP::weighted(const Trace& trace, const Signal& like, int64_t direction,
                              SignalPtr& scratch) {
   const int64_t reach = std::ssize(options.window()) / 2;
-  if (!window_.defined() || Placement{window_.device(), window_.scalar_type()} != placement()) {
+  const Placement wide{placement().device, at::toOpMathType(placement().dtype)};
+  if (!window_.defined() || Placement{window_.device(), window_.scalar_type()} != wide) {
     const Tensor whole = at::tensor(options.window(), at::kDouble);
     const Tensor halves = at::zeros({2, reach + 2}, at::kDouble);  // by age; the last is for older
     halves[0].slice(0, 1, reach + 1).copy_(whole.slice(0, 0, reach).flip(0));
     halves[1].slice(0, 0, reach + 1).copy_(whole.slice(0, reach));
-    window_ = placement().convert(halves);
+    window_ = wide.convert(halves);
   }
   const Tensor by_age = window_[direction > 0];
   Tensor sum;
@@ -71,7 +75,7 @@ Signal& WindowSTDP::weighted(const Trace& trace, const Signal& like, int64_t dir
     const Tensor age = (synapses().post->clock().step - 1 - trace.last_spike).clamp_max(reach + 1);
     sum = by_age.take(age.masked_fill(trace.last_spike < 0, reach + 1));
   } else {
-    sum = trace.recent.movedim(1, -1).matmul(by_age.slice(0, 0, reach + 1));
+    sum = widened(trace.recent).movedim(1, -1).matmul(by_age.slice(0, 0, reach + 1));
   }
   Signal& result = shaped_like(like, scratch);
   result.assign(sum.unsqueeze(0));
@@ -99,18 +103,18 @@ void Hebb::update() {
 }
 
 Tensor FedeSTDP::change(const Tensor& potentiation, const Tensor& depression) const {
-  const Tensor k = synapses().connection->weight - options.w_init();
+  const Tensor k = widened(synapses().connection->weight) - options.w_init();
   return options.lr() * ((-k).exp() * potentiation - k.exp() * depression);
 }
 
 void FedeSTDP::update() {
   if (options.gated()) return post_spikes().native() ? update_fired() : update_fired_tensors();
   const ConnectionLayerImpl& link = *synapses().connection;
-  const Tensor &x = pre_trace()->value, most = x.max();
+  const Tensor x = widened(pre_trace()->value), most = x.max();
   const Tensor h = at::where(most > 0, x / most, 0.0);
-  const Tensor all = (most > 0) * at::ones_like(post_spikes().tensor()[0]) / divisor(x.size(0));
-  add(change(link.correlate(h.exp() - options.a(), all),
-             link.correlate((1 - h).exp() - options.a(), all)));
+  const Tensor all = (most > 0) * at::ones_like(widened(post_spikes())[0]) / divisor(x.size(0));
+  add(change(correlation(link, h.exp() - options.a(), all),
+             correlation(link, (1 - h).exp() - options.a(), all)));
 }
 
 void FedeSTDP::update_fired() {
@@ -147,7 +151,9 @@ void FedeSTDP::update_fired() {
 void FedeSTDP::update_fired_tensors() {
   ConnectionLayerImpl& link = *synapses().connection.ptr();
   Signal &spikes = post_spikes(), &trace = pre_trace()->signal();
-  if (!table_.defined() || table_.device() != placement().device) {
+  const std::pair shapes(trace.shape(), spikes.shape());
+  if (!table_.defined() || table_.device() != placement().device || table_shapes_ != shapes) {
+    table_shapes_ = shapes;
     std::vector<int64_t> rows;
     for (int64_t target = 0; target < spikes.width(); ++target) {
       const Fan fan = link.incoming(target);
@@ -161,12 +167,13 @@ void FedeSTDP::update_fired_tensors() {
     return weights.as_strided({weights.numel()}, {1});
   };
   const Tensor exists = memory(link.existing()).index_select(0, slot);
-  const Tensor potentiation = at::zeros_like(link.weight), depression = at::zeros_like(link.weight);
+  const Tensor potentiation = at::zeros_like(widened(link.weight)),
+               depression = at::zeros_like(potentiation);
   const double reduced = divisor(spikes.batch()) == 1 ? 1 : static_cast<double>(spikes.batch());
   for (int64_t b = 0; b < spikes.batch(); ++b) {
-    const Tensor fired = to_rows(spikes.tensor()[0][b], spikes.shape()).view({link.sharing(), -1});
+    const Tensor fired = to_rows(widened(spikes)[0][b], spikes.shape()).view({link.sharing(), -1});
     const Tensor share = (fired / fired.sum(0).clamp_min(1) / reduced).view(-1);
-    const Tensor x = to_rows(trace.tensor()[0][b], trace.shape()).index_select(0, axon) * exists;
+    const Tensor x = to_rows(widened(trace)[0][b], trace.shape()).index_select(0, axon) * exists;
     const Tensor most =
         at::zeros_like(share).scatter_reduce_(0, target, x, "amax").index_select(0, target);
     const Tensor h = at::where(most > 0, x / most, 0.0),

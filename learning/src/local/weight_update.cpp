@@ -1,8 +1,10 @@
-// The changes of weight that all local rules are made of.
+// The weight updates that all local rules are built from.
+#include "constraints.h"
 #include "device_kernels.h"
+#include "rule_math.h"
 #include "snn/core/distributed.h"
 #include "snn/learning/local_rule.h"
-#include "tensor_memory.h"
+#include "tracking.h"
 
 namespace snn {
 namespace {
@@ -23,12 +25,13 @@ double LocalRule::divisor(int64_t batch) const {
 const Tensor& LocalRule::changeable() {
   const ConnectionLayerImpl& link = *synapses_.connection;
   if (!settings_.plastic) return link.mask;
-  if (!changeable_.defined() || mask_version_ != version_of(link.mask)) {
+  if (!changeable_.defined() || tracking_->mask.differs(link.mask)) {
+    check_plastic();
     const Tensor given = settings_.plastic->tensor() != 0;
     changeable_ = at::empty_like(link.weight, at::kBool)
                       .copy_(link.part() ? link.part()->select(given) : given);
     if (link.mask.defined()) changeable_.logical_and_(link.mask);
-    mask_version_ = version_of(link.mask);
+    tracking_->mask = TensorWatch(link.mask);
   }
   return changeable_;
 }
@@ -45,16 +48,18 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   ConnectionLayerImpl& link = *synapses_.connection;
   Signal& driver = by_pre ? pre : post;
   Signal& other = by_pre ? post : pre;
-  if (rate == 0 || (pre.native() && driver.activity() == 0)) return;
+  const bool native = pre.native() && post.native();
+  if (!(std::abs(rate) <= std::numeric_limits<float>::max())) refuse_update(link);
+  if (rate == 0 || (native && driver.activity() == 0)) return;
   rate /= divisor(pre.batch());
-  if (!pre.native()) return add(rate * link.correlate(pre.tensor()[0], post.tensor()[0]), mu);
+  if (!native) return add(rate * correlation(link, widened(pre)[0], widened(post)[0]), mu);
 
-  const auto clip = clipper(link.weight, changeable(), settings_, mu);
+  const auto apply = clipper(link.weight, changeable(), settings_, mu);
   // Where a weight gets several changes that must be summed before it is clipped, they are staged.
   const bool direct = pre.batch() * link.sharing() == 1 || (!settings_.w_min && !settings_.w_max);
-  const bool plain = direct && mu == 0 && !clip.changeable;
+  const bool plain = direct && mu == 0 && !apply.changeable;
   const auto change = [&](int64_t slot, float amount) {
-    direct ? clip(slot, amount) : stage(slot, amount);
+    direct ? apply(slot, amount) : stage(slot, amount);
   };
   for (int64_t b = 0; b < pre.batch(); ++b) {
     const auto row = driver.events()[b];
@@ -66,8 +71,8 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
       if (whole && (fan.slot_stride > 1 || other.events().count[b] * 12 < fan.count)) {
         const auto active = other.events()[b];
         if (plain) {
-          cpu::add_clipped(clip.w + fan.first_slot, fan.slot_stride, active, amount, clip.low,
-                           clip.high);
+          cpu::add_clipped(apply.w + fan.first_slot, fan.slot_stride, active, amount, apply.low,
+                           apply.high);
           continue;
         }
         for (int32_t k = 0; k < active.count; ++k)
@@ -76,7 +81,8 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
       }
       const float* factors = other.data() + b * other.width();
       if (whole && plain) {
-        cpu::add_clipped(clip.w + fan.first_slot, factors, fan.count, amount, clip.low, clip.high);
+        cpu::add_clipped(apply.w + fan.first_slot, factors, fan.count, amount, apply.low,
+                         apply.high);
       } else {
         for (int64_t k = 0; k < fan.count; ++k)
           change(fan.slot(k), amount * factors[fan.partner(k)]);
@@ -94,13 +100,28 @@ void LocalRule::stage(int64_t slot, float change) {
 }
 
 void LocalRule::commit(double mu) {
+  follow_connection();
   if (staged_slots_.empty()) return;
-  const auto clip = clipper(synapses_.connection->weight, changeable(), settings_, mu);
-  for (const int64_t slot : staged_slots_) clip(slot, std::exchange(staged_[slot], 0.0F));
+  if (!std::ranges::all_of(staged_slots_, [&](int64_t s) { return std::isfinite(staged_[s]); })) {
+    staged_.clear();
+    staged_slots_.clear();
+    refuse_update(*synapses_.connection);
+  }
+  const auto apply = clipper(synapses_.connection->weight, changeable(), settings_, mu);
+  for (const int64_t slot : staged_slots_) apply(slot, std::exchange(staged_[slot], 0.0F));
   staged_slots_.clear();
 }
 
+void LocalRule::change_weights(const std::function<void(const Tensor&)>& change) {
+  tracking_->weights.update(synapses_.connection->weight, change);
+}
+
 void LocalRule::add(const Tensor& given, double mu) {
+  follow_connection();
+  // On a GPU, the check would force a synchronisation in every step.
+  if (given.is_cpu() && !std::isfinite(widened(given).sum().item<double>())) {
+    refuse_update(*synapses_.connection);
+  }
   const Tensor& w = synapses_.connection->weight;
   if (const auto queue = placement().queue(); device::can_launch<device::WeightUpdate>(queue)) {
     const Tensor changes = given.strides() == w.strides() ? given : at::empty_like(w).copy_(given);
@@ -108,26 +129,38 @@ void LocalRule::add(const Tensor& given, double mu) {
                           device::WeightUpdate{clipper(w, changeable(), settings_, mu),
                                                changes.const_data_ptr<float>()});
   }
-  Tensor change = changeable().defined() ? given * changeable() : given;
-  if (mu != 0) {
-    change = change *
-             at::where(change > 0, *settings_.w_max - w, w - *settings_.w_min).clamp_min(0).pow(mu);
-  }
-  if (!settings_.w_min && !settings_.w_max) {
-    w.add_(change);
-    return;
-  }
-  w.copy_(at::where(change != 0, (w + change).clamp(settings_.w_min, settings_.w_max), w));
+  change_weights([&](const Tensor& weights) {
+    Tensor change = changeable().defined() ? widened(given) * changeable() : widened(given);
+    if (mu != 0) {
+      const Tensor room =
+          at::where(change > 0, *settings_.w_max - weights, weights - *settings_.w_min);
+      change = change * room.clamp_min(0).pow(mu);
+    }
+    weights.add_(change);
+    if (settings_.w_min || settings_.w_max) {
+      clip_weights(weights, change != 0, settings_.w_min, settings_.w_max);
+    }
+  });
 }
 
-// Scales each neuron's (or filter's) changeable weights so that the magnitudes of all sum to the
-// target.
+void LocalRule::clip() {
+  if (!settings_.w_min && !settings_.w_max) return;
+  follow_connection();
+  clip_weights(synapses_.connection->weight, changeable(), settings_.w_min, settings_.w_max);
+}
+
 void LocalRule::normalize() {
   if (!settings_.normalize || !std::exchange(unnormalized_, 0)) return;
+  if (synapses_.connection->weight.numel() == 0) return;
+  change_weights([this](const Tensor& weights) { rescale(weights); });
+  clip();
+}
+
+// Scales each neuron's (or filter's) plastic weights so that all its weights have the target L1
+// norm.
+void LocalRule::rescale(const Tensor& w) {
   const ConnectionLayerImpl& link = *synapses_.connection;
-  const Tensor& w = link.weight;
   const double target = *settings_.normalize;
-  if (w.numel() == 0) return;
   if (placement().native() && w.dim() > 1 && w.stride(0) == 1 && !settings_.plastic) {
     return cpu::normalize_columns(w.mutable_data_ptr<float>(), w.numel() / w.size(0), w.size(0),
                                   static_cast<float>(target));

@@ -3,6 +3,10 @@
 #include <torch/types.h>
 #include <torch/utils.h>
 
+#include "constraints.h"
+#include "precision.h"
+#include "wiring_watch.h"
+
 namespace snn {
 namespace {
 
@@ -21,15 +25,18 @@ std::vector<Tensor> flat(at::TensorList tensors) {
   return views;
 }
 
-StateEntry moment_entry(const std::string& name, const Tensor& parameter, Tensor& moment) {
-  return {name, Lifetime::progress,
-          [&moment] { return moment.defined() ? moment : at::empty({0}); },
-          [&moment, parameter](const Tensor& value) {
-            moment = value.numel() > 0 ? torch::empty_like(parameter).copy_(value) : Tensor();
-          },
-          [parameter](const Tensor& value) {
-            return value.numel() > 0 ? expect_shape(parameter.sizes(), value) : "";
-          }};
+void check_gradient(const Tensor& parameter, size_t index) {
+  const Tensor& gradient = parameter.grad();
+  if (!gradient.defined()) return;
+  if (gradient.sizes() != parameter.sizes()) {
+    throw ShapeError("parameter ", index, " has shape ", parameter.sizes(), ", but its gradient ",
+                     gradient.sizes(), "; call zero_grad(), and compute the gradient again");
+  }
+  if (is_16_bit(gradient) && !gradient.isfinite().all().item<bool>()) {
+    throw RunError("the gradient of parameter ", index, " is NaN or infinite in ",
+                   gradient.scalar_type(), ", so no step was taken; scale the loss down, or train ",
+                   "in float32");
+  }
 }
 
 template <class AnyAdamOptions>
@@ -69,30 +76,117 @@ std::vector<Tensor> gradients_of(const std::vector<Tensor>& parameters) {
 
 }  // namespace
 
+/// The state of one parameter.
+class Optimizer::Slot {
+ public:
+  Slot(Tensor parameter, size_t moment_count)
+      : moments(moment_count), parameter_(std::move(parameter)), sizes_(parameter_.sizes()) {}
+
+  /// Starts afresh if the state belongs to other weights than the parameter now holds.
+  void follow_parameter() {
+    const bool resized = parameter_.sizes() != c10::IntArrayRef(sizes_);
+    if (!rewired() && !resized) return;
+    sizes_ = parameter_.sizes();
+    step = 0;
+    master.clear();
+    for (Tensor& moment : moments) moment.reset();
+  }
+
+  StateEntry step_entry(const std::string& name) {
+    StateEntry entry = master.entry_with(name, step);
+    entry.get = [this, get = entry.get] {
+      follow_parameter();
+      return get();
+    };
+    entry.set = [this, set = entry.set](const Tensor& value) {
+      follow_parameter();
+      set(value);
+    };
+    return entry;
+  }
+
+  StateEntry moment_entry(const std::string& name, Tensor& moment) {
+    return {name, Lifetime::progress,
+            [this, &moment] {
+              follow_parameter();
+              return moment.defined() ? moment : at::empty({0});
+            },
+            [this, name, &moment](const Tensor& value) {
+              follow_parameter();
+              moment.reset();
+              if (value.numel() == 0) return;
+              if (value.sizes() == parameter_.sizes()) {
+                moment = torch::empty_like(widened(parameter_)).copy_(value);
+                return;
+              }
+              step = 0;
+              warn_once(concat("the optimizer's '", name, "' does not fit its parameter (",
+                               expect_shape(parameter_.sizes(), value), "), and starts from zero"));
+            },
+            [this](const Tensor& value) {
+              // A sparse connection takes its number of weights from the same load.
+              const bool vectors = value.dim() == 1 && parameter_.dim() == 1;
+              return value.numel() == 0 || vectors ? "" : expect_shape(parameter_.sizes(), value);
+            }};
+  }
+
+  int64_t step = 0;
+  std::vector<Tensor> moments;
+  MasterWeights master;
+
+ private:
+  bool rewired() {
+    if (wiring_) return wiring_->rewired();
+    if (const auto* connection = connection_of(parameter_)) wiring_.emplace(*connection);
+    return false;
+  }
+
+  Tensor parameter_;
+  Shape sizes_;
+  std::optional<WiringWatch> wiring_;
+};
+
 Optimizer::Optimizer(std::vector<Tensor> parameters, double lr,
                      const std::vector<std::string>& moments)
-    : parameters_(std::move(parameters)), slots_(parameters_.size()), lr_(lr) {
+    : parameters_(std::move(parameters)), lr_(lr) {
   declare("lr", lr_);
+  for (const Tensor& parameter : parameters_) slots_.emplace_back(parameter, moments.size());
   for (size_t i = 0; i < slots_.size(); ++i) {
-    declare(concat(i, ".step"), slots_[i].step);
-    slots_[i].moments.resize(moments.size());
+    declare(slots_[i].step_entry(concat(i, ".step")));
     for (size_t k = 0; k < moments.size(); ++k) {
-      declare(moment_entry(concat(i, ".", moments[k]), parameters_[i], slots_[i].moments[k]));
+      declare(slots_[i].moment_entry(concat(i, ".", moments[k]), slots_[i].moments[k]));
     }
   }
 }
 
+Optimizer::~Optimizer() = default;
+
+void Optimizer::set_lr(double lr) {
+  if (!std::isfinite(lr)) throw OptionError({"lr"}, concat("must be finite, got ", lr));
+  lr_ = lr;
+}
+
 void Optimizer::step() {
   const torch::NoGradGuard no_grad;
-  for (size_t i = 0; i < slots_.size(); ++i) {
+  for (size_t i = 0; i < parameters_.size(); ++i) check_gradient(parameters_[i], i);
+  for (size_t i = 0; i < parameters_.size(); ++i) {
     const Tensor& parameter = parameters_[i];
+    if (!parameter.grad().defined() && parameter.use_count() == 2) {  // here, and in its slot
+      warn_once(
+          concat("the optimizer's parameter ", i, " belongs to no module any more; after ",
+                 "replacing a module, build the optimizer anew, or the new one does not learn"));
+    }
     if (!parameter.grad().defined() || parameter.numel() == 0) continue;
     Slot& slot = slots_[i];
-    const Tensor dense = parameter.is_non_overlapping_and_dense() ? parameter : parameter.clone();
-    for (Tensor& moment : slot.moments) moment = laid_out_like(dense, moment);
-    update(dense, laid_out_like(dense, parameter.grad()), slot.moments, ++slot.step);
-    if (!dense.is_same(parameter)) parameter.copy_(dense);
+    slot.follow_parameter();
+    slot.master.update(parameter, [&](const Tensor& weights) {
+      const Tensor dense = weights.is_non_overlapping_and_dense() ? weights : weights.clone();
+      for (Tensor& moment : slot.moments) moment = laid_out_like(dense, moment);
+      update(dense, laid_out_like(dense, parameter.grad()), slot.moments, ++slot.step);
+      if (!dense.is_same(weights)) weights.copy_(dense);
+    });
     parameter.unsafeGetTensorImpl()->bump_version();  // the fused operators do not
+    constrain(parameter);
   }
 }
 
@@ -138,8 +232,13 @@ Tensor clip_grad_norm(const std::vector<Tensor>& parameters, double max_norm) {
   if (!(max_norm > 0)) throw OptionError({"max_norm"}, concat("must be above 0, got ", max_norm));
   const auto gradients = gradients_of(parameters);
   if (gradients.empty()) return torch::zeros({});
-  Tensor norm = at::stack(at::_foreach_norm(gradients)).norm();
-  at::_foreach_mul_(gradients, (max_norm / (norm + 1e-6)).clamp_max_(1));
+  std::vector<Tensor> wide;
+  for (const Tensor& gradient : gradients) wide.push_back(widened(gradient));
+  Tensor norm = at::stack(at::_foreach_norm(wide)).norm();
+  at::_foreach_mul_(wide, (max_norm / (norm + 1e-6)).clamp_max_(1));
+  for (size_t i = 0; i < wide.size(); ++i) {
+    if (is_16_bit(gradients[i])) gradients[i].copy_(wide[i]);
+  }
   return norm;
 }
 

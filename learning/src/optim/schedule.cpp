@@ -11,7 +11,10 @@ Schedule::Schedule(Optimizer& optimizer) : optimizer_(&optimizer), initial_lr_(o
   declare("steps", steps_);
 }
 
-void Schedule::step() { optimizer_->set_lr(rate(initial_lr_, ++steps_)); }
+void Schedule::step() {
+  optimizer_->set_lr(rate(initial_lr_, steps_ + 1));
+  ++steps_;
+}
 
 double StepLROptions::rate(double initial, int64_t steps) const {
   const int64_t decays = steps / step_size();

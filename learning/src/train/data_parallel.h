@@ -1,16 +1,18 @@
 #pragma once
 
 #include "snn/core/communicator.h"
-#include "snn/core/state.h"
+#include "snn/core/module.h"
 
-// How ranks that each hold the whole network divide a batch. With one rank nothing here does work.
+// Data parallelism: every rank holds the whole network, and runs a shard of each batch. With one
+// rank nothing here does work.
 
 namespace snn {
 
-/// One rank's part of a batch. A rank that is left without a sample runs another's, at weight 0.
-class BatchShare {
+/// One rank's shard of a batch. A rank that is left without a sample runs another's, at weight 0.
+class BatchShard {
  public:
-  BatchShare(const Communicator& ranks, int64_t batch);
+  /// Unless it is to be `split`, every rank runs the whole batch, and only the first one's counts.
+  BatchShard(const Communicator& ranks, int64_t batch, bool split = true);
 
   int64_t first() const { return first_; }
   /// Its fraction of the batch.
@@ -33,8 +35,14 @@ class BatchShare {
 
  private:
   const Communicator* ranks_;
-  int64_t batch_, first_, count_;
+  int64_t batch_, first_ = 0, count_;
+  bool split_;
   std::vector<std::pair<StateEntry, Tensor>> before_;
 };
+
+/// Whether a training batch can be split. With batch norms, each rank needs two samples. Throws if
+/// `sync_norms` is asked of a norm that cannot do it.
+bool can_split(torch::nn::Module& network, const Communicator& ranks, int64_t batch,
+               bool sync_norms);
 
 }  // namespace snn

@@ -5,8 +5,9 @@
 
 #include <chrono>
 
-#include "data_parallel.h"
-#include "scoring.h"
+#include "metrics.h"
+#include "readout.h"
+#include "snn/learning/local_rule.h"
 
 namespace snn {
 namespace {
@@ -28,22 +29,22 @@ Tensor run_steps(Module& network, const Tensor& input) {
   return network.run(upload(input, device));
 }
 
-// Some steps of a batch, which the network runs when a rule first asks for their result.
-class BatchLesson : public Lesson {
+// One segment of a batch, which the network runs when a rule first asks for its result.
+class TrainingStep : public Lesson {
  public:
-  // Without it, whatever a rule has learned came from losses, which every rank has in full.
+  // If no rule took the gradient, all learned from losses, which are the same on every rank.
   bool gave_gradient = false;
 
-  // `share` is the fraction of the sample's steps that `input` holds.
-  BatchLesson(Module& network, const Recipe& recipe, bool clipped, const BatchShare& part,
-              Tensor input, Tensor labels, double share)
+  // `fraction` is the part of the sample's steps that `input` holds.
+  TrainingStep(Module& network, const Readout& readout, Optimizer* optimizer,
+               const BatchShard& shard, Tensor input, const Labels& labels, double fraction)
       : network_(&network),
-        recipe_(&recipe),
-        clipped_(clipped),
-        part_(&part),
+        readout_(&readout),
+        optimizer_(optimizer),
+        shard_(&shard),
+        labels_(&labels),
         input_(std::move(input)),
-        labels_(std::move(labels)),
-        share_(share),
+        fraction_(fraction),
         sample_(network.clock().sample) {}
 
   const Tensor& output() override {
@@ -58,7 +59,7 @@ class BatchLesson : public Lesson {
   }
 
   double replay() override {
-    if (share_ < 1) throw Error("this rule runs each sample several times; remove 'truncate'");
+    if (fraction_ < 1) throw Error("this rule runs each sample several times; remove 'truncate'");
     network_->reset_state();
     set_sample(*network_, sample_);
     output_.reset();
@@ -66,24 +67,25 @@ class BatchLesson : public Lesson {
     return loss();
   }
 
-  Optimizer* optimizer() override { return clipped_ ? nullptr : recipe_->optimizer.get(); }
+  Optimizer* optimizer() override { return optimizer_; }
 
   double loss() {
     if (!loss_) {
-      loss_ = (*recipe_->loss)(output(), labels_);
-      value_ = share_ * part_->mean(loss_->value.item<double>());
-      if (share_ < 1) loss_->gradient = loss_->gradient * share_;
+      loss_ = readout_->loss(output(), *labels_, *shard_);
+      value_ = fraction_ * shard_->mean(loss_->value.item<double>());
+      if (fraction_ < 1) loss_->gradient = loss_->gradient * fraction_;
     }
     return value_;
   }
 
  private:
   Module* network_;
-  const Recipe* recipe_;
-  bool clipped_;
-  const BatchShare* part_;
-  Tensor input_, labels_, output_;
-  double share_, value_ = 0;
+  const Readout* readout_;
+  Optimizer* optimizer_;
+  const BatchShard* shard_;
+  const Labels* labels_;
+  Tensor input_, output_;
+  double fraction_, value_ = 0;
   int64_t sample_;
   std::optional<Loss> loss_;
 };
@@ -98,7 +100,7 @@ std::vector<std::pair<std::string, double>> firing_of(Module& network) {
   return firing;
 }
 
-// Puts a network into eval mode, and each of its modules back when the result is destroyed.
+// Puts a network into eval mode. The result restores each module's mode when it is destroyed.
 auto evaluating(Module& network) {
   std::vector<std::pair<torch::nn::Module*, bool>> modes = {{&network, network.is_training()}};
   for (const auto& module : network.modules(false)) {
@@ -109,6 +111,23 @@ auto evaluating(Module& network) {
   return c10::make_scope_exit([modes = std::move(modes)] {
     for (const auto& [module, training] : modes) module->train(training);
   });
+}
+
+// Adds a batch to the metrics. Returns the evidence of all ranks; undefined for regression targets.
+Tensor score_batch(MetricsAccumulator& metrics, const Readout& readout, const BatchShard& shard,
+                   const Tensor& output, const Labels& labels, std::optional<double> loss) {
+  if (!labels.classify(output)) {
+    if (!loss) {
+      throw Error("the labels are floating-point targets, not classes, and there is no loss to ",
+                  "measure them by; give integer classes, or a loss such as RateLoss");
+    }
+    metrics.add_regression(labels.size(), *loss);
+    return {};
+  }
+  readout.check(output);
+  const Tensor evidence = shard.joined(readout.evidence(output));
+  metrics.add(readout.scores(evidence), labels.classes(), loss);
+  return evidence;
 }
 
 // Keeps a JSON list in checkpoints, as the bytes of its text.
@@ -135,15 +154,15 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
     : options(given),
       network_(std::move(network)),
       recipe_(std::move(recipe)),
-      tally_(std::make_unique<Tally>()) {
+      epoch_(std::make_unique<MetricsAccumulator>()) {
   options.validate();
   for (const auto& rule : recipe_.rules) {
     if (rule->fills_gradients() && !(recipe_.loss && recipe_.optimizer)) {
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
-  readout_ = std::make_unique<Readout>(options, *this);
-  tally_->declare_in(*this);
+  readout_ = std::make_unique<Readout>(options, recipe_.loss.get(), *this);
+  epoch_->declare_in(*this);
   declare("batches", batches_);
   declare("samples", samples_);
   declare(list_entry("history", history_));
@@ -159,7 +178,7 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
     const auto start = WallClock::now();
     if (const auto batch = training.next()) {
       train_batch(*batch);
-      tally_->seconds += seconds_since(start);
+      epoch_->seconds += seconds_since(start);
       notify(batch_callbacks_);
     } else {
       finish_epoch(validation);
@@ -170,14 +189,28 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
 }
 
 void Trainer::train_batch(const Batch& batch) {
-  const Tensor classes = batch.labels.to(at::kCPU, at::kLong).contiguous();
-  BatchShare part(*recipe_.ranks, classes.size(0));
-  const Tensor input = part.of(batch.input, 1);
-  const Tensor labels = part.of(classes, 0).to(network_->placement().device, true);
-  part.remember(*network_, !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients));
-  set_sample(*network_, samples_ + part.first());
+  const Labels labels(batch);
+  const bool split = can_split(*network_, *recipe_.ranks, labels.size(), options.sync_norms());
+  const bool synced = options.sync_norms() && split && recipe_.ranks->size() > 1;
+  if (synced) sync_norms(*network_, recipe_.ranks);
+  const auto unsync = c10::make_scope_exit([&] {
+    if (synced) sync_norms(*network_, nullptr);
+  });
+  BatchShard shard(*recipe_.ranks, labels.size(), split);
+  const Tensor input = shard.of(batch.input, 1);
+  const bool local_rules = !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients);
+  shard.remember(*network_, local_rules);
+  set_sample(*network_, samples_ + shard.first());
   if (recipe_.optimizer) recipe_.optimizer->zero_grad();
-  for (const auto& rule : recipe_.rules) rule->set_target(labels);
+  Tensor classes;
+  if (labels.classes().defined()) {
+    classes = shard.of(labels.classes(), 0).to(network_->placement().device, true);
+  } else if (local_rules) {
+    warn_once(
+        "the labels are regression targets, so a rule that learns from classes gets none; "
+        "give integer classes if you use one");
+  }
+  for (const auto& rule : recipe_.rules) rule->set_target(classes);
 
   const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
   const bool clipped = options.clip_norm() || options.clip_value();
@@ -186,12 +219,12 @@ void Trainer::train_batch(const Batch& batch) {
   bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
     const int64_t length = std::min(window, steps - first);
-    BatchLesson lesson(*network_, recipe_, clipped, part, input.narrow(0, first, length), labels,
-                       static_cast<double>(length) / steps);
-    for (const auto& rule : recipe_.rules) rule->learn(lesson);
-    backpropagated |= lesson.gave_gradient;
-    outputs.push_back(lesson.output());
-    if (recipe_.loss) loss = loss.value_or(0) + lesson.loss();
+    TrainingStep step(*network_, *readout_, clipped ? nullptr : recipe_.optimizer.get(), shard,
+                      input.narrow(0, first, length), labels, static_cast<double>(length) / steps);
+    for (const auto& rule : recipe_.rules) rule->learn(step);
+    backpropagated |= step.gave_gradient;
+    outputs.push_back(step.output());
+    if (recipe_.loss) loss = loss.value_or(0) + step.loss();
   }
   network_->reset_state();
   if (loss && !std::isfinite(*loss)) {
@@ -199,19 +232,40 @@ void Trainer::train_batch(const Batch& batch) {
                    batches_ + 1, "; lower the learning rate, or clip the gradients");
   }
 
-  part.average_changes();
-  const Tensor seen = part.joined(evidence(outputs.size() == 1 ? outputs[0] : at::cat(outputs)));
-  tally_->add(readout_->scores(seen), classes, loss);
-  readout_->observe(seen, classes);
+  shard.average_changes();
+  const Tensor output = outputs.size() == 1 ? outputs[0] : at::cat(outputs);
+  const Tensor evidence = score_batch(*epoch_, *readout_, shard, output, labels, loss);
+  if (evidence.defined()) readout_->observe(evidence, labels.classes());
+  warn_about_reductions(labels.size());
   if (const auto& optimizer = recipe_.optimizer) {
-    if (backpropagated) part.average_gradients(optimizer->parameters());
+    if (backpropagated) shard.average_gradients(optimizer->parameters());
     if (options.clip_value()) clip_grad_value(optimizer->parameters(), *options.clip_value());
     if (options.clip_norm()) clip_grad_norm(optimizer->parameters(), *options.clip_norm());
     optimizer->step();
   }
   if (recipe_.schedule && options.schedule_every() == "batch") recipe_.schedule->step();
-  samples_ += classes.size(0);
+  samples_ += labels.size();
   ++batches_;
+}
+
+// A local rule's rates are usually tuned online, where every sample's update counts in full.
+void Trainer::warn_about_reductions(int64_t batch) {
+  if (batch == 1 || std::exchange(reductions_checked_, true)) return;
+  for (const auto& rule : recipe_.rules) {
+    const auto* local = dynamic_cast<const LocalRule*>(rule.get());
+    if (!local || !local->learning()) continue;
+    const std::string name = "the local rule of " + local->synapses().connection->label();
+    if (local->settings().mean) {
+      warn_once(
+          concat(name, " averages its updates over batches of ", batch, ", so it learns ", batch,
+                 " times less from a sample than at batch 1; unless its rates allow for that, ",
+                 "set its reduction to 'sum'"));
+    } else if (const int ranks = recipe_.ranks->size(); ranks > 1) {
+      warn_once(concat(name, " sums its updates, but ", ranks,
+                       " ranks average theirs; to learn as ",
+                       "one process does, multiply its rates by ", ranks));
+    }
+  }
 }
 
 void Trainer::finish_epoch(BatchSource* validation) {
@@ -223,44 +277,41 @@ void Trainer::finish_epoch(BatchSource* validation) {
   if (validation) record["validation"] = evaluate(*validation).describe();
   if (recipe_.schedule && options.schedule_every() == "epoch") recipe_.schedule->step();
   history_.push_back(std::move(record));
-  *tally_ = {};
+  *epoch_ = {};
 }
 
 void Trainer::notify(const std::vector<Callback>& callbacks) {
   for (const auto& callback : callbacks) callback(*this);
 }
 
-Metrics Trainer::running() const { return tally_->metrics(); }
+Metrics Trainer::running() const { return epoch_->metrics(); }
 
 Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>& after_batch) {
   const auto restore_modes = evaluating(*network_);
   const auto start = WallClock::now();
   network_->clear_activity();
   data.rewind();
-  Tally tally;
+  MetricsAccumulator pass;
   int64_t done = 0;
-  for (const auto& [input, labels] : data) {
-    const Tensor classes = labels.to(at::kCPU, at::kLong).contiguous();
-    const BatchShare part(*recipe_.ranks, classes.size(0));
-    const Tensor output = infer(part.of(input, 1), done + part.first());
+  for (const Batch& batch : data) {
+    const Labels labels(batch);
+    const BatchShard shard(*recipe_.ranks, labels.size());
+    const Tensor output = infer(shard.of(batch.input, 1), done + shard.first());
     std::optional<double> loss;
-    if (recipe_.loss) {
-      const Loss own = (*recipe_.loss)(output, part.of(classes, 0).to(output.device()));
-      loss = part.mean(own.value.item<double>());
-    }
-    tally.add(readout_->scores(part.joined(evidence(output))), classes, loss);
-    done += classes.size(0);
+    if (recipe_.loss) loss = shard.mean(readout_->loss(output, labels, shard).value.item<double>());
+    score_batch(pass, *readout_, shard, output, labels, loss);
+    done += labels.size();
     if (after_batch && !after_batch(done)) break;
   }
-  tally.seconds = seconds_since(start);
-  Metrics metrics = tally.metrics();
+  pass.seconds = seconds_since(start);
+  Metrics metrics = pass.metrics();
   metrics.firing = firing_of(*network_);
   return metrics;
 }
 
 Tensor Trainer::predict(const Tensor& input, int64_t first) {
   const auto restore_modes = evaluating(*network_);
-  return readout_->scores(evidence(infer(input, first)));
+  return readout_->scores(readout_->evidence(infer(input, first)));
 }
 
 Tensor Trainer::infer(const Tensor& input, int64_t first) {
@@ -269,11 +320,6 @@ Tensor Trainer::infer(const Tensor& input, int64_t first) {
   Tensor output = run_steps(*network_, input);
   network_->reset_state();
   return output;
-}
-
-Tensor Trainer::evidence(const Tensor& output) const {
-  const Tensor scores = recipe_.loss ? recipe_.loss->scores(output) : output.mean(0);
-  return scores.flatten(1).to(at::kCPU, at::kFloat).contiguous();
 }
 
 }  // namespace snn

@@ -7,6 +7,11 @@ namespace snn {
 
 Shape PoissonEncoderImpl::prepare(const Shape& input) {
   if (const auto& shape = options.shape()) expect_input(*shape, input);
+  if (options.rate() && *options.rate() * dt() > 1000 * (1 + 1e-9)) {
+    warn_once(concat(label(), " fires at most once a step, which at dt = ", dt(), " ms is ",
+                     1000 / dt(), " Hz, so inputs above ", 1000 / dt() / *options.rate(),
+                     " saturate; lower its rate, or dt"));
+  }
   return input;
 }
 
@@ -24,8 +29,8 @@ void LatencyEncoderImpl::process(Ports inputs, SignalPtr& output) {
   if (inputs[0]->needs_gradient)
     throw Error(label(), " has no backward pass; freeze what feeds it");
   activity_.path = "tensor";
-  output->assign(functional::latency(inputs[0]->tensor(), options.duration(), options.threshold(),
-                                     clock().step));
+  output->assign(functional::latency(inputs[0]->stored_tensor().to(placement().wide().dtype),
+                                     options.duration(), options.threshold(), clock().step));
 }
 
 void DirectEncoderImpl::process(Ports inputs, SignalPtr& output) {

@@ -64,7 +64,7 @@ detail::SeriesMonitor::SeriesMonitor() {
   declare({"series", Lifetime::transient, [this] { return series(); },
            [this](const Tensor& value) {
              rows_.clear();
-             if (value.numel()) rows_.push_back(placement().convert(value, true));
+             if (value.numel()) rows_.push_back(placement().wide().convert(value, true));
            }});
 }
 
@@ -86,9 +86,7 @@ Shape StateMonitorImpl::prepare(const Shape& input) {
     if (!neurons->empty() && std::ranges::max(*neurons) >= input.numel()) {
       throw Error(label(), " asks for neuron ", std::ranges::max(*neurons), " of ", input.numel());
     }
-    if (!chosen_.defined() || chosen_.device() != placement().device) {
-      chosen_ = at::tensor(*neurons, at::kLong).to(placement().device);
-    }
+    if (!chosen_.defined()) chosen_ = at::tensor(*neurons, at::kLong).to(placement().device);
   }
   return input;
 }
@@ -108,7 +106,7 @@ RateMonitorImpl::RateMonitorImpl(const RateMonitorOptions& given) : Configured(g
 
 Tensor RateMonitorImpl::rates() const {
   const double seconds = static_cast<double>(options.window()) * dt() / 1000;
-  return series().to(placement().dtype) / (seconds * static_cast<double>(neurons_));
+  return series().to(placement().wide().dtype) / (seconds * static_cast<double>(neurons_));
 }
 
 void RateMonitorImpl::process(Ports inputs, SignalPtr& output) {
@@ -119,10 +117,13 @@ void RateMonitorImpl::process(Ports inputs, SignalPtr& output) {
       output->native()
           ? at::from_blob(output->events().count, {steps, batch}, at::kInt).to(at::kLong)
           : output->tensor().ne(0).flatten(2).sum(2);
+  const int64_t skipped = open_.defined() ? 0 : (window - clock().step % window) % window;
+  if (skipped >= steps) return;
   // Running totals at the ends of the bins, from the start of the unfinished one.
-  Tensor totals = counts.cumsum(0);
+  Tensor totals = counts.slice(0, skipped).cumsum(0);
   if (open_.defined()) totals += open_;
-  const Tensor ends = totals.slice(0, window - 1 - clock().step % window, steps, window);
+  const Tensor ends =
+      totals.slice(0, window - 1 - (clock().step + skipped) % window, steps, window);
   open_ = totals[-1].clone();
   if (ends.size(0) == 0) return;
   rows_.push_back(ends.diff(1, 0, at::zeros({1, batch}, totals.options())));

@@ -20,14 +20,25 @@ std::pair<int64_t, int64_t> detail::Stimulus::active(int64_t steps) const {
 }
 
 PoissonSourceImpl::PoissonSourceImpl(const PoissonSourceOptions& given) : Configured(given) {
+  PoissonSourceImpl::refresh();
+}
+
+void PoissonSourceImpl::refresh() {
   define(options);
   per_neuron("rate", options.rate());
+  rates_ = nullptr;
 }
 
 Shape PoissonSourceImpl::prepare(const Shape& input) {
-  if (!rates_ || rates_->batch() != clock().batch || rates_->placement() != placement()) {
-    const Tensor rates = placement().convert(per_neuron("rate", options.rate()));
-    rates_ = std::make_shared<Signal>(rates.repeat({1, clock().batch, 1}), placement());
+  if (!rates_ || rates_->batch() != clock().batch) {
+    const Tensor given = per_neuron("rate", options.rate());
+    if (const auto highest = given.max().item<double>(); highest * dt() > 1000 * (1 + 1e-9)) {
+      throw Error(label(), " fires at most once a step, so at dt = ", dt(), " ms it cannot give ",
+                  highest, " Hz; make dt at most ", 1000 / highest, " ms, or share the rate among ",
+                  "several sources");
+    }
+    const Placement wide = placement().wide();
+    rates_ = std::make_shared<Signal>(wide.convert(given).repeat({1, clock().batch, 1}), wide);
   }
   return Stimulus::prepare(input);
 }
@@ -49,13 +60,17 @@ void PoissonSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
 }
 
 CurrentSourceImpl::CurrentSourceImpl(const CurrentSourceOptions& given) : Configured(given) {
+  CurrentSourceImpl::refresh();
+}
+
+void CurrentSourceImpl::refresh() {
   define(options);
   per_neuron("amplitude", options.amplitude());
+  amplitudes_.reset();
 }
 
 Shape CurrentSourceImpl::prepare(const Shape& input) {
-  if (!amplitudes_.defined() ||
-      Placement{amplitudes_.device(), amplitudes_.scalar_type()} != placement()) {
+  if (!amplitudes_.defined()) {
     amplitudes_ = placement().convert(per_neuron("amplitude", options.amplitude())).contiguous();
   }
   return Stimulus::prepare(input);
@@ -77,11 +92,11 @@ void CurrentSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
 }
 
 SpikeSourceImpl::SpikeSourceImpl(const SpikeSourceOptions& given) : Configured(given) {
-  define(options);
   SpikeSourceImpl::refresh();
 }
 
 void SpikeSourceImpl::refresh() {
+  define(options);
   const Tensor& given = options.spikes().tensor();
   if (given.numel() && (given.dim() != 2 || given.size(1) != 2)) {
     throw OptionError({"spikes"}, concat("expected [time, neuron] pairs, got ", given.sizes()));
@@ -97,12 +112,22 @@ void SpikeSourceImpl::refresh() {
     schedule_.emplace_back(std::llround(time / dt()), static_cast<int32_t>(neuron));
   }
   std::ranges::sort(schedule_);
-  schedule_.erase(std::unique(schedule_.begin(), schedule_.end()), schedule_.end());
+  const auto twice = std::ranges::adjacent_find(schedule_);
+  doubled_ = twice == schedule_.end() ? std::nullopt : std::optional(*twice);
   if (placement().native()) return;
   std::vector<int64_t> places;
   places.reserve(schedule_.size());
   for (const auto& [step, neuron] : schedule_) places.push_back(step * options.neurons() + neuron);
   places_ = at::tensor(places, at::kLong).to(placement().device);
+}
+
+Shape SpikeSourceImpl::prepare(const Shape& input) {
+  if (doubled_) {
+    throw Error(label(), " fires at most once a step, but neuron ", doubled_->second,
+                " has several ", "spikes in step ", doubled_->first, " at dt = ", dt(),
+                " ms; make dt shorter, or ", "give them to several neurons");
+  }
+  return Stimulus::prepare(input);
 }
 
 void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {

@@ -52,6 +52,25 @@ BidlLifImpl::BidlLifImpl(const BidlLifOptions& given) : NeuronOf(given) {
   persist(Model::v_reset, "v_0");
 }
 
+Description detail::members_of(const SequentialImpl& chain) {
+  const auto strip = [&](const auto& self, Description& tree) -> void {
+    if (tree.is_object()) {
+      tree.erase("exact");
+      tree.erase("homeostatic");
+      if (tree.value("dt", 0.0) == chain.dt()) tree.erase("dt");
+    }
+    if (!tree.is_structured()) return;
+    for (Description& child : tree) self(self, child);
+  };
+  try {
+    Description members = chain.SequentialImpl::describe();
+    strip(strip, members);
+    return members;
+  } catch (const Error&) {
+    return nullptr;
+  }
+}
+
 void detail::match_homeostasis(Module& copy, const Module& original) {
   for (const auto& member : original.named_modules("", false)) {
     const auto* neuron = member.value()->as<NeuronImpl>();
@@ -69,11 +88,13 @@ Conv2dLifImpl::Conv2dLifImpl(const Conv2dLifOptions& given) : Composition(given)
   if (options.mp()) push_back("pool", MaxPool2d(2));
   if (!options.norm_state()) push_back("norm", BatchNorm(norm_of(options, channels)));
   push_lif(*this, options, channels, true);
+  seal();
 }
 
 FcLifImpl::FcLifImpl(const FcLifOptions& given) : Composition(given) {
   push_back("p0", Linear(options.in_features(), options.out_features()));
   push_lif(*this, options, options.out_features(), false);
+  seal();
 }
 
 AdaptiveFcLifImpl::AdaptiveFcLifImpl(const AdaptiveFcLifOptions& given) : Composition(given) {
@@ -82,6 +103,7 @@ AdaptiveFcLifImpl::AdaptiveFcLifImpl(const AdaptiveFcLifOptions& given) : Compos
                              .init(options.init())));
   push_lif(*this, options, options.out_features(), false);
   if (neuron()->norm) freeze(*neuron()->norm);
+  seal();
 }
 
 SeqClif3Flif2DgItoutImpl::SeqClif3Flif2DgItoutImpl(const SeqClif3Flif2DgItoutOptions& given)
@@ -106,6 +128,7 @@ SeqClif3Flif2DgItoutImpl::SeqClif3Flif2DgItoutImpl(const SeqClif3Flif2DgItoutOpt
   push_back("flatten", Flatten());
   push_back("flif1", FcLif(shared(FcLifOptions(image.numel(), options.hidden()))));
   push_back("flif2", FcLif(shared(FcLifOptions(options.hidden(), options.classes()))));
+  seal();
 }
 
 SNN_REGISTER(module_types(), BidlLifImpl, "BidlLif", "BIDL's Lif, which leaks after the reset",

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "compat/spaic.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -38,10 +39,14 @@ std::shared_ptr<Dynamics> DiehlCookLIFOptions::dynamics(double /*dt*/) const {
 }
 
 std::shared_ptr<Dynamics> LateLIFOptions::dynamics(double dt) const {
+  detail::expect_stable("tau", 1 / tau().tensor(), dt);
   return make_dynamics(models::LateLIF(), {threshold(), dt / tau().tensor()});
 }
 
 std::shared_ptr<Dynamics> GLIFOptions::dynamics(double dt) const {
+  detail::expect_stable("capacitance", 1 / (resistance().tensor() * capacitance().tensor()), dt);
+  for (const auto* rate : {&k1, &k2, &b_s, &b_v})
+    detail::expect_stable(rate->name(), (*rate)().tensor(), dt);
   const auto per_step = [dt](const Values& rate) { return rate.tensor() * dt; };
   return make_dynamics(
       models::GLIF(),
@@ -52,6 +57,8 @@ std::shared_ptr<Dynamics> GLIFOptions::dynamics(double dt) const {
 }
 
 std::shared_ptr<Dynamics> HodgkinHuxleyOptions::dynamics(double dt) const {
+  // The fastest gate, m, relaxes at the rate alpha + beta = 4.2 / ms at rest.
+  detail::expect_stable("dt", Values(4.2).tensor(), dt);
   return make_dynamics(models::HodgkinHuxley(),
                        {threshold(), dt, g_na(), g_k(), g_leak(), e_na(), e_k(), e_leak()},
                        {0.0, m_init(), n_init(), h_init()});
@@ -84,14 +91,17 @@ void FirstVolleyDecoderImpl::process(Ports inputs, SignalPtr& output) {
   volley_ = result[-1].clone();
   output->assign(result);
   activity_.path = "tensor";
-  if (!inputs[0]->needs_gradient) return;
+  if (!tape() || !tape()->follows(this, inputs[0]->needs_gradient)) return;
   // The volley is part of every later output, those of later calls included.
-  record(inputs[0], output, [this, first, recorder = tape()](const Tensor& g) {
-    Tensor& later = recorder->adjoint(this, 0);
-    Tensor total = g.flip(0).cumsum(0).flip(0);
-    if (later.defined()) total += later;
+  output->needs_gradient = true;
+  tape()->record([key = this, first, input = inputs[0], output, recorder = tape()] {
+    Tensor& later = recorder->adjoint(key, 0);
+    const Tensor g = output->gradient.defined() ? output->gradient : at::zeros_like(first);
+    Tensor total = widened(g).flip(0).cumsum(0).flip(0);
+    if (later.defined()) total = total + later;
     later = total[0];
-    return total * first;
+    input->add_gradient(
+        (total * first).expand(input->shape().after({input->steps(), input->batch()})));
   });
 }
 
@@ -117,10 +127,10 @@ void RescaleImpl::process(Ports inputs, SignalPtr& output) {
 void SpikeTimeEncoderImpl::process(Ports inputs, SignalPtr& output) {
   if (inputs[0]->needs_gradient)
     throw Error(label(), " has no backward pass; freeze what feeds it");
-  const Tensor& x = inputs[0]->tensor();
+  const Tensor x = inputs[0]->stored_tensor().to(placement().wide().dtype);
   const Tensor due = (options.latest() ? *options.latest() * (1 - x) : x / dt()).floor();
-  const Tensor now = torch::arange(clock().step, clock().step + x.size(0), x.options());
-  output->assign(due.transpose(0, -1).eq(now).transpose(0, -1).to(x.dtype()));
+  const Tensor now = torch::arange(x.size(0), x.options());
+  output->assign((due - clock().step).transpose(0, -1).eq(now).transpose(0, -1).to(x.dtype()));
   activity_.path = "tensor";
 }
 

@@ -1,9 +1,9 @@
-// How a connection carries spikes forward and gradients back.
+// How a connection carries spikes forward. backward.cpp carries gradients back.
 #include "snn/modules/connection.h"
 
 #include "connections/delay_line.h"
-#include "cpu/gather.h"
 #include "device_kernels.h"
+#include "internals.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -55,6 +55,12 @@ class FanQueue {
   float* current_;
 };
 
+// In a 16-bit network traces are float32, and so are sums that take many additions.
+bool needs_widening(const Tensor& a, const Tensor& b, bool long_sum) {
+  const bool narrow = at::isReducedFloatingType(a.scalar_type());
+  return narrow != at::isReducedFloatingType(b.scalar_type()) || (narrow && long_sum);
+}
+
 }  // namespace
 
 bool ConnectionLayerImpl::meet_source(Module& source) {
@@ -68,8 +74,22 @@ bool ConnectionLayerImpl::meet_source(Module& source) {
 
 void ConnectionLayerImpl::meet_target(Module& target) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&target);
-  if (neuron && neuron->subtracts_traces()) settings_.subtract_trace = true;
+  if (neuron && neuron->subtracts_traces() && !settings_.subtract_trace) {
+    settings_.subtract_trace = target_subtracts_ = true;
+  } else if (neuron && neuron->spiking() && !neuron->subtracts_traces() && target_subtracts_) {
+    throw Error(label(), " subtracts its traces for a Fede neuron, so it cannot feed ",
+                target.label(), " as well or instead; give that a connection of its own");
+  }
   follow_source_trace();
+}
+
+void ConnectionLayerImpl::check_targets(c10::ArrayRef<const Module*> targets) const {
+  const auto subtracts = [](const Module* target) {
+    return target->as<NeuronImpl>() && target->as<NeuronImpl>()->subtracts_traces();
+  };
+  if (!target_subtracts_ || targets.empty() || std::ranges::any_of(targets, subtracts)) return;
+  throw Error(label(), " subtracts its traces for a Fede neuron that it no longer feeds; replace ",
+              "the connection too, or put that neuron back");
 }
 
 // Fede's neuron wants traces subtracted: the source's kind, unless the options name one. A trace
@@ -83,12 +103,25 @@ void ConnectionLayerImpl::follow_source_trace() {
 }
 
 // `to()`, `torch::load` and users may replace or write to the tensors between calls.
-void ConnectionLayerImpl::bind() {
+void ConnectionLayerImpl::bind_tensors() {
+  const bool bias_fits = !bias.defined() || (bias.dim() == 1 && bias.size(0) == target_shape_[0]);
+  if (!bias_fits || (mask.defined() && mask.sizes() != weight.sizes())) {
+    throw ShapeError(label(), " has weights ", weight.sizes(), ", but a ",
+                     bias_fits ? "mask " : "bias ", (bias_fits ? mask : bias).sizes(),
+                     "; assign one that fits them");
+  }
+  const auto make_contiguous = [](const Tensor& tensor) {
+    const OrdinaryTensors guard;
+    tensor.set_data(tensor.contiguous());
+  };
+  if (bias.defined() && !bias.is_contiguous()) make_contiguous(bias);
+  if (weight.dim() == 1 && !weight.is_contiguous()) make_contiguous(weight);
   for (const Tensor* tensor : {&weight, &mask, &delay}) {
     if (!tensor->defined() || weight_strides_.empty() ||
         tensor->strides() == c10::IntArrayRef(weight_strides_)) {
       continue;
     }
+    const OrdinaryTensors guard;
     tensor->set_data(
         at::empty_strided(weight.sizes(), weight_strides_, tensor->options()).copy_(*tensor));
   }
@@ -110,12 +143,22 @@ void ConnectionLayerImpl::bind() {
   biases_ = bias.defined() ? bias.const_data_ptr<float>() : nullptr;
 }
 
+void ConnectionLayerImpl::bind_shape(const Shape& sources) {
+  target_shape_ = bind_sources(sources);
+  if (sources != source_shape_) fan_out_.reset();
+  source_shape_ = sources;
+  source_count_ = sources.numel();
+}
+
 Shape ConnectionLayerImpl::prepare(const Shape& input) {
   if (!delay_problem_.empty()) throw Error(label(), ": ", delay_problem_);
-  target_shape_ = bind_sources(input);
-  source_shape_ = input;
-  source_count_ = input.numel();
-  bind();
+  if (!has_synapse_delays() && delay.defined()) {
+    throw Error(label(), " was built with one delay for all synapses, so the tensor 'delay' would ",
+                "have no effect; build it with the option delay or max_delay");
+  }
+  bind_shape(input);
+  bind_tensors();
+  if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
   if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock().batch, input, placement());
   return target_shape_;
 }
@@ -128,7 +171,8 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& axons = delayed ? delayed : inputs[0];
   if (observed() ? arrivals_ != axons : arrivals_ != nullptr)
     arrivals_ = observed() ? axons : nullptr;
-  if (observed() && is_training()) wired_version_ = {nullptr, -1};  // rules write past ATen
+  if (observed() && is_training())
+    wired_version_ = {nullptr, -1};  // rules bypass the version counter
 
   const bool by_events =
       axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
@@ -139,13 +183,17 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
     Tensor current = transmit(axons->tensor().flatten(0, 1), weight);
     if (bias.defined()) current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1}) : bias);
     output->assign(current.unflatten(0, {output->steps(), output->batch()}));
-    activity_.operations += axons->rows() * weight.numel() * sharing();
+    count_operations(*axons);
   } else if (!biases_ && axons->activity() == 0) {
     output->write_silence();
-  } else if (has_synapse_delays()) {
-    ConnectionLayerImpl::propagate(*axons, *output);
   } else {
-    propagate(*axons, *output);
+    const int64_t before = activity_.operations;
+    has_synapse_delays() ? ConnectionLayerImpl::propagate(*axons, *output)
+                         : propagate(*axons, *output);
+    if (mask.defined()) {  // the kernels count masked synapses too
+      activity_.operations = before;
+      count_operations(*axons);
+    }
   }
 
   if (settings_.subtract_trace) {
@@ -157,8 +205,51 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   if (settings_.subtract_trace && axons->needs_gradient) {
     throw Error(label(), " passes no gradient through its traces; freeze what comes before it");
   }
-  output->needs_gradient = axons->needs_values = true;
-  recorder->record([this, axons, output, by_events] { backward(*axons, *output, by_events); });
+  record_backward(*recorder, axons, output, by_events);
+}
+
+// For each axon, the number of synapses that it has: the transposed map of ones, as int64.
+const Tensor& ConnectionLayerImpl::fan_out() {
+  c10::SmallVector<Version, 4> versions;
+  for (const Tensor& buffer : structure_) versions.push_back(version_of(buffer));
+  versions.push_back(version_of(mask));
+  if (fan_out_.defined() && fan_out_.device() == placement().device &&
+      std::ranges::equal(versions, fan_out_versions_)) {
+    return fan_out_;
+  }
+  fan_out_versions_.assign(versions.begin(), versions.end());
+  synapse_count_ = -1;
+  const auto options = placement().wide().options();
+  try {
+    const Tensor sums =
+        transmit_back(at::ones(target_shape_.after({1}), options), widened(existing()));
+    fan_out_ = to_rows(sums, sums.sizes().slice(1)).round().to(at::kLong).reshape(-1).contiguous();
+  } catch (const std::exception&) {  // a user's connection for inference may have no transpose
+    const int64_t axons = source_count_ * (max_delay_ - min_delay_ + 1);
+    fan_out_ = at::full({axons}, weight.numel() * sharing() / axons, options.dtype(at::kLong));
+  }
+  return fan_out_;
+}
+
+// A synaptic operation is one non-zero input at one synapse that exists, whatever work a path does.
+void ConnectionLayerImpl::count_operations(Signal& axons) {
+  if (!axons.native()) {
+    const Tensor active = to_rows(axons.tensor(), axons.shape()).ne(0).sum({0, 1});
+    return Internals::count_operations(*this, (active * fan_out()).sum());
+  }
+  if (axons.activity() == 0) return;
+  const auto* synapses = fan_out().const_data_ptr<int64_t>();
+  int64_t total = 0;
+  for (int64_t r = 0; r < axons.rows(); ++r) {
+    const auto row = axons.events()[r];
+    const bool all_active = row.count == axons.width();
+    if (all_active && synapse_count_ < 0) {
+      synapse_count_ = std::accumulate(synapses, synapses + row.count, int64_t{0});
+    }
+    if (all_active) total += synapse_count_;
+    for (int32_t e = 0; !all_active && e < row.count; ++e) total += synapses[row.index[e]];
+  }
+  activity_.operations += total;
 }
 
 void ConnectionLayerImpl::absorb(const SignalPtr& input) {
@@ -198,72 +289,16 @@ void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
   }
 }
 
-void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
-  const Events& events = input.events();
-  for (int64_t r = 0; r < input.rows(); ++r) {
-    const float* const g = output_gradient.data() + r * output_gradient.width();
-    const auto row = events[r];
-    for (int32_t e = 0; e < row.count; ++e) {
-      const Fan fan = outgoing(row.index[e]);
-      for (int64_t k = 0; k < fan.count; ++k)
-        gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
-    }
-  }
-  add_bias_gradient(output_gradient);
-}
-
-void ConnectionLayerImpl::add_bias_gradient(Signal& g) {
-  if (!bias.defined()) return;
-  const int64_t channels = bias.numel();
-  if (g.native()) {
-    cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
-                         gradient_of(bias).mutable_data_ptr<float>());
-  } else {
-    gradient_of(bias).add_(to_rows(g.tensor(), g.shape()).reshape({-1, channels}).sum(0));
-  }
-}
-
-void ConnectionLayerImpl::backward(Signal& axons, Signal& output, bool by_events) {
-  if (!output.gradient.defined() && !output.lazy_gradient) return;
-  Signal g(output.steps(), output.batch(), output.shape(), placement());
-  if (output.lazy_gradient) {
-    g.write_lazily(std::exchange(output.lazy_gradient, {}));
-  } else {
-    g.assign(std::exchange(output.gradient, {}));
-  }
-  if (!frozen()) {
-    const Tensor& gradient = gradient_of(weight);
-    if (!by_events) {
-      gradient.add_(correlate(axons.tensor().flatten(0, 1), g.tensor().flatten(0, 1)));
-      add_bias_gradient(g);
-    } else if (has_synapse_delays()) {
-      ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
-    } else {
-      gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
-    }
-    if (mask.defined()) gradient.mul_(mask);
-  }
-  if (!axons.needs_gradient) return;
-  Tensor result = g.native() && !has_synapse_delays() ? propagate_backward(g) : Tensor();
-  if (!result.defined()) {
-    const Tensor rows = g.tensor().flatten(0, 1);
-    std::vector<Tensor> taps;
-    for (int64_t d = min_delay_; has_synapse_delays() && d <= max_delay_; ++d) {
-      taps.push_back(to_rows(apply_transposed(rows, weight * (delay == d)), source_shape_));
-    }
-    result = taps.empty() ? apply_transposed(rows, weight) : at::cat(taps, -1);
-    result = result.unflatten(0, {g.steps(), g.batch()});
-  }
-  axons.add_gradient(result);
-}
-
 // The sources as the synapses of one delay see them.
-Tensor ConnectionLayerImpl::tap(const Tensor& axons, int64_t steps) const {
+Tensor ConnectionLayerImpl::with_delay_of(const Tensor& axons, int64_t steps) const {
   return from_rows(axons.narrow(-1, (steps - min_delay_) * source_count_, source_count_),
                    source_shape_);
 }
 
 Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights) const {
+  if (needs_widening(axons, weights, has_synapse_delays())) {
+    return transmit(widened(axons), widened(weights));
+  }
   if (!has_synapse_delays()) return apply_weights(axons, weights);
   if (const auto queue = placement().queue();
       weight.dim() == 2 && device::can_launch<device::DelayedSums>(queue)) {
@@ -276,18 +311,19 @@ Tensor ConnectionLayerImpl::transmit(const Tensor& axons, const Tensor& weights)
                             rows.size(1), weight.size(0), sums.mutable_data_ptr<float>()});
     return sums;
   }
-  Tensor sum = apply_weights(tap(axons, min_delay_), weights * (delay == min_delay_));
+  Tensor sum = apply_weights(with_delay_of(axons, min_delay_), weights * (delay == min_delay_));
   for (int64_t d = min_delay_ + 1; d <= max_delay_; ++d) {
-    sum.add_(apply_weights(tap(axons, d), weights * (delay == d)));
+    sum.add_(apply_weights(with_delay_of(axons, d), weights * (delay == d)));
   }
   return sum;
 }
 
 Tensor ConnectionLayerImpl::correlate(const Tensor& axons, const Tensor& targets) const {
+  if (needs_widening(axons, targets, false)) return correlate(widened(axons), widened(targets));
   if (!has_synapse_delays()) return outer(axons, targets);
-  const Tensor sum = at::zeros_like(weight);
+  const Tensor sum = at::zeros_like(weight, axons.scalar_type());
   for (int64_t d = min_delay_; d <= max_delay_; ++d)
-    sum.add_(outer(tap(axons, d), targets) * (delay == d));
+    sum.add_(outer(with_delay_of(axons, d), targets) * (delay == d));
   return sum;
 }
 

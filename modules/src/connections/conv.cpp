@@ -4,7 +4,6 @@
 
 #include "both_axes.h"
 #include "cpu/convolution.h"
-#include "snn/modules/pooling.h"
 
 namespace snn {
 namespace {
@@ -65,7 +64,8 @@ Tensor Conv2dImpl::apply_weights(const Tensor& sources, const Tensor& weights) c
 }
 
 Tensor Conv2dImpl::apply_transposed(const Tensor& targets, const Tensor& weights) const {
-  const Tensor like = empty_rows({targets.size(0)}, source_shape(), placement());
+  const Tensor like =
+      empty_rows({targets.size(0)}, source_shape(), {targets.device(), targets.scalar_type()});
   return std::get<0>(at::convolution_backward(
       targets, like, weights.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
       dilation_, false, {0, 0}, options.groups(), {true, false, false}));
@@ -73,8 +73,8 @@ Tensor Conv2dImpl::apply_transposed(const Tensor& targets, const Tensor& weights
 
 Tensor Conv2dImpl::outer(const Tensor& sources, const Tensor& targets) const {
   return std::get<1>(at::convolution_backward(
-      targets, sources, weight.contiguous(at::MemoryFormat::ChannelsLast), {}, stride_, padding_,
-      dilation_, false, {0, 0}, options.groups(), {false, true, false}));
+      targets, sources, weight.to(sources.scalar_type()).contiguous(at::MemoryFormat::ChannelsLast),
+      {}, stride_, padding_, dilation_, false, {0, 0}, options.groups(), {false, true, false}));
 }
 
 Fan Conv2dImpl::listed() const {
@@ -123,9 +123,9 @@ Fan Conv2dImpl::to_target(int64_t target) {
   return listed();
 }
 
-void Conv2dImpl::meet_target(Module& target) {
-  ConnectionLayerImpl::meet_target(target);
-  pooled_ = dynamic_cast<const detail::Pool*>(&target) != nullptr;
+Module::OptionChange Conv2dImpl::option_change(const std::string& option) const {
+  const OptionChange shared = ConnectionLayerImpl::option_change(option);
+  return shared == OptionChange::unknown ? OptionChange::refused : shared;
 }
 
 // oneDNN wins on dense input, once there is enough of it to pay for reordering the weights.
@@ -136,21 +136,28 @@ bool Conv2dImpl::prefers_events(Signal& input) const {
          kDense * static_cast<double>(input.rows() * input.width());
 }
 
-// The output is the largest signal of most networks. Pooling takes it an image at a time, so that
-// it is never stored whole.
+// The output is the largest signal of most networks. Fused with its reader, it is computed an image
+// at a time and never stored whole.
 void Conv2dImpl::propagate(Signal& input, Signal& output) {
   constexpr int64_t kManyImages = 8;
   cpu::Images images = images_of(input);
   if (2 * images.total > input.rows() * input.width()) images.dense = input.data();
-  if (!pooled_ || !output.read_next || input.rows() < kManyImages) {
-    activity_.operations +=
+  const bool lazy = output.read_next && input.rows() >= kManyImages;
+  // The kernel's own count will not do where it includes zeros, or comes too late for one step that
+  // stands for many.
+  const bool kernel_counts = !images.dense && !(lazy && input.steps() == 1);
+  if (!kernel_counts) count_operations(input);
+  if (!lazy) {
+    const int64_t operations =
         cpu::convolve(*geometry_, images, weights_, biases_, output.write_data());
+    if (kernel_counts) activity_.operations += operations;
     return;
   }
   input.needs_values = true;
-  output.write_lazily([this, images, kept = input.shared_from_this()](int64_t row, float* out) {
-    std::atomic_ref(activity_.operations) +=
-        cpu::convolve_row(*geometry_, images, row, weights_, biases_, out);
+  output.write_lazily([this, images, kernel_counts, kept = input.shared_from_this()](int64_t row,
+                                                                                     float* out) {
+    const int64_t operations = cpu::convolve_row(*geometry_, images, row, weights_, biases_, out);
+    if (kernel_counts) std::atomic_ref(activity_.operations) += operations;
   });
 }
 

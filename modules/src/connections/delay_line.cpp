@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "cpu/event_lists.h"
+#include "tensor_memory.h"
 
 namespace snn {
 
@@ -37,7 +38,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   }
   shortest_ = shortest;
   longest_ = longest;
-  now_ = sent_ = 0;
+  sent_ = now_;  // never back to 0: a tape may still know earlier steps by their numbers
   if (!fits) {
     arrivals_ = nullptr;
     ring_.resize(std::bit_ceil(static_cast<size_t>(longest) + 1));  // so that a mask finds a step
@@ -45,7 +46,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   }
   for (const SignalPtr& slot : ring_) slot->write_silence();
   for (int64_t k = 0; flying.numel() && k < longest; ++k) {
-    sent_at(k - longest).assign(flying.narrow(0, k, 1));
+    sent_at(now_ + k - longest).assign(flying.narrow(0, k, 1));
   }
   restored_.reset();
   cleared_ = false;
@@ -54,9 +55,10 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
 SignalPtr DelayLine::new_arrivals(int64_t steps, bool reuse) {
   if (reuse && arrivals_) return arrivals_;
   const Signal& slot = *ring_[0];
-  const int64_t taps = longest_ - shortest_ + 1;
+  const int64_t delays = longest_ - shortest_ + 1;
   auto arrivals = std::make_shared<Signal>(
-      steps, slot.batch(), taps == 1 ? slot.shape() : Shape(taps * slot.width()), slot.placement());
+      steps, slot.batch(), delays == 1 ? slot.shape() : Shape(delays * slot.width()),
+      slot.placement());
   if (reuse) arrivals_ = arrivals;
   return arrivals;
 }
@@ -65,15 +67,15 @@ SignalPtr DelayLine::new_arrivals(int64_t steps, bool reuse) {
 void DelayLine::read(Signal& arrivals, int64_t t) {
   if (shortest_ == longest_) return arrivals.put_step(t, sent_at(now_ - longest_));
   const Signal& slot = *ring_[0];
-  if (!taps_ || taps_->rows() != slot.rows() || taps_->width() != arrivals.width() ||
-      taps_->placement() != slot.placement()) {
-    taps_ = std::make_shared<Signal>(1, slot.batch(), arrivals.shape(), slot.placement());
+  if (!all_delays_ || all_delays_->rows() != slot.rows() ||
+      all_delays_->width() != arrivals.width() || all_delays_->placement() != slot.placement()) {
+    all_delays_ = std::make_shared<Signal>(1, slot.batch(), arrivals.shape(), slot.placement());
   }
   if (slot.native()) {
     bool valued = false;
     for (int64_t d = shortest_; d <= longest_; ++d)
       valued |= sent_at(now_ - d).events().value != nullptr;
-    Events& events = taps_->write_events(valued);
+    Events& events = all_delays_->write_events(valued);
     std::fill_n(events.count, slot.batch(), 0);
     for (int64_t d = shortest_; d <= longest_; ++d) {
       const Events& sent = sent_at(now_ - d).events();
@@ -85,9 +87,9 @@ void DelayLine::read(Signal& arrivals, int64_t t) {
     for (int64_t d = shortest_; d <= longest_; ++d) {
       parts.push_back(to_rows(sent_at(now_ - d).tensor(), slot.shape()));
     }
-    taps_->assign(at::cat(parts, -1));
+    all_delays_->assign(at::cat(parts, -1));
   }
-  arrivals.put_step(t, *taps_);
+  arrivals.put_step(t, *all_delays_);
 }
 
 // The slot outlives the call, so it may share no memory with the caller's tensors.
@@ -123,22 +125,22 @@ void DelayLine::send(const SignalPtr& input, Tape* tape) {
   write(*input, 0);
 }
 
-// The gradient by what was sent at each step gathers on the tape, under that step's number.
+// The gradient with respect to what was sent at each step accumulates on the tape, under that
+// step's number.
 void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t first) const {
   arrivals->needs_gradient = tape.follows(this, false);
   if (!arrivals->needs_gradient) return;
-  tape.record([this, &tape, arrivals, first] {
+  tape.record([key = this, &tape, arrivals, first, shortest = shortest_, longest = longest_,
+               sources = ring_[0]->shape()] {
     if (!arrivals->gradient.defined()) return;
-    const Signal& slot = *ring_[0];
+    const int64_t width = sources.numel();
     for (int64_t t = 0; t < arrivals->steps(); ++t) {
-      for (int64_t d = shortest_; d <= longest_; ++d) {
+      for (int64_t d = shortest; d <= longest; ++d) {
         Tensor part = arrivals->gradient[t];
-        if (longest_ > shortest_) {
-          part = from_rows(part.narrow(-1, (d - shortest_) * slot.width(), slot.width()),
-                           slot.shape());
-        }
-        Tensor& sum = tape.adjoint(this, first + t - d);
-        sum = sum.defined() ? sum + part : part;
+        if (longest > shortest)
+          part = from_rows(part.narrow(-1, (d - shortest) * width, width), sources);
+        Tensor& sum = tape.adjoint(key, first + t - d);
+        sum = sum.defined() ? widened(sum) + part : part;
       }
     }
   });
@@ -147,11 +149,11 @@ void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t 
 void DelayLine::record_sending(Tape& tape, const SignalPtr& input, int64_t first) const {
   if (!input->needs_gradient) return;
   tape.follows(this, true);
-  tape.record([this, &tape, input, first] {
+  tape.record([key = this, &tape, input, first] {
     const Tensor gradient =
         empty_rows({input->steps(), input->batch()}, input->shape(), input->placement()).zero_();
     for (int64_t t = 0; t < input->steps(); ++t) {
-      const Tensor sum = std::exchange(tape.adjoint(this, first + t), {});
+      const Tensor sum = std::exchange(tape.adjoint(key, first + t), {});
       if (sum.defined()) gradient[t].copy_(sum);
     }
     input->add_gradient(gradient);

@@ -16,7 +16,7 @@ class DelayLine {
 
   /// Takes in every step of `input`, and gives what reaches the axons in those steps.
   SignalPtr pass(const SignalPtr& input, Tape* tape);
-  /// The two halves of one step, on an edge that leads backward or comes from other processes.
+  /// The two halves of one step, on a recurrent edge or one that comes from other processes.
   SignalPtr receive(Tape* tape);
   void send(const SignalPtr& input, Tape* tape);
 
@@ -32,7 +32,7 @@ class DelayLine {
   int64_t shortest_ = 0, longest_ = 0;
   int64_t now_ = 0, sent_ = 0;  // steps received and steps sent, which may trail by `shortest_`
   std::vector<SignalPtr> ring_;
-  SignalPtr arrivals_, taps_;  // reused from step to step
+  SignalPtr arrivals_, all_delays_;  // reused from step to step
   bool cleared_ = true;
   Tensor restored_;  // until the next `bind`
 };

@@ -25,7 +25,8 @@ Tensor detail::DenseConnection::apply_weights(const Tensor& sources, const Tenso
 
 Tensor detail::DenseConnection::apply_transposed(const Tensor& targets,
                                                  const Tensor& weights) const {
-  Tensor sources = empty_rows({targets.size(0)}, sources_, placement());
+  Tensor sources =
+      empty_rows({targets.size(0)}, sources_, {targets.device(), targets.scalar_type()});
   return at::mm_out(sources, targets, weights);
 }
 
@@ -77,6 +78,13 @@ Tensor detail::DenseConnection::propagate_backward(Signal& output_gradient) {
   return result;
 }
 
+Module::OptionChange detail::DenseConnection::option_change(const std::string& option) const {
+  const OptionChange shared = ConnectionLayerImpl::option_change(option);
+  if (shared != OptionChange::unknown) return shared;
+  if (option == "mask") return OptionChange::needs_reset_parameters;
+  return option == "bias" || option.ends_with("features") ? OptionChange::refused : shared;
+}
+
 LinearImpl::LinearImpl(const LinearOptions& given) : Configured(given) {
   define(options.settings());
 }
@@ -86,6 +94,9 @@ void LinearImpl::wire() {
   const auto& given = options.mask();
   if (const auto problem = given ? expect_shape(sizes, given->tensor()) : ""; !problem.empty()) {
     throw OptionError({"mask"}, problem + "; a mask is [out_features, in_features]");
+  }
+  if (!given && named_buffers(false).contains("mask")) {
+    throw OptionError({"mask"}, "cannot be taken away; give one of ones, or build a new module");
   }
   whole_targets_ = sizes[0];
   wire_dense(sizes, {1, 0}, options.bias(), static_cast<double>(sizes[0]));

@@ -1,5 +1,7 @@
 #include "snn/modules/sparse.h"
 
+#include <ATen/Dispatch.h>
+
 #include <numeric>
 #include <unordered_set>
 
@@ -8,6 +10,33 @@
 #include "tensor_memory.h"
 
 namespace snn {
+namespace {
+
+// Puts the synapses of each source in the order of delay and target.
+void sort_by_delay(const Tensor& offsets, const Tensor& delays, const Tensor& targets,
+                   const Tensor& weights) {
+  const auto* start = offsets.const_data_ptr<int64_t>();
+  auto* const d = delays.mutable_data_ptr<int16_t>();
+  auto* const end = targets.mutable_data_ptr<int32_t>();
+  AT_DISPATCH_FLOATING_TYPES(weights.scalar_type(), "sort_by_delay", [&] {
+    auto* const w = weights.mutable_data_ptr<scalar_t>();
+    std::vector<std::tuple<int16_t, int32_t, scalar_t>> row;
+    for (int64_t source = 0; source + 1 < offsets.numel(); ++source) {
+      row.clear();
+      for (int64_t s = start[source]; s < start[source + 1]; ++s)
+        row.emplace_back(d[s], end[s], w[s]);
+      std::ranges::stable_sort(row, {}, [](const auto& synapse) {
+        return std::pair(std::get<0>(synapse), std::get<1>(synapse));
+      });
+      for (int64_t s = start[source]; const auto& synapse : row) {
+        std::tie(d[s], end[s], w[s]) = synapse;
+        ++s;
+      }
+    }
+  });
+}
+
+}  // namespace
 
 void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
                                    const Afferents& afferents) {
@@ -40,36 +69,84 @@ void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
   std::vector<int64_t> next(start, start + in);
   for_each_synapse([&](int64_t target, const Afferent& synapse) {
     const int64_t slot = next[synapse.source]++;
+    listed_ |= synapse.position != synapse.source;
     end[slot] = static_cast<int32_t>(target);
     w[slot] = initial_weight(synapse.position, own_id(target), synapse.position);
     if (d) d[slot] = initial_delay(synapse.position, own_id(target), synapse.position);
   });
-
-  std::vector<std::tuple<int16_t, int32_t, float>> row;
-  for (int64_t source = 0; d && source < in; ++source) {
-    row.clear();
-    for (int64_t s = start[source]; s < start[source + 1]; ++s)
-      row.emplace_back(d[s], end[s], w[s]);
-    std::ranges::stable_sort(row, {}, [](const auto& synapse) { return std::get<0>(synapse); });
-    for (int64_t s = start[source]; const auto& synapse : row) {
-      std::tie(d[s], end[s], w[s]) = synapse;
-      ++s;
-    }
-  }
+  if (d) sort_by_delay(starts, delays, ends, weights);
   keep(weight, "weight", weights);
   keep(offsets, "offsets", starts);
   keep(targets, "targets", ends);
   if (has_synapse_delays()) keep(delay, "delay", delays);
 }
 
+void SparseConnection::redraw_delays() {
+  const Tensor starts = offsets.cpu(), ends = targets.cpu().clone(),
+               weights = widened(weight).cpu().clone();
+  if (listed_) {  // only the list knows which delay is whose
+    wire();
+    return keep_weights(starts, ends, weights);
+  }
+  if (!has_synapse_delays()) return;
+  const Tensor delays = at::empty(ends.sizes(), at::kShort);
+  const auto* start = starts.const_data_ptr<int64_t>();
+  const auto* end = ends.const_data_ptr<int32_t>();
+  auto* const d = delays.mutable_data_ptr<int16_t>();
+  for (int64_t source = 0; source < in_; ++source) {
+    for (int64_t s = start[source]; s < start[source + 1]; ++s) {
+      d[s] = initial_delay(source, own_id(end[s]), source);
+    }
+  }
+  sort_by_delay(starts, delays, ends, weights);
+  keep(weight, "weight", weights);
+  keep(targets, "targets", ends);
+  keep(delay, "delay", delays);
+}
+
+// Gives each synapse the weight that the one between the same neurons had before a rewiring.
+// Parallel synapses are paired in the order of their delays, unless they have their first weights.
+void SparseConnection::keep_weights(const Tensor& old_offsets, const Tensor& old_targets,
+                                    const Tensor& old_weights) {
+  const auto sorted = [this](const Tensor& starts, const Tensor& ends) {
+    const Tensor pairs = at::repeat_interleave(starts.cpu().diff()) * out_ + ends.cpu();
+    return pairs.sort(/*stable=*/true, 0, false);
+  };
+  const auto [old_pairs, old_order] = sorted(old_offsets, old_targets);
+  const auto [pairs, order] = sorted(offsets, targets);
+  if (!pairs.equal(old_pairs)) {
+    throw Error(label(), " holds other synapses than its options list, so their delays in ms are ",
+                "unknown; set dt before loading them, and load them again");
+  }
+  const Tensor initial = weight.to(old_weights.options());
+  const auto by_pair_and_size = [&pairs = pairs](const Tensor& values) {
+    const Tensor by_size = values.argsort();
+    return values.index_select(
+        0, by_size.index_select(0, pairs.index_select(0, by_size).argsort(true, 0, false)));
+  };
+  const Tensor kept = old_weights.index_select(0, old_order);
+  if (by_pair_and_size(kept).equal(by_pair_and_size(initial.index_select(0, order)))) return;
+  weight.copy_(at::empty_like(kept).index_copy_(0, order, kept));
+}
+
+Module::OptionChange SparseConnection::option_change(const std::string& option) const {
+  const bool wiring = option == "probability" || option == "in_degree" || option == "synapses" ||
+                      option == "source_range" || option == "autapses";
+  if (wiring) return OptionChange::needs_reset_parameters;
+  return option.ends_with("features") ? OptionChange::refused
+                                      : ConnectionLayerImpl::option_change(option);
+}
+
 // How many synapses were drawn depends on the seed, so a load may change the tensors' lengths.
 void SparseConnection::keep(Tensor& member, const std::string& name, const Tensor& value) {
   put(member, name, value);
   if (&member == &offsets) return;
+  watch_tensor(name, member, {.resizable = true});
   declare({name, &member == &weight ? Lifetime::parameter : Lifetime::persistent,
            [&member] { return member.detach(); },
            [&member](const Tensor& loaded) {
              if (loaded.numel() != member.numel()) {
+               const OrdinaryTensors guard;
                member.set_data(at::empty(loaded.sizes(), member.options()));
                member.mutable_grad().reset();
              }
@@ -107,8 +184,8 @@ void SparseConnection::bind_wiring() {
   check_wiring();
   afferent_offsets_.clear();
   sources_.reset();
-  host_offsets_ = offsets.cpu();
-  host_targets_ = targets.cpu();
+  host_offsets_ = offsets.cpu().contiguous();
+  host_targets_ = targets.cpu().contiguous();
   offsets_ = host_offsets_.const_data_ptr<int64_t>();
   targets_ = host_targets_.const_data_ptr<int32_t>();
 }
@@ -123,6 +200,7 @@ Shape SparseConnection::bind_sources(const Shape& sources) {
 }
 
 void SparseConnection::index_for_tensors() {
+  sources_.reset();
   sources_ = sources();
   axons_ = has_synapse_delays() ? sources_ + (delay.to(at::kLong) - min_delay()) * in_ : sources_;
   index_by_target();
@@ -179,22 +257,22 @@ Tensor SparseConnection::correlate(const Tensor& axons, const Tensor& currents) 
 }
 
 Tensor SparseConnection::sources() const {
-  return sources_.defined() ? sources_
-                            : at::repeat_interleave(offsets.diff(), std::optional(targets.numel()));
+  const bool current = sources_.defined() && verified_[0] == version_of(offsets);
+  return current ? sources_ : at::repeat_interleave(offsets.diff(), std::optional(targets.numel()));
 }
 
 Tensor SparseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
-  return sources.new_zeros({sources.size(0), out_})
-      .index_add_(1, targets, sources.index_select(1, this->sources()) * weights);
+  const Tensor terms = widened(sources).index_select(1, this->sources()) * weights;
+  return terms.new_zeros({sources.size(0), out_}).index_add_(1, targets, terms);
 }
 
 Tensor SparseConnection::apply_transposed(const Tensor& currents, const Tensor& weights) const {
-  return currents.new_zeros({currents.size(0), in_})
-      .index_add_(1, sources(), currents.index_select(1, targets) * weights);
+  const Tensor terms = widened(currents).index_select(1, targets) * weights;
+  return terms.new_zeros({currents.size(0), in_}).index_add_(1, sources(), terms);
 }
 
 Tensor SparseConnection::outer(const Tensor& sources, const Tensor& currents) const {
-  const Tensor from = this->sources(), sum = at::zeros_like(weight);
+  const Tensor from = this->sources(), sum = at::zeros_like(weight, placement().wide().dtype);
   for (int64_t r = 0; r < sources.size(0); ++r) {
     sum.addcmul_(sources[r].index_select(0, from), currents[r].index_select(0, targets));
   }
@@ -238,9 +316,6 @@ Fan SparseConnection::to_target(int64_t target) {
 }
 
 SparseImpl::SparseImpl(const SparseOptions& given) : Configured(given) {
-  const int ways = options.probability().has_value() + options.in_degree().has_value() +
-                   options.synapses().has_value();
-  if (ways != 1) throw OptionError({}, "give exactly one of probability, in_degree and synapses");
   define(options.settings());
 }
 
@@ -270,6 +345,9 @@ void SparseImpl::wire_listed() {
 }
 
 void SparseImpl::wire() {
+  const int ways = options.probability().has_value() + options.in_degree().has_value() +
+                   options.synapses().has_value();
+  if (ways != 1) throw OptionError({}, "give exactly one of probability, in_degree and synapses");
   if (options.synapses()) return wire_listed();
   const int64_t in = options.in_features(), out = options.out_features();
   const Shape range = options.source_range().value_or(Shape{0, in});

@@ -1,5 +1,8 @@
 // How a connection's weights and delays start.
+#include <c10/util/ScopeExit.h>
+
 #include "connections/delay_line.h"
+#include "internals.h"
 #include "pool.h"
 #include "snn/core/cpu.h"
 #include "snn/core/distributed.h"
@@ -51,15 +54,24 @@ void ConnectionLayerImpl::define(ConnectionSettings settings) {
   resolve_delays();
   await_part();
   rewire();
+  for (const auto& [name, member] :
+       {std::pair("bias", &bias), {"mask", &mask}, {"delay", &delay}}) {
+    if (!member->defined()) watch_tensor(name, *member);
+  }
+  Internals::accept_options(*this);
 }
 
 void ConnectionLayerImpl::rewire() {
-  wire();
+  {
+    const OrdinaryTensors guard;
+    wire();
+  }
   wired_version_ = version_of(weight);
+  structure_ = buffers(false);
 }
 
 Module::Role ConnectionLayerImpl::role() const {
-  // Its part is built afresh, from the same random numbers as the whole was.
+  // Its shard is built afresh, from the same random numbers as the whole was.
   if (!part() && version_of(weight).second != wired_version_.second) {
     refuse_division(
         "its weights have been changed; distribute the network first, and then load them");
@@ -107,13 +119,30 @@ bool ConnectionLayerImpl::resolve_delays() {
 void ConnectionLayerImpl::refresh() {
   const bool had_own = has_synapse_delays();
   if (!resolve_delays() || !(had_own || has_synapse_delays())) return;
-  // The delays are in ms, and the network's dt has arrived. Weights that exist already are kept
-  // where the order of synapses does not depend on their delays.
-  const Tensor kept = weight.dim() > 1 ? weight.clone() : Tensor();
-  const Tensor kept_bias = bias.defined() ? bias.clone() : Tensor();
-  rewire();
-  if (kept.defined() && !weight.equal(kept)) weight.copy_(kept);
-  if (kept_bias.defined()) bias.copy_(kept_bias);
+  // The delays are in ms, and dt has changed. They are drawn from the clock's stream, which clones
+  // and checkpoints carry, so that all of those get the same ones.
+  const Random own = std::exchange(wiring_, random().fork(0));
+  const bool as_wired = version_of(weight) == wired_version_ && own.key == wiring_.key;
+  const auto restore = c10::make_scope_exit([&] { wiring_ = own; });
+  const OrdinaryTensors guard;
+  redraw_delays();
+  structure_ = buffers(false);
+  wired_version_ = as_wired ? version_of(weight) : Version(nullptr, -1);
+}
+
+void ConnectionLayerImpl::redraw_delays() {
+  std::vector<std::pair<Tensor, Tensor>> kept;  // each tensor, and its present memory
+  for (const Tensor& tensor : {weight, bias, mask}) {
+    if (tensor.defined()) kept.emplace_back(tensor, tensor.detach());
+  }
+  wire();
+  for (const auto& [tensor, memory] : kept) tensor.set_data(memory);
+}
+
+Module::OptionChange ConnectionLayerImpl::option_change(const std::string& option) const {
+  if (option == "init" || option == "weight") return OptionChange::needs_reset_parameters;
+  const bool ours = option.find("delay") != std::string::npos || option.ends_with("trace");
+  return ours ? OptionChange::refused : OptionChange::unknown;
 }
 
 std::optional<int64_t> ConnectionLayerImpl::lag() const {
@@ -125,13 +154,23 @@ std::optional<int64_t> ConnectionLayerImpl::lag() const {
 void ConnectionLayerImpl::choose_lag(int64_t steps) { min_delay_ = max_delay_ = steps; }
 
 void ConnectionLayerImpl::reset_parameters() {
+  const auto changed = Internals::options_to_reset(*this);
+  for (const AnyOption* option : changed) {
+    const std::string_view name = option->name();
+    if (name == "init") decode(option->describe(), settings_.init);
+    if (name == "weight") decode(option->describe(), settings_.weight);
+  }
   wiring_ = new_random_stream();
   rewire();
+  Internals::accept_options(*this, changed);
 }
 
 void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Tensor& value) {
-  const Tensor placed = placement().convert(value);
-  if (member.defined()) {
+  const Tensor placed = ordinary(placement().convert(value));
+  const auto parameters = named_parameters(false), buffers = named_buffers(false);
+  if (const Tensor* registered =
+          parameters.contains(name) ? parameters.find(name) : buffers.find(name)) {
+    member = *registered;
     member.set_data(placed);
     member.mutable_grad().reset();
   } else if (&member == &weight || &member == &bias) {
@@ -139,6 +178,7 @@ void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Ten
   } else {
     member = register_buffer(name, placed);
   }
+  watch_tensor(name, member);
 }
 
 void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double fan_out) {

@@ -36,13 +36,13 @@ auto reshaping_to(const Signal& signal) {
 Shape DropoutImpl::prepare(const Shape& input) {
   const Clock& now = clock();
   const bool current = mask_.defined() && drawn_at_.stream == now.stream &&
-                       drawn_at_.sample == now.sample && mask_.device() == placement().device &&
-                       mask_.scalar_type() == placement().dtype &&
+                       drawn_at_.sample == now.sample &&
                        mask_.sizes() == c10::IntArrayRef(input.after({1, now.batch}));
   if (current || !is_training()) return input;
   auto draws = draws_of(*this, 1);
   draws.first_step = 0;
-  mask_ = draw_tensor(draws, cpu::Distribution::uniform, input, placement()).ge_(options.p());
+  mask_ =
+      draw_tensor(draws, cpu::Distribution::uniform, input, placement().wide()).ge_(options.p());
   if (options.p() < 1) mask_.div_(1 - options.p());
   drawn_at_ = now;
   return input;

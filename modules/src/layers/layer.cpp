@@ -50,10 +50,12 @@ void LayerImpl::assemble(const ConnectionLayer& connection, const std::vector<Me
 }
 
 ConnectionLayer LayerImpl::connection() const {
+  apply_changes();
   return std::dynamic_pointer_cast<ConnectionLayerImpl>(entries().front().member.module());
 }
 
 Neuron LayerImpl::neuron() const {
+  apply_changes();
   for (auto entry = entries().rbegin(); entry != entries().rend(); ++entry) {
     if (auto found = std::dynamic_pointer_cast<NeuronImpl>(entry->member.module())) return found;
   }
@@ -62,11 +64,18 @@ Neuron LayerImpl::neuron() const {
 
 std::optional<Shape> LayerImpl::output_shape() const {
   const auto own = SequentialImpl::output_shape();
-  return own || size() != 2 ? own : connection()->output_shape();
+  return own || size() != 2 || !connection() ? own : connection()->output_shape();
 }
 
 Description LayerImpl::describe() const {
-  if (!is_chain()) return NetworkImpl::describe();  // NOLINT(bugprone-parent-virtual-call)
+  apply_changes();
+  // A Layer's options can say only this: "connection", "between0", "between1", ..., "neuron".
+  bool regular = is_chain() && size() >= 2 && entries().front().name == "connection" &&
+                 connection() && entries().back().name == "neuron" &&
+                 entries().back().member.module()->as<NeuronImpl>();
+  for (size_t k = 1; regular && k + 1 < size(); ++k)
+    regular = entries()[k].name == concat("between", k - 1);
+  if (!regular) return SequentialImpl::describe();
   auto description = describe_container("Layer");
   for (const Entry& entry : entries()) {
     if (entry.name == "connection" || entry.name == "neuron") {

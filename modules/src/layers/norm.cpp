@@ -1,9 +1,49 @@
 #include "snn/modules/norm.h"
 
+#include <ATen/OpMathType.h>
+
 #include "cpu/pointwise.h"
 #include "snn/modules/model.h"
 
 namespace snn {
+namespace {
+
+// The backward pass of one normalisation, with its own copy of all that it reads.
+struct NormBackward {
+  Tensor x, gamma;
+  Tensor mean, spread;  // the batch's inverse standard deviation if `by_batch`, else a variance
+  bool by_batch;
+  double eps;
+  Tensor weight, bias;                  // undefined if they are frozen
+  std::shared_ptr<Communicator> ranks;  // set if the statistics are those of all ranks
+
+  Tensor operator()(const Tensor& gradient) const {
+    const Tensor none;
+    const bool sums = weight.defined() || ranks;
+    const auto [g_x, g_weight, g_bias] = at::native_batch_norm_backward(
+        at::empty_like(x).copy_(gradient), x, gamma, by_batch ? none : mean,
+        by_batch ? none : spread, by_batch ? mean : none, by_batch ? spread : none, by_batch, eps,
+        {true, sums, sums});
+    if (ranks) g_x.movedim(1, -1).sub_(through_statistics(g_weight, g_bias));
+    if (weight.defined()) {
+      gradient_of(weight).add_(g_weight);
+      gradient_of(bias).add_(g_bias);
+    }
+    return g_x.to(gradient.scalar_type());
+  }
+
+  // gamma / sigma * (<g> + z <g z>), with z the normalised input and <> the mean over all ranks. A
+  // rank's gradient is that of its own mean loss, so it counts in proportion to its samples.
+  Tensor through_statistics(const Tensor& g_weight, const Tensor& g_bias) const {
+    const auto own = static_cast<double>(x.numel()) / static_cast<double>(x.size(1));
+    const Tensor sums = at::stack({g_weight, g_bias, at::ones_like(g_bias)}) * own;
+    ranks->sum(sums);
+    const Tensor means = sums / (sums[2] * own), inverse_std = (spread + eps).rsqrt();
+    return gamma * inverse_std * (means[1] + (x.movedim(1, -1) - mean) * inverse_std * means[0]);
+  }
+};
+
+}  // namespace
 
 BatchNormImpl::BatchNormImpl(const BatchNormOptions& given) : Configured(given) {
   const int64_t features = options.num_features();
@@ -12,6 +52,11 @@ BatchNormImpl::BatchNormImpl(const BatchNormOptions& given) : Configured(given) 
   running_mean = register_buffer("running_mean", torch::empty(features));
   running_var = register_buffer("running_var", torch::empty(features));
   num_batches_tracked = register_buffer("num_batches_tracked", torch::empty({}, torch::kInt64));
+  watch_tensor("weight", weight);
+  watch_tensor("bias", bias);
+  watch_tensor("running_mean", running_mean, {.wide = true});
+  watch_tensor("running_var", running_var, {.wide = true});
+  watch_tensor("num_batches_tracked", num_batches_tracked);
   declare("adapting", adapting_);
   reset_parameters();
 }
@@ -49,52 +94,106 @@ Shape BatchNormImpl::prepare(const Shape& input) {
   return input;
 }
 
-// The weight of this step in the running statistics.
+// The weight of this update in the running statistics.
 double BatchNormImpl::count_step() {
   num_batches_tracked.add_(1);
   return options.momentum() > 0 ? options.momentum() : 1 / num_batches_tracked.item<double>();
+}
+
+std::tuple<Tensor, Tensor, double> BatchNormImpl::moments(const Tensor& x) const {
+  const Tensor rows = x.movedim(1, -1).flatten(0, -2);
+  if (!ranks_) return {rows.mean(0), rows.square().mean(0), rows.size(0)};
+  const Tensor wide = rows.to(at::kDouble), ones = at::ones_like(wide[0]);
+  const Tensor update = ones * num_batches_tracked;
+  const Tensor sums = at::stack({wide.sum(0), wide.square().sum(0), ones * rows.size(0), update});
+  ranks_->sum(sums);
+  if (!sums[3].equal(update * ranks_->size())) {
+    throw RunError(label(), " is at different steps on different ranks, so they cannot share its ",
+                   "statistics; give all ranks the same network, and equally many samples");
+  }
+  return {sums[0] / sums[2], sums[1] / sums[2], sums[2][0].item<double>()};
 }
 
 // With d = x - mean: mean += m <d>, and var <- (1 - m) var + m (<d^2> - m <d>^2), which is the
 // variance of the mixture, and so needs no more than one sample.
 void BatchNormImpl::adapt(const Tensor& x) {
   const double m = count_step();
-  const Tensor d = x.movedim(1, -1).flatten(0, -2) - running_mean;
-  const Tensor drift = d.mean(0);
-  running_var.lerp_(d.square().mean(0) - m * drift.square(), m);
+  const auto [drift, square, count] = moments((x.movedim(1, -1) - running_mean).movedim(-1, 1));
+  running_var.lerp_((square - m * drift.square()).to(x.scalar_type()), m);
   running_mean.add_(drift, m);
 }
 
-Tensor BatchNormImpl::normalise(const Tensor& given,
-                                std::function<Tensor(const Tensor&)>* backward) {
+Tensor BatchNormImpl::normalise(const Tensor& given, Backward* backward) {
+  if (options.over_time()) {
+    throw OptionError({"norm", "over_time"},
+                      "cannot act on a membrane, whose next step depends on this one's result; put "
+                      "a BatchNorm in front of the neurons instead");
+  }
+  return normalise_rows(given, backward).output.to(given.scalar_type());
+}
+
+BatchNormImpl::Normalised BatchNormImpl::normalise_rows(const Tensor& rows, Backward* backward) {
+  const torch::Dtype dtype = running_mean.scalar_type();
   // One layout, whatever the input's, because the order of the sums follows it.
-  const Tensor x = given.contiguous(given.dim() == 4 ? at::MemoryFormat::ChannelsLast
-                                                     : at::MemoryFormat::Contiguous);
-  const bool by_batch = is_training() && !adapting();
-  if (by_batch && x.numel() == x.size(1)) {
+  const Tensor x = rows.to(dtype).contiguous(rows.dim() == 4 ? at::MemoryFormat::ChannelsLast
+                                                             : at::MemoryFormat::Contiguous);
+  const bool synced = uses_batch() && ranks_, by_batch = uses_batch() && !synced;
+  const auto refuse_single_sample = [this] {
     throw ShapeError(label(),
                      " cannot take the statistics of a single sample; use a larger batch, ",
                      "eval(), or adapt_norms()");
-  }
-  if (adapting()) adapt(x);
-  const auto [y, mean, inverse_std] =
-      at::native_batch_norm(x, weight, bias, running_mean, running_var, by_batch,
-                            by_batch ? count_step() : 0, options.eps());
-  if (!backward) return y;
-  *backward = [this, x, by_batch, mean = by_batch ? mean : running_mean.clone(),
-               spread = by_batch ? inverse_std : running_var.clone()](const Tensor& gradient) {
-    const Tensor none;
-    const auto [g_x, g_weight, g_bias] = at::native_batch_norm_backward(
-        at::empty_like(x).copy_(gradient), x, weight, by_batch ? none : mean,
-        by_batch ? none : spread, by_batch ? mean : none, by_batch ? spread : none, by_batch,
-        options.eps(), {true, !frozen(), !frozen()});
-    if (!frozen()) {
-      gradient_of(weight).add_(g_weight);
-      gradient_of(bias).add_(g_bias);
-    }
-    return g_x;
   };
-  return y;
+  if (by_batch && x.numel() == x.size(1)) refuse_single_sample();
+  if (adapting()) adapt(x);
+  Tensor mean = running_mean, variance = running_var;
+  if (synced) {
+    const auto [first, second, count] = moments(x);
+    if (count == 1) refuse_single_sample();
+    mean = first.to(dtype);
+    variance = (second - first.square()).clamp_min(0).to(dtype);
+    const double m = count_step();
+    running_mean.lerp_(mean, m);
+    running_var.lerp_(variance * (count / (count - 1)), m);
+  }
+  const Tensor gamma = weight.to(dtype, false, /*copy=*/backward != nullptr);
+  const auto [y, batch_mean, inverse_std] =
+      at::native_batch_norm(x, gamma, bias.to(dtype), mean, variance, by_batch,
+                            by_batch ? count_step() : 0, options.eps());
+  if (backward) {
+    *backward = NormBackward{.x = x,
+                             .gamma = gamma,
+                             .mean = by_batch ? batch_mean : mean.clone(),
+                             .spread = by_batch ? inverse_std : variance.clone(),
+                             .by_batch = by_batch,
+                             .eps = options.eps(),
+                             .weight = frozen() ? Tensor() : weight,
+                             .bias = frozen() ? Tensor() : bias,
+                             .ranks = synced ? ranks_ : nullptr};
+  }
+  if (synced) return {y, mean, (variance + options.eps()).rsqrt()};
+  return {y, batch_mean, inverse_std};
+}
+
+// Eval mode has one mean and variance for all steps. They stand badly for a step's own if a quarter
+// of the steps have under a tenth of the average variance, or if the means vary more between steps
+// than the values do within one.
+void BatchNormImpl::warn_if_steps_differ(const std::vector<Normalised>& steps,
+                                         int64_t values_per_step) const {
+  std::vector<Tensor> means, variances;
+  for (const Normalised& step : steps) {
+    means.push_back(step.mean);
+    variances.push_back(step.inverse_std.pow(-2).mean());
+  }
+  const Tensor within = at::stack(variances), typical = within.mean();
+  const auto n = static_cast<double>(values_per_step);
+  const Tensor quiet_steps = (within < typical / 10).sum(),
+               between = at::stack(means).var(at::IntArrayRef{0}, false).mean();
+  const Tensor differ = (quiet_steps > static_cast<double>(steps.size()) / 4) |
+                        (between > 2 * typical * n / std::max(n - 1, 1.0));
+  if (!differ.item<bool>()) return;
+  warn_once(concat(label(), " has very different statistics at different steps, so eval mode, ",
+                   "which has one set for all steps, will disagree with training; set its option ",
+                   "over_time"));
 }
 
 void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
@@ -107,20 +206,33 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
                        output->write_data());
   }
   activity_.path = "tensor";
+  // Steps are normalised in segments that share their statistics: all together, or one by one.
+  const int64_t length = options.over_time() && !adapting() ? input->steps() : 1;
+  const auto segment = [length](const Tensor& all, int64_t k) {
+    return length == 1 ? all[k] : all.flatten(0, 1);
+  };
+  constexpr int64_t kCheckEvery = 64;
+  const bool check = uses_batch() && input->steps() > length && sequences_++ % kCheckEvery == 0;
   const Tensor result = empty_rows({input->steps(), input->batch()}, input->shape(), placement());
-  std::vector<std::function<Tensor(const Tensor&)>> backward(input->steps());
-  for (int64_t t = 0; t < input->steps(); ++t) {
-    result[t].copy_(normalise(input->tensor()[t], record ? &backward[t] : nullptr));
+  std::vector<Backward> backward(input->steps() / length);
+  std::vector<Normalised> statistics;
+  const Tensor values = record ? tape()->keep(input->tensor()) : input->tensor();
+  for (int64_t k = 0; k < std::ssize(backward); ++k) {
+    const Normalised rows = normalise_rows(segment(values, k), record ? &backward[k] : nullptr);
+    segment(result, k).copy_(rows.output);
+    if (check) statistics.push_back({{}, rows.mean, rows.inverse_std});
   }
+  if (check)
+    warn_if_steps_differ(statistics, input->batch() * input->width() / options.num_features());
   output->assign(result);
   if (!record) return;
   output->needs_gradient = true;
-  tape()->record([input, output, backward = std::move(backward)] {
+  tape()->record([input, output, segment, backward = std::move(backward)] {
     if (!output->gradient.defined()) return;
     const Tensor gradient =
         empty_rows({input->steps(), input->batch()}, input->shape(), input->placement());
-    for (int64_t t = 0; t < input->steps(); ++t)
-      gradient[t].copy_(backward[t](output->gradient[t]));
+    for (int64_t k = 0; k < std::ssize(backward); ++k)
+      segment(gradient, k).copy_(backward[k](segment(output->gradient, k)));
     input->add_gradient(gradient);
   });
 }
@@ -131,7 +243,13 @@ void adapt_norms(torch::nn::Module& module, bool on) {
   }
 }
 
-SNN_REGISTER(module_types(), BatchNormImpl, "BatchNorm", "batch norm, a step at a time",
+void sync_norms(torch::nn::Module& module, const std::shared_ptr<Communicator>& ranks) {
+  for (const auto& [path, member] : spiking_modules(module)) {
+    if (auto* norm = dynamic_cast<BatchNormImpl*>(member)) norm->sync_over(ranks);
+  }
+}
+
+SNN_REGISTER(module_types(), BatchNormImpl, "BatchNorm", "batch norm, per step or over time",
              R"({"num_features": 6})");
 
 }  // namespace snn

@@ -7,6 +7,7 @@ namespace snn {
 
 void detail::Pool::define(PoolKind kind, const PoolOptions& options) {
   kind_ = kind;
+  input_ = {};
   kernel_ = both_axes("kernel_size", options.kernel_size());
   stride_ = both_axes("stride", options.stride().value_or(kernel_));
   padding_ = both_axes("padding", options.padding());
@@ -17,6 +18,7 @@ void detail::Pool::define(PoolKind kind, const PoolOptions& options) {
 
 void detail::Pool::define(PoolKind kind, const AdaptivePoolOptions& options) {
   kind_ = kind;
+  input_ = {};
   output_size_ = both_axes("output_size", options.output_size());
 }
 
@@ -105,16 +107,17 @@ void detail::Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output)
                  : at::avg_pool2d(x, kernel_, stride_, padding_, false, true, divisor);
   }
   output->assign(y.unflatten(0, {input->steps(), input->batch()}));
-  record(input, output, [=, this](const Tensor& gradient) {
-    const Tensor g = gradient.flatten(0, 1);
-    const Tensor result = maximum ? at::zeros(x.sizes(), x.options())
-                                        .flatten(2)
-                                        .scatter_add_(2, winners.flatten(2), g.flatten(2))
-                          : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
-                                     : at::avg_pool2d_backward(g, x, kernel_, stride_, padding_,
-                                                               false, true, divisor);
-    return result.reshape(input->shape().after({input->steps(), input->batch()}));
-  });
+  record(input, output,
+         [=, kernel = kernel_, stride = stride_, padding = padding_](const Tensor& gradient) {
+           const Tensor g = gradient.flatten(0, 1);
+           const Tensor result = maximum ? at::zeros(x.sizes(), x.options())
+                                               .flatten(2)
+                                               .scatter_add_(2, winners.flatten(2), g.flatten(2))
+                                 : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
+                                            : at::avg_pool2d_backward(g, x, kernel, stride, padding,
+                                                                      false, true, divisor);
+           return result.reshape(input->shape().after({input->steps(), input->batch()}));
+         });
 }
 
 SNN_REGISTER(module_types(), MaxPool2dImpl, "MaxPool2d", "the maximum of each window",

@@ -5,6 +5,7 @@
 namespace snn {
 
 std::shared_ptr<Dynamics> CobaLIFOptions::dynamics(double dt) const {
+  detail::expect_stable("tau", 1 / tau().tensor(), dt);
   return make_dynamics(
       models::CobaLIF(),
       {threshold(), v_reset(), dt / tau().tensor(), v_rest().tensor() + current().tensor(),
@@ -14,11 +15,16 @@ std::shared_ptr<Dynamics> CobaLIFOptions::dynamics(double dt) const {
 }
 
 std::shared_ptr<Dynamics> IzhikevichOptions::dynamics(double dt) const {
+  detail::expect_stable("a", a().tensor(), dt);
+  // Near rest, at -70 mV, v relaxes at the rate -(0.08 v + 5) = 0.6 / ms.
+  detail::expect_stable("dt", Values(0.6).tensor(), dt);
   return make_dynamics(models::Izhikevich(), {threshold(), c(), d(), dt, current(), a(), b()},
                        {c(), u_init().value_or(b().tensor() * c().tensor())});
 }
 
 std::shared_ptr<Dynamics> AdExOptions::dynamics(double dt) const {
+  detail::expect_stable("capacitance", g_leak().tensor() / capacitance().tensor(), dt);
+  detail::expect_stable("tau_w", 1 / tau_w().tensor(), dt);
   return make_dynamics(models::AdEx(),
                        {threshold(), v_reset().value_or(v_rest()), b(), dt, current(),
                         capacitance(), g_leak(), v_rest(), v_t(), slope(), tau_w(), a()},

@@ -47,12 +47,22 @@ TV where(const TV& mask, const TV& yes, const TV& no) {
   return at::where(mask.raw, fill(yes), fill(no));
 }
 
+// x <- x - dt rate x overshoots beyond dt rate = 1, and grows without bound beyond 2.
+void detail::expect_stable(const std::string& option, const Tensor& rate, double dt) {
+  const double fastest = rate.numel() ? rate.max().item<double>() : 0;
+  if (dt * fastest <= 1 + 1e-6) return;
+  throw UnstableStep({option}, concat("gives a time constant of ", 1 / fastest, " ms, for which ",
+                                      "forward Euler is unstable at dt = ", dt,
+                                      " ms; make dt at most that, or the time constant longer"));
+}
+
 Leak::Leak(const std::string& name, const std::optional<Values>& given_decay,
            const std::optional<Values>& tau, const std::string& form, double dt, double fallback) {
   if (given_decay && tau) {
     throw OptionError({name + "tau"}, concat("give either this or ", name, "decay, not both"));
   }
   const bool euler = form == "exponential";
+  if (tau && euler) detail::expect_stable(name + "tau", 1 / tau->tensor(), dt);
   if (tau) {
     decay = euler ? 1 - dt / tau->tensor() : (-dt / tau->tensor()).exp();
   } else {

@@ -37,6 +37,7 @@ void NeuronImpl::bind_fused() {
   pass_.slots = std::max(dynamics_->saved, 1) + (settings_.firing.saves_margin() ? 1 : 0);
   if (threshold_offset.defined()) {
     if (!is_rows(threshold_offset, shape_)) {
+      const OrdinaryTensors guard;
       threshold_offset.set_data(empty_rows({}, shape_, placement()).copy_(threshold_offset));
     }
     pass_.offset = threshold_offset.const_data_ptr<float>();
@@ -75,21 +76,22 @@ void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tenso
   for (size_t k = 0; k < inputs.size(); ++k) sources.push_back(inputs[k]);
   output->needs_gradient = true;
   Tape& recorder = *tape();
-  recorder.record([this, &recorder, sources, output, saved] {
-    NeuronPass pass = pass_;
-    pass.steps = output->steps();
-    pass.saved = saved.mutable_data_ptr<float>();
-    for (size_t k = 0; k < dynamics_->states.size(); ++k) {
-      Tensor& adjoint = recorder.adjoint(this, static_cast<int64_t>(k));
-      if (!adjoint.defined()) adjoint = empty_rows({pass.batch}, shape_, placement()).zero_();
-      if (!is_rows(adjoint, shape_))
-        adjoint = empty_rows({pass.batch}, shape_, placement()).copy_(adjoint);
+  recorder.record([key = this, &recorder, sources, output, saved, pass = pass_,
+                   dynamics = dynamics_, tables = tables_]() mutable {
+    const Shape& shape = output->shape();
+    const Placement& placement = output->placement();
+    pass.queue = placement.queue();
+    for (size_t k = 0; k < dynamics->states.size(); ++k) {
+      Tensor& adjoint = recorder.adjoint(key, static_cast<int64_t>(k));
+      if (!adjoint.defined()) adjoint = empty_rows({pass.batch}, shape, placement).zero_();
+      if (!is_rows(adjoint, shape))
+        adjoint = empty_rows({pass.batch}, shape, placement).copy_(adjoint);
       pass.state[k] = adjoint.mutable_data_ptr<float>();
     }
     std::optional<Signal> given;
     if (const Tensor gradient = std::exchange(output->gradient, {}); gradient.defined()) {
       const bool constant = gradient.stride(0) == 0;
-      given.emplace(constant ? gradient.narrow(0, 0, 1) : gradient, placement());
+      given.emplace(constant ? gradient.narrow(0, 0, 1) : gradient, placement);
       pass.output_gradient = {given->data(), constant ? 0 : pass.batch * pass.width};
     }
     std::vector<Tensor> gradients(sources.size());
@@ -97,11 +99,11 @@ void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tenso
       if (!sources[k] || !sources[k]->needs_gradient) continue;
       // A neuron reads what it saved of a step before it writes that step's gradient.
       gradients[k] = k == 0 && pass.slots == 1
-                         ? from_rows(saved.view({pass.steps, pass.batch, pass.width}), shape_)
-                         : empty_rows({pass.steps, pass.batch}, shape_, placement());
+                         ? from_rows(saved.view({pass.steps, pass.batch, pass.width}), shape)
+                         : empty_rows({pass.steps, pass.batch}, shape, placement);
       pass.input_gradients[k] = gradients[k].mutable_data_ptr<float>();
     }
-    dynamics_->backward(pass);
+    dynamics->backward(pass);
     for (size_t k = 0; k < sources.size(); ++k) {
       if (gradients[k].defined()) sources[k]->add_gradient(gradients[k]);
     }

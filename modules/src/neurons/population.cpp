@@ -5,6 +5,7 @@
 
 #include "draws.h"
 #include "exchange.h"
+#include "internals.h"
 #include "pool.h"
 #include "tensor_memory.h"
 
@@ -28,12 +29,16 @@ void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynam
   settings_ = std::move(settings);
   dynamics_ = std::move(dynamics);
   options_ = &options;
+  dynamics_dt_ = dt();
   for (size_t k = 0; dynamics_ && k < dynamics_->states.size(); ++k) {
     declare(dynamics_->states[k], state_[k], Lifetime::transient, 1);
   }
   if (settings_.firing.refractory > 0) declare("refractory", wait_, Lifetime::transient, 1);
   if (settings_.trace) trace_ = std::make_unique<Trace>(*this, "trace", *settings_.trace, true);
   if (settings_.norm) norm = register_module("norm", BatchNorm(*settings_.norm));
+  if (norm) built_norm_ = norm.ptr();
+  Internals::accept_options(*this);
+  watch_tensor("threshold_offset", threshold_offset);
   if (settings_.firing.homeostatic) make_homeostatic();
   if (settings_.winner_take_all && !spiking()) {
     throw OptionError({"winner_take_all"}, "needs the output 'spikes'");
@@ -48,9 +53,54 @@ void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynam
 }
 
 void NeuronImpl::redefine(std::shared_ptr<Dynamics> dynamics) {
+  // A parameter that is kept as a buffer follows its option, but keeps a loaded value otherwise.
+  for (const auto& [index, buffer] : persisted_) {
+    const Tensor& value = dynamics->parameters[index].tensor();
+    if (dt() != dynamics_dt_ || value.equal(dynamics_->parameters[index].tensor())) continue;
+    buffer.copy_(value.reshape(-1).expand(buffer.numel()).reshape(buffer.sizes()));
+  }
   dynamics_ = std::move(dynamics);
+  dynamics_dt_ = dt();
   constants_.clear();
+  saved_.reset();
   bound_ = false;
+}
+
+void NeuronImpl::redefine(const NeuronSettings& settings, std::shared_ptr<Dynamics> dynamics) {
+  const bool homeostatic = settings_.firing.homeostatic;
+  settings_.firing = settings.firing;
+  settings_.firing.homeostatic = homeostatic;
+  settings_.winner_take_all = settings.winner_take_all;
+  settings_.noise = settings.noise;
+  settings_.v_init = settings.v_init;
+  settings_.v_init_max = settings.v_init_max;
+  redefine(std::move(dynamics));
+}
+
+std::shared_ptr<Dynamics> NeuronImpl::dynamics_for_dt(
+    const std::function<std::shared_ptr<Dynamics>(double)>& make) {
+  constexpr double kAlwaysStable = 1e-12;  // ms
+  step_problem_.clear();
+  try {
+    return make(dt());
+  } catch (const detail::UnstableStep& error) {
+    step_problem_ = error.what();
+    return make(kAlwaysStable);
+  }
+}
+
+// The norm is a module of its own, but it is described by the neuron's option.
+void NeuronImpl::follow_children() {
+  if (!norm && !built_norm_) return;
+  if (!norm || norm.ptr() != built_norm_ || !std::ranges::count(children(), built_norm_)) {
+    throw Error("the norm of ", label(), " cannot be replaced, added or removed; put the old one ",
+                "back, or build a new neuron with the option norm");
+  }
+  Internals::apply_changes(*norm);
+  if (std::exchange(norm_revision_, Internals::revision(*norm)) == Internals::revision(*norm))
+    return;
+  options_->parse({{"norm", norm->options.describe()}});
+  Internals::accept_options(*this);
 }
 
 void NeuronImpl::make_homeostatic() {
@@ -58,11 +108,15 @@ void NeuronImpl::make_homeostatic() {
   if (!settings_.shape || !settings_.firing.fires) {
     throw OptionError({"homeostatic"}, "needs neurons that fire and have a shape; give them one");
   }
+  apply_changes();
   options_->parse({{"homeostatic", true}});
+  Internals::accept_options(*this);
   settings_.firing.homeostatic = true;
+  const OrdinaryTensors guard;
   threshold_offset = register_buffer(
-      "threshold_offset", empty_rows({}, part() ? part()->size() : *settings_.shape, placement()));
-  threshold_offset.zero_();
+      "threshold_offset",
+      empty_rows({}, part() ? part()->size() : *settings_.shape, placement().wide()).zero_());
+  watch_tensor("threshold_offset", threshold_offset, {.wide = true});
 }
 
 Module::Role NeuronImpl::role() const {
@@ -76,8 +130,10 @@ Module::Role NeuronImpl::role() const {
 }
 
 void NeuronImpl::take_part() {
-  if (threshold_offset.defined()) threshold_offset.set_data(part()->select(threshold_offset));
   bound_ = false;
+  if (!threshold_offset.defined()) return;
+  threshold_offset.set_data(part()->select(threshold_offset));
+  watch_tensor("threshold_offset", threshold_offset, {.wide = true});
 }
 
 Division NeuronImpl::division_of(const std::string& name) const {
@@ -85,7 +141,9 @@ Division NeuronImpl::division_of(const std::string& name) const {
 }
 
 void NeuronImpl::persist_parameter(size_t index, const std::string& name, const Tensor& initial) {
-  persisted_[index] = register_buffer(name, placement().convert(initial, true));
+  const OrdinaryTensors guard;
+  persisted_[index] = register_buffer(name, placement().wide().convert(initial, true));
+  watch_tensor(name, persisted_[index], {.wide = true});
 }
 
 std::vector<std::string> NeuronImpl::ports() const {
@@ -114,7 +172,7 @@ Tensor NeuronImpl::whole_state(const std::string& name) const {
 
 // Shapes one value, one per channel or one per neuron so that it broadcasts over the population.
 Tensor NeuronImpl::spread(const Tensor& values) const {
-  if (values.numel() == 1) return values.reshape({});
+  if (values.numel() == 1) return values.dim() == 0 ? values : values.reshape({});
   if (part() && values.numel() == part()->whole) return part()->select(values.reshape(-1));
   if (values.numel() == shape_.numel()) return values.reshape(shape_);
   if (shape_.is_image() && values.numel() == shape_[0]) return values.reshape({-1, 1, 1});
@@ -130,28 +188,36 @@ void NeuronImpl::bind_parameters() {
   if (bound_ && versions == persisted_versions_) return;
 
   constants_.clear();
-  tables_.assign(dynamics_->parameters.size(), {});
-  for (size_t k = 0; k < tables_.size(); ++k) {
+  const Placement wide = placement().wide();
+  std::vector<Tensor> tables(dynamics_->parameters.size());
+  for (size_t k = 0; k < tables.size(); ++k) {
     const auto buffer = persisted_.find(k);
     const Tensor given =
         buffer == persisted_.end() ? dynamics_->parameters[k].tensor() : buffer->second;
     const Tensor values = spread(given);
     // A single number stays on the CPU, from where operators take it as a scalar.
-    constants_.push_back(values.dim() == 0 ? values.to(at::kCPU, placement().dtype)
-                                           : placement().convert(values));
+    constants_.push_back(values.dim() == 0 ? values.to(at::kCPU, wide.dtype, false, true)
+                                           : wide.convert(values, true));
     if (placement().dtype != at::kFloat) continue;
-    const bool each = values.dim() > 0 && values.numel() == shape_.numel();
+    if (values.dim() == 0) {
+      tables[k] =
+          at::full({2 + NeuronPass::padding}, constants_.back().item(), placement().options());
+      pass_.parameters[k] = {tables[k].const_data_ptr<float>(), 1};
+      continue;
+    }
+    const bool each = values.numel() == shape_.numel();
     const Tensor period = placement().convert(each ? to_rows(values, shape_) : values).reshape(-1);
     const int64_t length = std::max<int64_t>(period.numel(), 1);
-    tables_[k] =
+    tables[k] =
         period.numel() ? period.repeat(2 + NeuronPass::padding / length) : period.new_zeros(1);
-    pass_.parameters[k] = {tables_[k].const_data_ptr<float>(), length};
+    pass_.parameters[k] = {tables[k].const_data_ptr<float>(), length};
   }
+  tables_ = std::make_shared<const std::vector<Tensor>>(std::move(tables));
   initial_.clear();
   for (size_t k = 0; k < dynamics_->initial.size(); ++k) {
     const Values& values = k == 0 && settings_.v_init ? *settings_.v_init : dynamics_->initial[k];
     initial_.push_back(spread(values.tensor()));
-    if (initial_.back().dim() > 0) initial_.back() = placement().convert(initial_.back());
+    if (initial_.back().dim() > 0) initial_.back() = wide.convert(initial_.back());
   }
   persisted_versions_ = std::move(versions);
   bound_ = true;
@@ -160,8 +226,9 @@ void NeuronImpl::bind_parameters() {
 // Makes a state variable if there is none, and puts it in the order of rows.
 float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
   const int64_t batch = clock().batch;
+  const Placement wide = placement().wide();
   if (!state.defined()) {
-    state = empty_rows({batch}, shape_, placement());
+    state = empty_rows({batch}, shape_, wide);
     if (initial.defined() && initial.dim() > 0) {
       state.copy_(initial);
     } else if (const double value = initial.defined() ? *initial.const_data_ptr<double>() : 0;
@@ -173,13 +240,19 @@ float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
   } else if (state.sizes() != c10::IntArrayRef(shape_.after({batch}))) {
     throw ShapeError(label(), " holds state of shape ", state.sizes(), ", but its input needs ",
                      c10::IntArrayRef(shape_.after({batch})), "; call reset_state()");
-  } else if (!is_rows(state, shape_)) {
-    state = empty_rows({batch}, shape_, placement()).copy_(state);
+  } else if (!is_rows(state, shape_) || state.scalar_type() != wide.dtype) {
+    state = empty_rows({batch}, shape_, wide).copy_(state);
   }
   return placement().dtype == at::kFloat ? state.mutable_data_ptr<float>() : nullptr;
 }
 
 Shape NeuronImpl::prepare(const Shape& input) {
+  if (!step_problem_.empty()) throw Error(label(), ": ", step_problem_);
+  if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
+  if (threshold_offset.defined() && !settings_.firing.homeostatic) {
+    throw Error(label(), " is not homeostatic, so its threshold_offset would have no effect; call ",
+                "make_homeostatic() before assigning one");
+  }
   const Shape shape = part() ? part()->size() : settings_.shape.value_or(input);
   if (!input.empty()) expect_input(shape, input);
   if (shape != shape_) bound_ = false;
@@ -196,8 +269,9 @@ Shape NeuronImpl::prepare(const Shape& input) {
   if (!state_[0].defined() && settings_.v_init_max) {
     auto draws = draws_of(*this, 1);
     draws.random = draws.random.fork(1);
-    const Tensor share = draw_tensor(draws, cpu::Distribution::uniform, shape_, placement())[0];
-    const Tensor high = placement().convert(spread(settings_.v_init_max->tensor()));
+    const Tensor share =
+        draw_tensor(draws, cpu::Distribution::uniform, shape_, placement().wide())[0];
+    const Tensor high = placement().wide().convert(spread(settings_.v_init_max->tensor()));
     state_[0] = initial_[0] + share * (high - initial_[0]);
   }
   for (size_t k = 0; k < initial_.size(); ++k) pass_.state[k] = bind_state(state_[k], initial_[k]);

@@ -2,6 +2,7 @@
 // statistics of the whole batch.
 #include "draws.h"
 #include "snn/modules/neuron.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -22,8 +23,8 @@ Tensor winners(const Tensor& fired, const Tensor& membrane, const Shape& shape) 
 
 }  // namespace
 
-// noise * sigma * N(0, 1), where sigma is the spread of v over space, or over all of a vector's
-// batch.
+// noise * sigma * N(0, 1), where sigma is the standard deviation of v over space, or over all of a
+// vector's batch.
 Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
   if (v.numel() == (shape_.is_image() ? v.size(0) * v.size(1) : 1)) return at::zeros_like(v);
   auto draws = draws_of(*this, 1);
@@ -31,7 +32,7 @@ Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
   draws.first_step += t;
   const Tensor sigma = shape_.is_image() ? v.contiguous().std({2, 3}, 1, true) : v.std();
   return settings_.noise * sigma *
-         draw_tensor(draws, cpu::Distribution::normal, shape_, placement())[0];
+         draw_tensor(draws, cpu::Distribution::normal, shape_, placement().wide())[0];
 }
 
 void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record) {
@@ -48,7 +49,7 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
 
   for (int64_t t = 0; t < output->steps(); ++t) {
     for (size_t k = 0; k < inputs.size(); ++k) {
-      if (inputs[k]) in[k] = inputs[k]->tensor()[t];
+      if (inputs[k]) in[k] = widened(inputs[k]->tensor()[t]);
     }
     SavedStep step;
     Tensor membrane;
@@ -79,13 +80,15 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
   for (size_t k = 0; k < inputs.size(); ++k) sources.push_back(inputs[k]);
   output->needs_gradient = true;
   Tape& recorder = *tape();
-  recorder.record([this, &recorder, sources, output, p, saved = std::move(saved)]() mutable {
+  recorder.record([key = this, &recorder, sources, output, p, firing, dynamics = dynamics_,
+                   saved = std::move(saved)]() mutable {
+    const Placement wide = output->placement().wide();
     const auto zeros = [&](const Shape& leading) {
-      return empty_rows(leading, shape_, placement()).zero_();
+      return empty_rows(leading, output->shape(), wide).zero_();
     };
     std::vector<TensorValue> g, g_in(sources.size());
-    for (int64_t k = 0; k < std::ssize(dynamics_->states); ++k) {
-      const Tensor& adjoint = recorder.adjoint(this, k);
+    for (int64_t k = 0; k < std::ssize(dynamics->states); ++k) {
+      const Tensor& adjoint = recorder.adjoint(key, k);
       g.emplace_back(adjoint.defined() ? adjoint : zeros({output->batch()}));
     }
     std::vector<Tensor> gradients(sources.size());
@@ -94,15 +97,15 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
       SavedStep& step = saved[t];
       Cell<TensorValue> back{p.data(), step.state.data(), nullptr};
       back.margin = step.margin;
-      if (output->gradient.defined()) back.output = output->gradient[t];
-      dynamics_->step_backward(settings_.firing, back, g.data(), g_in.data(), [&] {
-        g[0] = g[0].raw.to(placement().dtype);
+      if (output->gradient.defined()) back.output = widened(output->gradient[t]);
+      dynamics->step_backward(firing, back, g.data(), g_in.data(), [&] {
+        g[0] = g[0].raw.to(wide.dtype);
         if (step.norm_backward) g[0] = step.norm_backward(g[0].raw);
       });
       for (size_t k = 0; k < sources.size(); ++k) gradients[k][t].copy_(g_in[k].raw);
     }
     for (int64_t k = 0; k < std::ssize(g); ++k) {
-      recorder.adjoint(this, k) = zeros({output->batch()}).add_(g[k].raw);
+      recorder.adjoint(key, k) = zeros({output->batch()}).add_(g[k].raw);
     }
     for (size_t k = 0; k < sources.size(); ++k) {
       if (sources[k]) sources[k]->add_gradient(gradients[k]);

@@ -2,6 +2,7 @@
 
 #include "device_kernels.h"
 #include "snn/modules/functional.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -29,7 +30,9 @@ Tensor functional::trace_step(const Tensor& trace, const Tensor& spikes,
 
 Trace::Trace(Stateful& owner, const std::string& name, TraceOptions given, bool per_neuron)
     : options(std::move(given)) {
-  within(name, [&] { decay_and_gain(options, 1); });
+  if (options.decay() && options.tau()) {
+    throw OptionError({name, "tau"}, "give either this or decay, not both");
+  }
   const auto axis = [&](int64_t at) { return per_neuron ? Division(at) : Division(); };
   owner.declare(name, value, Lifetime::transient, axis(1));
   if (options.history() > 0) owner.declare(name + "_recent", recent, Lifetime::transient, axis(2));
@@ -37,10 +40,16 @@ Trace::Trace(Stateful& owner, const std::string& name, TraceOptions given, bool 
     owner.declare(name + "_last_spike", last_spike, Lifetime::transient, axis(1));
 }
 
+void Trace::set_dt(double dt) {
+  if (dt == dt_) return;
+  std::tie(decay_, gain_) = decay_and_gain(options, dt);
+  dt_ = dt;
+}
+
 void Trace::bind(const Signal& spikes, double dt) {
-  if (dt != dt_) std::tie(decay_, gain_) = decay_and_gain(options, dt_ = dt);
+  set_dt(dt);
   if (value.defined() && value.is_same(bound_) && signal_->batch() == spikes.batch() &&
-      signal_->shape() == spikes.shape()) {
+      signal_->shape() == spikes.shape() && signal_->placement() == spikes.placement()) {
     return;
   }
   const Shape sizes = spikes.shape().after({spikes.batch()});
@@ -50,7 +59,9 @@ void Trace::bind(const Signal& spikes, double dt) {
                        c10::IntArrayRef(sizes), "; call reset_state()");
     }
   }
-  const Tensor step = empty_rows({1, spikes.batch()}, spikes.shape(), spikes.placement());
+  const OrdinaryTensors guard;
+  const Tensor& step = step_ =
+      empty_rows({1, spikes.batch()}, spikes.shape(), spikes.placement().wide());
   rows_ = spikes.native() ? step.mutable_data_ptr<float>() : nullptr;
   if (value.defined()) {
     step.copy_(value);
@@ -90,7 +101,7 @@ void Trace::absorb(Signal& spikes, int64_t t) {
   signal_->changed();
   const bool nearest = options.nearest();
   if (!rows_) {
-    value.copy_(decayed_trace(value, spikes.tensor()[t], 1, gain_, nearest));
+    value.copy_(decayed_trace(value, widened(spikes.tensor()[t]), 1, gain_, nearest));
     return;
   }
   const auto gain = static_cast<float>(gain_);
@@ -108,7 +119,9 @@ void Trace::remember(Signal& spikes, int64_t first_step) {
   if (const int64_t length = options.history(); length > 0) {
     if (!recent.defined())
       recent = values.new_zeros(spikes.shape().after({spikes.batch(), length}));
-    recent = at::cat({values.flip(0).transpose(0, 1), recent}, 1).narrow(1, 0, length).contiguous();
+    recent = at::cat({values.flip(0).transpose(0, 1), recent.to(values.dtype())}, 1)
+                 .narrow(1, 0, length)
+                 .contiguous();
   }
   if (!options.times()) return;
   if (!last_spike.defined())
@@ -117,6 +130,10 @@ void Trace::remember(Signal& spikes, int64_t first_step) {
     last_spike.masked_fill_(values[t] != 0, first_step + t);
 }
 
-Signal& Trace::signal() { return *signal_; }
+Signal& Trace::signal() {
+  // A 16-bit signal is a rounded copy, which does not follow `value`.
+  if (signal_ && signal_->placement().dtype != step_.scalar_type()) signal_->assign(step_);
+  return *signal_;
+}
 
 }  // namespace snn

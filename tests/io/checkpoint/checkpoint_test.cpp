@@ -112,11 +112,24 @@ TEST(Checkpoint, IgnoredStateIsLeftAloneAndTheSetsMustMatch) {
   checkpoint.load("x", memory);
   EXPECT_TRUE(net.link->weight.any().item<bool>());
   EXPECT_TRUE(net.link->bias.eq(7).all().item<bool>());
-  EXPECT_EQ(net.cells->clock().step, 1);
+  EXPECT_TRUE(net.cells->voltage().defined());
   EXPECT_EQ(net.link->clock().step, 0);
   checkpoint.clear_ignored();
   EXPECT_ERROR(checkpoint.load("x", memory), FileError, "ignoring [cells, link.bias]");
   EXPECT_ERROR(checkpoint.ignore("link.bais"), Error, "'link.bias'");
+}
+
+TEST(Checkpoint, NamesAnOptionThatDiffersInAModuleComposedByHand) {
+  const test::Warnings warnings;
+  MemoryStore memory;
+  HandComposed saved, rebuilt;
+  Checkpoint(saved).save("x", memory);
+  Checkpoint(rebuilt).load("x", memory);
+  EXPECT_EQ(warnings.text(), "");
+  saved.cells->options.threshold(7.5);
+  Checkpoint(saved).save("x", memory);
+  Checkpoint(rebuilt).load("x", memory);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("'threshold' of 'cells' differs"));
 }
 
 TEST(Checkpoint, CarriesExtraState) {

@@ -38,5 +38,26 @@ TEST(Format, AnOptionThatAFileLacksHadItsDefault) {
                "norm_momentum: was 0.1, now 0.5");
 }
 
+// The first release took infinite options, and saved no key "setup".
+TEST(Format, AnInfiniteOptionAndAnUnsavedDtStillLoad) {
+  const auto cells = build(R"({"type": "LIF", "shape": 2, "threshold": 1e30})");
+  set_dt(*cells, 0.5);
+  cells->run(torch::ones({3, 1, 2}));
+  Value::Dict stored = Checkpoint(*cells).contents().as<Value::Dict>();
+  std::erase_if(stored, [](const auto& item) { return item.first == "setup"; });
+  Description network = cells->describe();
+  network["threshold"] = INFINITY;
+  network.erase("dt");
+  std::ranges::find(stored, "network", &Value::Dict::value_type::first)->second = to_value(network);
+  const TempDir dir;
+  write_value(dir / "old.pt", stored);
+
+  const auto loaded = load_checkpoint(dir / "old.pt").network;
+  EXPECT_EQ(state_hash(state_entries(*loaded)), state_hash(state_entries(*cells)));
+  EXPECT_FALSE(loaded->run(torch::full({3, 1, 2}, 1e35)).any().item<bool>());
+  set_dt(*loaded, 0.5);
+  EXPECT_NO_THROW(load_checkpoint(dir / "old.pt", loaded));
+}
+
 }  // namespace
 }  // namespace snn::test

@@ -10,7 +10,8 @@ namespace snn {
 struct Batch {
   /// `[T, B, ...]`, of any dtype. A static input is a view that repeats one step.
   Tensor input;
-  /// The classes `[B]`, as int64.
+  /// The classes `[B]`, as int64. The `Trainer` also takes floating-point regression targets
+  /// `[B, ...]`, which it passes to the loss.
   Tensor labels;
 };
 

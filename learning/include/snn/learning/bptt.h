@@ -10,8 +10,9 @@ struct BPTTOptions : Options<BPTTOptions> {};
 /// enabled and the network is in training mode, every call is recorded until `backward` or
 /// `reset_state`. Calling `backward` before a sample ends truncates the gradient there.
 ///
-/// In a module composed by hand, it follows each output into the next spiking module, through
-/// reshaping views too. Sum several inputs with `Module::step`.
+/// In a module composed by hand, it follows each output into the next spiking module, through views
+/// too. Sum several inputs with `Module::step`. A path through any other tensor operation is
+/// refused, unless `detach()` says that no gradient is meant to pass.
 class BPTT : public Rule {
  public:
   using Options = BPTTOptions;
@@ -21,7 +22,8 @@ class BPTT : public Rule {
   explicit BPTT(const torch::nn::ModuleHolder<Impl>& network) : BPTT(*network.ptr()) {}
   ~BPTT() override;
 
-  /// Adds to `.grad()`. `gradient` is by the outputs of the module that was called last.
+  /// Adds to `.grad()`. `gradient` is that of the loss with respect to the outputs of the module
+  /// that was called last.
   void backward(const Tensor& gradient);
   /// The same for several named outputs of the last `run`.
   void backward(const NamedOutputs& gradients);
@@ -31,12 +33,12 @@ class BPTT : public Rule {
   Description describe() const override;
 
  private:
-  void was_reset(Module& module) override;
-  void was_moved(Module& module) override;
+  void register_weights();
 
   std::shared_ptr<Tape> tape_;
-  std::shared_ptr<torch::nn::Module> owner_;
-  std::vector<Module*> modules_;
+  torch::nn::Module* network_;
+  std::shared_ptr<torch::nn::Module> owner_;  // null unless a shared pointer owns the network
+  std::vector<std::shared_ptr<void>> weights_;
 };
 
 }  // namespace snn

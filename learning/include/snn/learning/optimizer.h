@@ -7,29 +7,33 @@ namespace snn {
 
 /// Turns `.grad()` into a change of the parameters, and skips those that have none. Unlike
 /// `torch::optim`, its state goes into checkpoints and follows the parameters through `to()`.
+///
+/// A parameter that was resized or rewired starts again with fresh moments. One in a 16-bit type is
+/// updated through float32 master weights. Steps keep the masks and weight bounds of connections
+/// that have a rule attached.
 class Optimizer : public Stateful {
  public:
+  ~Optimizer() override;
+
   void step();
   /// Drops the gradients, as torch does by default.
   void zero_grad();
 
   double lr() const { return lr_; }
-  void set_lr(double lr) { lr_ = lr; }
+  void set_lr(double lr);
   const std::vector<Tensor>& parameters() const { return parameters_; }
 
  protected:
   /// `moments` names the tensors that it keeps for each parameter, which start at zero.
   Optimizer(std::vector<Tensor> parameters, double lr, const std::vector<std::string>& moments);
 
-  /// Makes update number `step` (from 1) of one parameter. All the tensors have the same strides.
+  /// Makes update number `step` (from 1) of one parameter. All the tensors have the same strides
+  /// and dtype, which is float32 or wider.
   virtual void update(const Tensor& parameter, const Tensor& gradient, at::TensorList moments,
                       int64_t step) = 0;
 
  private:
-  struct Slot {
-    int64_t step = 0;
-    std::vector<Tensor> moments;
-  };
+  class Slot;
 
   std::vector<Tensor> parameters_;
   std::vector<Slot> slots_;
@@ -41,10 +45,10 @@ struct SGDOptions : Options<SGDOptions> {
   SGDOptions(double rate) { lr(rate); }
 
   Option<double> lr{this, "lr", 1e-3, "learning rate", at_least(0)};
-  Option<double> momentum{this, "momentum", 0, "decay of the running gradient", between(0, 1)};
-  Option<double> dampening{this, "dampening", 0, "share of a gradient kept out of it",
-                           between(0, 1)};
-  Option<bool> nesterov{this, "nesterov", false, "look ahead along the momentum"};
+  Option<double> momentum{this, "momentum", 0, "momentum factor", between(0, 1)};
+  Option<double> dampening{this, "dampening", 0,
+                           "dampening of the gradient that enters the momentum", between(0, 1)};
+  Option<bool> nesterov{this, "nesterov", false, "use Nesterov momentum"};
   Option<double> weight_decay{this, "weight_decay", 0, "L2 penalty", at_least(0)};
 };
 
@@ -70,9 +74,11 @@ struct AdamFamilyOptions : Options<Self> {
 
   Option<double> lr{this, "lr", 1e-3, "learning rate", at_least(0)};
   Option<std::vector<double>> betas{this, "betas", std::vector{0.9, 0.999},
-                                    "decays of the gradient's mean and square", between(0, 1)};
-  Option<double> eps{this, "eps", 1e-8, "added to the denominator", at_least(0)};
-  Option<bool> amsgrad{this, "amsgrad", false, "divide by the largest mean square so far"};
+                                    "decay rates of the first and second moments", between(0, 1)};
+  Option<double> eps{this, "eps", 1e-8, "added to the denominator, for numerical stability",
+                     at_least(0)};
+  Option<bool> amsgrad{this, "amsgrad", false,
+                       "AMSGrad: divide by the largest second moment so far"};
 };
 
 struct AdamOptions : AdamFamilyOptions<AdamOptions> {
@@ -86,8 +92,7 @@ struct AdamWOptions : AdamFamilyOptions<AdamWOptions> {
   AdamWOptions() = default;
   AdamWOptions(double rate) { lr(rate); }
 
-  Option<double> weight_decay{this, "weight_decay", 0.01, "shrinkage per unit of learning rate",
-                              at_least(0)};
+  Option<double> weight_decay{this, "weight_decay", 0.01, "decoupled weight decay", at_least(0)};
 };
 
 /// As `torch.optim.Adam`.
@@ -124,7 +129,7 @@ class AdamW : public Optimizer {
 Registry<Optimizer, std::vector<Tensor>>& optimizer_types();
 
 /// Scales all gradients alike so that their joint L2 norm is at most `max_norm`. Returns the norm
-/// that they had.
+/// that they had, in float32 or wider.
 Tensor clip_grad_norm(const std::vector<Tensor>& parameters, double max_norm);
 /// Clamps every gradient to [-limit, limit].
 void clip_grad_value(const std::vector<Tensor>& parameters, double limit);

@@ -2,8 +2,8 @@
 
 #include "snn/learning/local_rule.h"
 
-// STDP gated by a reward. For a synapse, a is the spike that arrives and x its trace; s is the
-// target's spike and y its trace.
+// Reward-modulated STDP. For a synapse, a is the arriving presynaptic spike and x its trace; s is
+// the postsynaptic spike and y its trace. A reward that is NaN or infinite is refused.
 namespace snn {
 
 template <class Self>
@@ -12,9 +12,9 @@ struct ModulatedOptions : LocalRuleOptions<Self> {
   using Option = typename Options<Self>::template Option<T>;
 
   Option<double> lr{this, "lr", 0.01, "learning rate"};
-  Option<double> a_plus{this, "a_plus", 1, "eligibility for pre before post"};
-  Option<double> a_minus{this, "a_minus", 1, "and against post before pre"};
-  Option<double> reward{this, "reward", 0, "a reward that is given after every step"};
+  Option<double> a_plus{this, "a_plus", 1, "eligibility gained for pre before post"};
+  Option<double> a_minus{this, "a_minus", 1, "eligibility lost for post before pre"};
+  Option<double> reward{this, "reward", 0, "constant reward, given after every step"};
 };
 
 struct MSTDPOptions : ModulatedOptions<MSTDPOptions> {};
@@ -34,9 +34,11 @@ class MSTDP : public LocalRuleOf<MSTDP, MSTDPOptions> {
 };
 
 struct MSTDPETOptions : ModulatedOptions<MSTDPETOptions> {
-  Optional<double> decay{this, "decay", unset, "share of the eligibility kept per step",
+  Optional<double> decay{this, "decay", unset, "decay factor of the eligibility trace, per step",
                          between(0, 1)};
-  Optional<double> tau{this, "tau", unset, "or its time constant, ms; 25 without decay", above(0)};
+  Optional<double> tau{this, "tau", unset,
+                       "time constant of the eligibility trace, ms; 25 unless decay is given",
+                       above(0)};
 };
 
 /// The same with an eligibility trace, e <- decay e + a_plus x s - a_minus a y, so that a reward
@@ -59,15 +61,19 @@ class MSTDPET : public LocalRuleOf<MSTDPET, MSTDPETOptions> {
 };
 
 struct RSTDPOptions : LocalRuleOptions<RSTDPOptions> {
-  Option<int64_t> neurons_per_class{this, "neurons_per_class", 1,
-                                    "neuron n stands for class n / this", at_least(1)};
-  Option<double> a_plus{this, "a_plus", 1e-3, "for pre before post"};
-  Option<double> a_minus{this, "a_minus", 1e-4, "against post before pre"};
+  Option<int64_t> neurons_per_class{
+      this, "neurons_per_class", 1,
+      "size of the group of neighbouring neurons that stands for a class", at_least(1)};
+  Option<double> a_plus{this, "a_plus", 1e-3,
+                        "potentiation rate: scales post spike times pre trace"};
+  Option<double> a_minus{this, "a_minus", 1e-4,
+                         "depression rate: scales pre spike times post trace"};
 };
 
-/// BIDL's R-STDP, which `set_target` teaches: w += R (a_plus x s - a_minus a y). A neuron's reward
-/// R is 1 for the target class and otherwise 0, less the share of its class that fired in this
-/// step. A neuron that never fires never learns; `homeostasis` with a `target_rate` prevents that.
+/// BIDL's R-STDP, supervised through `set_target`: w += R (a_plus x s - a_minus a y). A neuron's
+/// reward R is 1 for the target class and otherwise 0, minus the fraction of its class that fired
+/// in this step. A neuron that never fires never learns; `homeostasis` with a `target_rate`
+/// prevents that.
 class RSTDP : public LocalRuleOf<RSTDP, RSTDPOptions> {
  public:
   using LocalRuleOf::LocalRuleOf;

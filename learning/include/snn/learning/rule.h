@@ -6,13 +6,13 @@ namespace snn {
 
 class Optimizer;
 
-/// One batch of training, as the `Trainer` offers it to each rule.
+/// One training step, as the `Trainer` passes it to each rule.
 class Lesson {
  public:
   virtual ~Lesson() = default;
   /// The network's output `[T, B, ...]`. The batch runs once, when first needed.
   virtual const Tensor& output() = 0;
-  /// The gradient of the loss by that output.
+  /// The gradient of the loss with respect to that output.
   virtual const Tensor& gradient() = 0;
   /// Runs the batch again from the same state, with the same noise, and returns its loss.
   virtual double replay() = 0;
@@ -26,11 +26,11 @@ class Rule : public Stateful, protected Observer {
  public:
   ~Rule() override;
 
-  /// The rule's own switch. It also learns nothing in a module that is in eval mode.
+  /// Turns the rule on or off. A rule also learns nothing in a module that is in eval mode.
   void set_learning(bool on) { enabled_ = on; }
   bool learning() const { return enabled_ != 0; }
 
-  /// The classes `[B]` of the samples that follow, for a rule that is taught.
+  /// The classes `[B]` of the samples that follow, for a supervised rule.
   virtual void set_target(const Tensor& /*labels*/) {}
   void set_target(int64_t label);
 
@@ -39,7 +39,7 @@ class Rule : public Stateful, protected Observer {
 
   /// Whether it fills `.grad()` for an optimiser, instead of changing weights itself.
   virtual bool fills_gradients() const { return false; }
-  /// Its part in a training step, beyond what it does by itself as the network runs.
+  /// Called by the `Trainer` in each training step. A local rule needs nothing here.
   virtual void learn(Lesson& /*lesson*/) {}
 
  protected:
@@ -52,6 +52,7 @@ class Rule : public Stateful, protected Observer {
  private:
   int64_t enabled_ = 1;
   std::vector<std::pair<Module*, std::shared_ptr<torch::nn::Module>>> followed_;
+  std::vector<std::shared_ptr<void>> registered_weights_;
 };
 
 /// The rules that descriptions can name. They are built for a network, and an option such as

@@ -40,31 +40,35 @@ class ScheduleOf : public Schedule {
 
 struct StepLROptions : Options<StepLROptions> {
   Option<int64_t> step_size{this, "step_size", required, "epochs between decays", at_least(1)};
-  Option<double> gamma{this, "gamma", 0.1, "factor of each decay", at_least(0)};
+  Option<double> gamma{this, "gamma", 0.1, "factor on the learning rate at each decay",
+                       at_least(0)};
 
   double rate(double initial, int64_t steps) const;
 };
 using StepLR = ScheduleOf<StepLROptions>;
 
 struct MultiStepLROptions : Options<MultiStepLROptions> {
-  Option<std::vector<int64_t>> milestones{this, "milestones", required, "epochs of the decays",
-                                          at_least(1)};
-  Option<double> gamma{this, "gamma", 0.1, "factor of each decay", at_least(0)};
+  Option<std::vector<int64_t>> milestones{this, "milestones", required,
+                                          "epochs at which the learning rate decays", at_least(1)};
+  Option<double> gamma{this, "gamma", 0.1, "factor on the learning rate at each decay",
+                       at_least(0)};
 
   double rate(double initial, int64_t steps) const;
 };
 using MultiStepLR = ScheduleOf<MultiStepLROptions>;
 
 struct ExponentialLROptions : Options<ExponentialLROptions> {
-  Option<double> gamma{this, "gamma", required, "factor per epoch", at_least(0)};
+  Option<double> gamma{this, "gamma", required, "factor on the learning rate in each epoch",
+                       at_least(0)};
 
   double rate(double initial, int64_t steps) const;
 };
 using ExponentialLR = ScheduleOf<ExponentialLROptions>;
 
 struct CosineAnnealingLROptions : Options<CosineAnnealingLROptions> {
-  Option<int64_t> t_max{this, "t_max", required, "epochs until the lowest rate", at_least(1)};
-  Option<double> eta_min{this, "eta_min", 0, "the lowest rate", at_least(0)};
+  Option<int64_t> t_max{this, "t_max", required, "epochs until the minimum learning rate",
+                        at_least(1)};
+  Option<double> eta_min{this, "eta_min", 0, "minimum learning rate", at_least(0)};
 
   double rate(double initial, int64_t steps) const;
 };

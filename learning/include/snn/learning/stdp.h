@@ -2,13 +2,15 @@
 
 #include "snn/learning/local_rule.h"
 
-// Rules that need no reward. For a synapse, a is the spike that arrives and x its trace; s is the
-// target's spike and y its trace.
+// Rules that need no reward. For a synapse, a is the arriving presynaptic spike and x its trace; s
+// is the postsynaptic spike and y its trace.
 namespace snn {
 
 struct STDPOptions : LocalRuleOptions<STDPOptions> {
-  Option<double> a_plus{this, "a_plus", 0.01, "potentiation for pre before post"};
-  Option<double> a_minus{this, "a_minus", 0.0105, "depression for post before pre"};
+  Option<double> a_plus{this, "a_plus", 0.01,
+                        "potentiation rate: scales post spike times pre trace"};
+  Option<double> a_minus{this, "a_minus", 0.0105,
+                         "depression rate: scales pre spike times post trace"};
   Option<double> mu{this, "mu", 0, "weight dependence: 0 additive, 1 multiplicative", at_least(0)};
 };
 
@@ -29,12 +31,15 @@ class STDP : public LocalRuleOf<STDP, STDPOptions> {
 struct TripletSTDPOptions : LocalRuleOptions<TripletSTDPOptions> {
   TripletSTDPOptions() { pre_trace(TraceOptions(16.8)).post_trace(TraceOptions(33.7)); }
 
-  Option<double> a2_plus{this, "a2_plus", 5e-10, "potentiation by a pair"};
-  Option<double> a3_plus{this, "a3_plus", 6.2e-3, "potentiation by post, pre, post"};
-  Option<double> a2_minus{this, "a2_minus", 7e-3, "depression by a pair"};
-  Option<double> a3_minus{this, "a3_minus", 2.3e-4, "depression by pre, post, pre"};
-  Option<TraceOptions> slow_pre_trace{this, "slow_pre_trace", TraceOptions(101), "x'"};
-  Option<TraceOptions> slow_post_trace{this, "slow_post_trace", TraceOptions(125), "y'"};
+  Option<double> a2_plus{this, "a2_plus", 5e-10, "potentiation rate of a pre-post pair"};
+  Option<double> a3_plus{this, "a3_plus", 6.2e-3, "potentiation rate of a post-pre-post triplet"};
+  Option<double> a2_minus{this, "a2_minus", 7e-3, "depression rate of a post-pre pair"};
+  Option<double> a3_minus{this, "a3_minus", 2.3e-4, "depression rate of a pre-post-pre triplet"};
+  Option<TraceOptions> slow_pre_trace{this, "slow_pre_trace", TraceOptions(101),
+                                      "slow presynaptic trace, for the triplet term of depression"};
+  Option<TraceOptions> slow_post_trace{
+      this, "slow_post_trace", TraceOptions(125),
+      "slow postsynaptic trace, for the triplet term of potentiation"};
 };
 
 /// Pfister and Gerstner (2006), with their all-to-all fit to visual cortex as the defaults:
@@ -55,8 +60,9 @@ class TripletSTDP : public LocalRuleOf<TripletSTDP, TripletSTDPOptions> {
 
 struct WindowSTDPOptions : LocalRuleOptions<WindowSTDPOptions> {
   Option<std::vector<double>> window{this, "window", required,
-                                     "the change for t_post - t_pre = -n, ..., 0, ..., n steps"};
-  Option<bool> nearest{this, "nearest", false, "pair a spike only with the other side's last"};
+                                     "weight change for t_post - t_pre = -n, ..., 0, ..., n steps"};
+  Option<bool> nearest{this, "nearest", false,
+                       "pair a spike only with the last spike at the other end of the synapse"};
 
   /// Samples `change(t_post - t_pre)`, in ms, at every `dt` up to `span` ms on either side.
   WindowSTDPOptions& sample_window(const std::function<double(double)>& change, double span,
@@ -81,12 +87,15 @@ class WindowSTDP : public LocalRuleOf<WindowSTDP, WindowSTDPOptions, false> {
 };
 
 struct HebbOptions : LocalRuleOptions<HebbOptions> {
-  Option<double> lr{this, "lr", 0.01, "for spikes in the same step"};
-  Option<double> pre_post{this, "pre_post", 0, "for x s: the target fires after the source"};
-  Option<double> post_pre{this, "post_pre", 0, "for a y: the source fires after the target"};
+  Option<double> lr{this, "lr", 0.01, "learning rate for pre and post spikes in the same step"};
+  Option<double> pre_post{this, "pre_post", 0,
+                          "learning rate for pre before post: scales post spike times pre trace"};
+  Option<double> post_pre{this, "post_pre", 0,
+                          "learning rate for post before pre: scales pre spike times post trace"};
   Optional<int64_t> neurons_per_class{
       this, "neurons_per_class", unset,
-      "teach it: for lr, s is 1 - 1/C in the target class of C, and -1/C in the others",
+      "makes it supervised: in the lr term, the one-hot target minus 1 / classes replaces the "
+      "post spike",
       at_least(1)};
 };
 
@@ -102,9 +111,11 @@ class Hebb : public LocalRuleOf<Hebb, HebbOptions> {
 
 struct FedeSTDPOptions : LocalRuleOptions<FedeSTDPOptions> {
   Option<double> lr{this, "lr", 1e-4, "learning rate"};
-  Option<double> w_init{this, "w_init", 0.5, "the weight that it learns around"};
+  Option<double> w_init{this, "w_init", 0.5,
+                        "reference weight, at which potentiation and depression are unscaled"};
   Option<double> a{this, "a", 0, "balance of potentiation and depression", between(0, 1)};
-  Option<bool> gated{this, "gated", true, "the published form; otherwise PySNN's"};
+  Option<bool> gated{this, "gated", true,
+                     "only neurons that fire learn, as published; otherwise all do, as in PySNN"};
 };
 
 /// Paredes-Valles et al. (2020). With h = x / max x and k = w - w_init:
@@ -119,12 +130,14 @@ class FedeSTDP : public LocalRuleOf<FedeSTDP, FedeSTDPOptions> {
 
  private:
   void update() override;
+  void forget_synapses() override { table_.reset(); }
   void update_fired();
   void update_fired_tensors();
   Tensor change(const Tensor& potentiation, const Tensor& depression) const;
 
   std::vector<float> fired_;
-  Tensor table_;  // [3, synapses]: slot, axon and target
+  Tensor table_;                          // [3, synapses]: slot, axon and target
+  std::pair<Shape, Shape> table_shapes_;  // of the axons and targets that it was made for
 };
 
 }  // namespace snn

@@ -14,19 +14,21 @@ struct Recipe {
   std::shared_ptr<Criterion> loss = nullptr;
   std::shared_ptr<Optimizer> optimizer = nullptr;
   std::shared_ptr<Schedule> schedule = nullptr;
-  /// Processes that have the same network and data, and each take a part of every batch. They
-  /// average their gradients and their local rules' changes, and all call `fit` and `evaluate`.
+  /// Data-parallel ranks: each has the same network and data, and takes a shard of every batch.
+  /// They average their gradients and their local rules' changes, and all call `fit` and
+  /// `evaluate`.
   std::shared_ptr<Communicator> ranks = Communicator::single();
 };
 
 struct TrainerOptions : Options<TrainerOptions> {
   Option<int64_t> epochs{this, "epochs", 1, "passes over the training data", at_least(0)};
   Optional<int64_t> truncate{this, "truncate", unset,
-                             "steps that a gradient reaches back; else the whole sample",
+                             "truncated BPTT: steps in each segment; by default the whole sample",
                              at_least(1)};
   Optional<double> clip_norm{this, "clip_norm", unset, "limit on the gradients' joint L2 norm",
                              above(0)};
-  Optional<double> clip_value{this, "clip_value", unset, "limit on each gradient", above(0)};
+  Optional<double> clip_value{this, "clip_value", unset, "limit on each element of a gradient",
+                              above(0)};
   Option<std::string> schedule_every{this, "schedule_every", "epoch", "when the schedule steps",
                                      one_of({"epoch", "batch"})};
   Option<std::string> readout{
@@ -34,10 +36,16 @@ struct TrainerOptions : Options<TrainerOptions> {
       "a class is one output, a group of neighbouring outputs, or the outputs that responded most "
       "to it in training",
       one_of({"direct", "groups", "assigned"})};
-  Option<double> assign_memory{this, "assign_memory", 10000,
-                               "training samples after which a response counts 1/e", above(0)};
-  Optional<int64_t> classes{this, "classes", unset, "number of classes; else that of the outputs",
+  Option<double> assign_memory{
+      this, "assign_memory", 10000,
+      "time constant, in training samples, of the responses that the assigned readout averages",
+      above(0)};
+  Optional<int64_t> classes{this, "classes", unset,
+                            "number of classes; by default that of the outputs",
                             between(1, 1 << 14)};
+  Option<bool> sync_norms{this, "sync_norms", false,
+                          "data-parallel ranks take batch-norm statistics over the whole batch, "
+                          "not each over its shard"};
 };
 
 /// The results of a pass over some data.
@@ -45,22 +53,22 @@ struct Metrics {
   int64_t samples = 0;
   /// Unset without a loss.
   std::optional<double> loss;
-  /// Top-1 and top-5, from 0 to 1.
+  /// Top-1 and top-5, from 0 to 1; NaN for regression targets.
   double accuracy = 0, top5 = 0;
   double seconds = 0;
-  /// Counts `[true class, predicted class]`.
+  /// Counts `[true class, predicted class]`; undefined for regression targets.
   Tensor confusion;
   /// Spikes per neuron and step, by the path of each spiking layer.
   std::vector<std::pair<std::string, double>> firing;
 
-  /// All but the confusion matrix.
+  /// All but the confusion matrix, and without the accuracies for regression targets.
   Description describe() const;
 };
 
+class MetricsAccumulator;
 class Readout;
-class Tally;
 
-/// Trains and evaluates a classifier with any rules. With the network, the recipe and the training
+/// Trains and evaluates a network with any rules. With the network, the recipe and the training
 /// data's position, its own state resumes a run exactly, after any batch.
 class Trainer : public Stateful {
  public:
@@ -82,7 +90,7 @@ class Trainer : public Stateful {
   /// One pass in eval mode, with the same noise each time. `after_batch` gets the number of samples
   /// so far, and may return false to end the pass.
   Metrics evaluate(BatchSource& data, const std::function<bool(int64_t)>& after_batch = {});
-  /// The evidence `[B, classes]` for inputs `[T, B, ...]`, with the noise that `evaluate` gives the
+  /// The scores `[B, classes]` for inputs `[T, B, ...]`, with the noise that `evaluate` gives the
   /// samples from `first` on.
   Tensor predict(const Tensor& input, int64_t first = 0);
 
@@ -103,16 +111,16 @@ class Trainer : public Stateful {
   void finish_epoch(BatchSource* validation);
   void notify(const std::vector<Callback>& callbacks);
   Tensor infer(const Tensor& input, int64_t first);
-  Tensor evidence(const Tensor& output) const;
+  void warn_about_reductions(int64_t batch);
 
   std::shared_ptr<Module> network_;
   Recipe recipe_;
   std::unique_ptr<Readout> readout_;
-  std::unique_ptr<Tally> tally_;
+  std::unique_ptr<MetricsAccumulator> epoch_;
   std::vector<Callback> batch_callbacks_, epoch_callbacks_;
   Description history_ = Description::array();
   int64_t batches_ = 0, samples_ = 0;
-  bool stopping_ = false;
+  bool stopping_ = false, reductions_checked_ = false;
 };
 
 }  // namespace snn

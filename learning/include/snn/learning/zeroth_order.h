@@ -8,13 +8,13 @@ namespace snn {
 struct ZOSGDOptions : Options<ZOSGDOptions> {
   Option<double> epsilon{this, "epsilon", 1e-3, "size of the perturbation", above(0)};
   Option<std::string> distribution{this, "distribution", "sign",
-                                   "of a direction's elements: -1 and +1, or Gaussian",
+                                   "distribution of a direction's elements: -1 and +1, or Gaussian",
                                    one_of({"sign", "gaussian"})};
   Option<int64_t> directions{this, "directions", 1, "directions averaged in a step", at_least(1)};
   Option<std::vector<std::string>> parameters{
       this, "parameters", std::vector<std::string>(),
       "dotted names of the parameters or modules that learn; else all that are not frozen"};
-  Optional<double> clip{this, "clip", unset, "bound on the slope along a direction", above(0)};
+  Optional<double> clip{this, "clip", unset, "limit on the directional derivative", above(0)};
   Option<bool> keep_copy{this, "keep_copy", false,
                          "undo perturbations bit for bit, from a copy of the parameters"};
 };
@@ -25,7 +25,8 @@ struct ZOSGDOptions : Options<ZOSGDOptions> {
 ///
 /// Weights are perturbed in place, and a direction is regenerated from its key whenever it is
 /// needed. Every evaluation starts from the same state and random numbers, and persistent state
-/// such as norm statistics is left as it was.
+/// such as norm statistics is left as it was. Masked weights are never perturbed. In a 16-bit type,
+/// an `epsilon` that rounding would distort is refused.
 ///
 ///     ZOSGD zo(*net);
 ///     zo.step([&] { return cross_entropy(net->run(x), labels).value.item<double>(); }, sgd);
@@ -41,7 +42,7 @@ class ZOSGD : public Rule {
       : ZOSGD(*network.ptr(), std::move(options)) {}
 
   /// Adds the estimate to `.grad()`, for any optimiser. Returns the mean of the losses seen; if
-  /// that is not finite, nothing is added.
+  /// that is not finite, it warns and adds nothing.
   double estimate(const Objective& objective);
   /// One whole update. With SGD without momentum it needs no gradient tensors.
   double step(const Objective& objective, Optimizer& optimizer);
@@ -55,23 +56,24 @@ class ZOSGD : public Rule {
  private:
   struct Weight {
     Tensor tensor;
-    const Module* owner;  // null in a plain torch module
-    int64_t index;
+    int64_t index;  // among the chosen parameters, frozen or not
   };
   struct Slopes {
     double loss = 0;
     std::vector<double> along;
   };
 
-  std::vector<Weight> learning_weights() const;
+  std::vector<Weight> learning_weights();
+  void check_resolution(const Tensor& weight) const;
   double step_in_place(const Objective& objective, const SGD& sgd);
-  Slopes measure(const Objective& objective, const std::vector<Weight>& weights);
+  /// There are no slopes if one of them, times `rate`, is not finite in float32.
+  Slopes measure(const Objective& objective, const std::vector<Weight>& weights, double rate);
   /// target += scale z, where z is the part of a direction of this step that belongs to `weight`.
   void add_direction(const Tensor& target, const Weight& weight, size_t direction, double scale);
 
-  std::vector<Weight> weights_;
-  std::vector<StateEntry> state_;
+  torch::nn::Module* network_;
   std::shared_ptr<torch::nn::Module> owner_;
+  std::vector<std::shared_ptr<void>> registered_weights_;
   int64_t stream_, steps_ = 0;
   Tensor piece_;
 };

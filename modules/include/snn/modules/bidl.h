@@ -42,11 +42,14 @@ struct BidlOptions : Options<Self> {
   Option<double> norm_momentum{this, "norm_momentum", 0.1,
                                "weight of each step in the norms' running statistics",
                                between(0, 1)};
-  Option<std::string> soma_params{this, "soma_params", "all_share", "one value, or one per channel",
+  Option<std::string> soma_params{this, "soma_params", "all_share",
+                                  "whether neuron parameters are one value, or one per channel",
                                   one_of({"all_share", "channel_share"})};
-  Option<std::string> activation{this, "activation", "none", "applied to an analog output",
+  Option<std::string> activation{this, "activation", "none", "function applied to an analog output",
                                  one_of({"none", "relu", "sigmoid", "tanh"})};
   Option<BidlLifOptions> lif{this, "lif", BidlLifOptions(), "the neuron's own options"};
+  Option<std::optional<double>> dt{this, "dt", unset, "length of a step, ms; else the network's",
+                                   above(0)};
 };
 
 namespace detail {
@@ -54,18 +57,26 @@ namespace detail {
 /// Gives `copy`'s neurons a threshold offset wherever those of `original`, built alike, have one.
 void match_homeostasis(Module& copy, const Module& original);
 
-/// A container whose members follow from its options, which alone describe it.
+/// The description of a chain's members without what a composition's own options can say: its dt,
+/// `exact`, and homeostasis that a rule has turned on. Null if it cannot describe them.
+Description members_of(const SequentialImpl& chain);
+
+/// A container whose members follow from its options. Those describe it until a member is added,
+/// replaced or changed; then it is described as the `Sequential` that it is.
 template <class Derived, class OptionsType, class Base>
 class Composition : public Base {
  public:
   using Options = OptionsType;
 
-  explicit Composition(OptionsType given) : Base(SequentialOptions()), options(std::move(given)) {
+  explicit Composition(OptionsType given)
+      : Base(SequentialOptions().dt(given.dt())), options(std::move(given)) {
     options.validate();
   }
 
   Description describe() const override {
+    if (members_of(*this) != built_) return this->SequentialImpl::describe();
     auto description = describe_type(typeid(Derived), options);
+    if (this->dt() != 1) description["dt"] = this->dt();
     if constexpr (std::derived_from<Base, LayerImpl>) {  // a rule may have turned this on since
       description["lif"]["homeostatic"] = this->neuron()->threshold_offset.defined();
     }
@@ -75,11 +86,18 @@ class Composition : public Base {
   const OptionsType options;
 
  protected:
+  /// Ends the constructor.
+  void seal() { built_ = members_of(*this); }
+
   std::shared_ptr<Module> blank() const override {
     auto copy = std::make_shared<Derived>(options);
+    if (members_of(*this) != built_) return this->copy_into(copy);
     match_homeostasis(*copy, *this);
     return copy;
   }
+
+ private:
+  Description built_;
 };
 
 }  // namespace detail
@@ -90,10 +108,10 @@ struct Conv2dLifOptions : BidlOptions<Conv2dLifOptions> {
     in_channels(in).out_channels(out).kernel_size(kernel);
   }
 
-  Option<int64_t> in_channels{this, "in_channels", required, "of the input", at_least(1)};
-  Option<int64_t> out_channels{this, "out_channels", required, "filters", at_least(1)};
+  Option<int64_t> in_channels{this, "in_channels", required, "channels of the input", at_least(1)};
+  Option<int64_t> out_channels{this, "out_channels", required, "number of filters", at_least(1)};
   Option<Shape> kernel_size{this, "kernel_size", required, "one size, or two", at_least(1)};
-  Option<Shape> stride{this, "stride", 1, "between positions", at_least(1)};
+  Option<Shape> stride{this, "stride", 1, "step between positions", at_least(1)};
   Option<Shape> padding{this, "padding", 0, "zeros on each side", at_least(0)};
   Option<bool> mp{this, "mp", false, "max-pool the current 2 by 2"};
 };
@@ -109,8 +127,8 @@ struct FcLifOptions : BidlOptions<FcLifOptions> {
   FcLifOptions() = default;
   FcLifOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
 
-  Option<int64_t> in_features{this, "in_features", required, "sources", at_least(1)};
-  Option<int64_t> out_features{this, "out_features", required, "neurons", at_least(1)};
+  Option<int64_t> in_features{this, "in_features", required, "number of sources", at_least(1)};
+  Option<int64_t> out_features{this, "out_features", required, "number of neurons", at_least(1)};
 };
 
 /// A dense connection "p0" and its neurons "lif".
@@ -124,7 +142,7 @@ struct AdaptiveFcLifOptions : BidlOptions<AdaptiveFcLifOptions> {
   AdaptiveFcLifOptions() = default;
   AdaptiveFcLifOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
 
-  Option<int64_t> in_features{this, "in_features", required, "sources", at_least(1)};
+  Option<int64_t> in_features{this, "in_features", required, "number of sources", at_least(1)};
   Option<int64_t> out_features{this, "out_features", required, "classes times neurons per class",
                                at_least(1)};
   Option<InitOptions> init{this, "init", InitOptions(), "how the weights start"};
@@ -143,7 +161,8 @@ struct SeqClif3Flif2DgItoutOptions : BidlOptions<SeqClif3Flif2DgItoutOptions> {
   SeqClif3Flif2DgItoutOptions() { lif(BidlLifOptions().noise(1e-3)); }
 
   Option<Shape> input{this, "input", Shape{2, 40, 40}, "channels, height and width", at_least(1)};
-  Option<Shape> channels{this, "channels", Shape{64, 128, 256}, "of the convolutions", at_least(1)};
+  Option<Shape> channels{this, "channels", Shape{64, 128, 256},
+                         "channels of the three convolutions", at_least(1)};
   Option<int64_t> hidden{this, "hidden", 256, "neurons of flif1", at_least(1)};
   Option<int64_t> classes{this, "classes", 11, "neurons of flif2", at_least(1)};
 };

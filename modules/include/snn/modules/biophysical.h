@@ -13,8 +13,8 @@ struct CobaLIFOptions : NeuronOptions<CobaLIFOptions> {
   using NeuronOptions::NeuronOptions;
 
   Option<Values> tau{this, "tau", 20.0, "membrane time constant, ms", above(0)};
-  Option<Values> excitatory_tau{this, "excitatory_tau", 5.0, "of g_e, ms", above(0)};
-  Option<Values> inhibitory_tau{this, "inhibitory_tau", 10.0, "of g_i, ms", above(0)};
+  Option<Values> excitatory_tau{this, "excitatory_tau", 5.0, "time constant of g_e, ms", above(0)};
+  Option<Values> inhibitory_tau{this, "inhibitory_tau", 10.0, "time constant of g_i, ms", above(0)};
   Option<Values> e_excitatory{this, "e_excitatory", 0.0, "reversal potential, mV"};
   Option<Values> e_inhibitory{this, "e_inhibitory", -80.0, "reversal potential, mV"};
   Option<Values> v_rest{this, "v_rest", -60.0, "resting potential, mV"};
@@ -54,11 +54,11 @@ TORCH_MODULE(Izhikevich);
 struct AdExOptions : NeuronOptions<AdExOptions> {
   using NeuronOptions::NeuronOptions;
 
-  Option<Values> capacitance{this, "capacitance", 281.0, "C, pF", above(0)};
+  Option<Values> capacitance{this, "capacitance", 281.0, "membrane capacitance C, pF", above(0)};
   Option<Values> g_leak{this, "g_leak", 30.0, "leak conductance, nS", at_least(0)};
   Option<Values> v_rest{this, "v_rest", -70.6, "resting potential, mV"};
   Option<Values> v_t{this, "v_t", -50.4, "where the exponential takes over, mV"};
-  Option<Values> slope{this, "slope", 2.0, "its sharpness, mV", above(0)};
+  Option<Values> slope{this, "slope", 2.0, "slope factor of the exponential, mV", above(0)};
   Option<Values> tau_w{this, "tau_w", 144.0, "time constant of adaptation, ms", above(0)};
   Option<Values> a{this, "a", 4.0, "subthreshold adaptation, nS"};
   Option<Values> b{this, "b", 80.5, "what a spike adds to w, pA"};

@@ -20,17 +20,17 @@ struct InitOptions : Options<InitOptions> {
   InitOptions(const char* name) { type(name); }
 
   Option<std::string> type{
-      this, "type", "default", "the distribution",
+      this, "type", "default", "distribution of the initial weights",
       one_of({"default", "uniform", "scaled_uniform", "normal", "xavier_uniform", "xavier_normal",
               "kaiming_uniform", "kaiming_normal", "dirac"})};
-  Option<double> low{this, "low", 0, "of a uniform one"};
-  Option<double> high{this, "high", 1, "of a uniform one"};
-  Option<double> mean{this, "mean", 0, "of a normal one"};
-  Option<double> std{this, "std", 1, "of a normal one", at_least(0)};
+  Option<double> low{this, "low", 0, "lower bound of a uniform distribution"};
+  Option<double> high{this, "high", 1, "upper bound of a uniform distribution"};
+  Option<double> mean{this, "mean", 0, "mean of a normal distribution"};
+  Option<double> std{this, "std", 1, "standard deviation of a normal distribution", at_least(0)};
   Option<double> gain{this, "gain", 1, "factor on every weight"};
 };
 
-/// What all connections' options come to.
+/// The options that all connections have, whatever their options type.
 struct ConnectionSettings {
   InitOptions init;
   std::optional<Values> weight, delay, delay_ms;
@@ -50,12 +50,13 @@ struct ConnectionOptions : Options<Self> {
   Option<InitOptions> init{this, "init", InitOptions(), "how the weights start"};
   Optional<Values> weight{this, "weight", unset, "instead of init: one weight, or all of them"};
   Optional<Values> delay{this, "delay", unset,
-                         "steps, for all or per synapse; else 0, or 1 on a backward edge"};
-  Optional<Values> delay_ms{this, "delay_ms", unset, "the same in ms: multiples of dt"};
+                         "steps, for all or per synapse; else 0, or 1 on a recurrent edge"};
+  Optional<Values> delay_ms{this, "delay_ms", unset, "instead of delay: ms, in multiples of dt"};
   Optional<int64_t> max_delay{this, "max_delay", unset,
                               "draw each synapse's delay uniformly from delay to this",
                               at_least(0)};
-  Optional<double> max_delay_ms{this, "max_delay_ms", unset, "the same in ms", at_least(0)};
+  Optional<double> max_delay_ms{this, "max_delay_ms", unset, "instead of max_delay: ms",
+                                at_least(0)};
   Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of arrivals at each synapse"};
   Option<bool> subtract_trace{this, "subtract_trace", false, "deliver w * s - trace, not w * s"};
   Optional<double> dt{this, "dt", unset, "length of a step, ms; else the network's", above(0)};
@@ -92,12 +93,14 @@ class ConnectionLayerImpl : public Module {
   ConnectionLayerImpl();
   ~ConnectionLayerImpl() override;
 
-  /// `weight` has PyTorch's shape, but source-major strides. `bias` may be undefined.
+  /// `weight` has PyTorch's shape, but source-major strides. `bias` may be undefined. A tensor of
+  /// the same shape that is assigned to one of these four becomes its value.
   Tensor weight, bias;
   /// Shaped like `weight`, or undefined: which synapses exist, and each one's delay in steps.
   Tensor mask, delay;
 
-  /// Draws the weights afresh, from the next stream of LibTorch's generator.
+  /// Draws the synapses afresh, from the next stream of LibTorch's generator. It applies changes to
+  /// the options that say how they start, such as `init`.
   void reset_parameters();
   int64_t min_delay() const { return min_delay_; }
   int64_t max_delay() const { return max_delay_; }
@@ -148,8 +151,8 @@ class ConnectionLayerImpl : public Module {
 
   /// Readies it for sources of this shape, and returns the shape of the targets.
   virtual Shape bind_sources(const Shape& sources) = 0;
-  /// The map as tensor operations on rows `[R, ...]`, its transpose, and its derivative by
-  /// `weight`.
+  /// The linear map as tensor operations on rows `[R, ...]`, its transpose, and its gradient with
+  /// respect to `weight`.
   virtual Tensor apply_weights(const Tensor& sources, const Tensor& weights) const = 0;
   virtual Tensor apply_transposed(const Tensor& targets, const Tensor& weights) const = 0;
   virtual Tensor outer(const Tensor& sources, const Tensor& targets) const = 0;
@@ -167,7 +170,7 @@ class ConnectionLayerImpl : public Module {
   /// Adds to the weights' `gradient`, and to that of the biases.
   virtual void gather_gradient(Signal& input, Signal& output_gradient, float* gradient);
   void add_bias_gradient(Signal& output_gradient);
-  /// The gradient by the input, if there is a better way than `apply_transposed`.
+  /// The gradient with respect to the input, if there is a better way than `apply_transposed`.
   virtual Tensor propagate_backward(Signal& /*output_gradient*/) { return {}; }
 
   Shape prepare(const Shape& input) override;
@@ -179,8 +182,11 @@ class ConnectionLayerImpl : public Module {
   bool meet_source(Module& source) override;
   void meet_target(Module& target) override;
   void refresh() override;
+  OptionChange option_change(const std::string& option) const override;
   Role role() const override;
   void take_part() override { rewire(); }
+  /// Gives the present synapses the delays of a new dt, and keeps their weights.
+  virtual void redraw_delays();
 
   const Random& wiring() const { return wiring_; }
   const Shape& source_shape() const { return source_shape_; }
@@ -196,13 +202,24 @@ class ConnectionLayerImpl : public Module {
   const int16_t* delays_ = nullptr;
 
  private:
+  friend class Conv2dImpl;
+  struct BackwardStep;
+  using Version = std::pair<const void*, int64_t>;
+
+  void check_targets(c10::ArrayRef<const Module*> targets) const override;
   bool resolve_delays();
   void rewire();
-  void bind();
-  Tensor tap(const Tensor& axons, int64_t steps) const;
+  void bind_shape(const Shape& sources);
+  void bind_tensors();
+  Tensor with_delay_of(const Tensor& axons, int64_t steps) const;
+  Tensor transmit_back(const Tensor& targets, const Tensor& weights) const;
+  const Tensor& fan_out();
+  void count_operations(Signal& axons);
   void follow_source_trace();
   void subtract_traces(Signal& axons, Signal& output);
-  void backward(Signal& axons, Signal& output, bool by_events);
+  void record_backward(Tape& tape, const SignalPtr& axons, const SignalPtr& output, bool by_events);
+  void backward(const BackwardStep& step);
+  Tensor input_gradient(Signal& output_gradient);
 
   ConnectionSettings settings_;
   Random wiring_;
@@ -211,9 +228,14 @@ class ConnectionLayerImpl : public Module {
     float base, spread;
   } draw_{};
   Shape weight_strides_;
-  std::array<std::pair<const void*, int64_t>, 2> masked_versions_;
-  std::pair<const void*, int64_t> delay_version_, wired_version_;
+  std::array<Version, 2> masked_versions_;
+  Version delay_version_, wired_version_;
   Tensor host_delay_;
+  std::vector<Tensor> structure_;  // the buffers, which say where synapses are
+  Tensor fan_out_;                 // the synapses of each axon
+  int64_t synapse_count_ = -1;     // their sum, once it is needed
+  std::vector<Version> fan_out_versions_;
+  Tensor recorded_weight_;  // the latest copy for a backward step, where a rule changes the weights
 
   int64_t min_delay_ = 0, max_delay_ = 0;
   Tensor delay_steps_;         // from the options, if they give one per synapse
@@ -221,6 +243,7 @@ class ConnectionLayerImpl : public Module {
   std::unique_ptr<DelayLine> line_;
   std::unique_ptr<Trace> trace_;
   TraceOptions source_trace_;  // what its source keeps, for a target that subtracts traces
+  bool target_subtracts_ = false;
 
   Shape source_shape_, target_shape_;
   int64_t source_count_ = 0;

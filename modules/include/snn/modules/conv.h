@@ -14,13 +14,15 @@ struct Conv2dOptions : ConnectionOptions<Conv2dOptions> {
     in_channels(in).out_channels(out).kernel_size(kernel);
   }
 
-  Option<int64_t> in_channels{this, "in_channels", required, "of the input", between(1, 1 << 20)};
-  Option<int64_t> out_channels{this, "out_channels", required, "filters", between(1, 1 << 20)};
+  Option<int64_t> in_channels{this, "in_channels", required, "channels of the input",
+                              between(1, 1 << 20)};
+  Option<int64_t> out_channels{this, "out_channels", required, "number of filters",
+                               between(1, 1 << 20)};
   Option<Shape> kernel_size{this, "kernel_size", required, "one size, or height and width",
                             between(1, 1 << 16)};
-  Option<Shape> stride{this, "stride", 1, "between positions", at_least(1)};
+  Option<Shape> stride{this, "stride", 1, "step between positions", at_least(1)};
   Option<Shape> padding{this, "padding", 0, "zeros on each side", at_least(0)};
-  Option<Shape> dilation{this, "dilation", 1, "between taps", at_least(1)};
+  Option<Shape> dilation{this, "dilation", 1, "spacing of the kernel's taps", at_least(1)};
   Option<int64_t> groups{this, "groups", 1, "separate sets of channels", at_least(1)};
   Option<bool> bias{this, "bias", true, "add a learned constant to each filter in each step"};
 };
@@ -43,7 +45,7 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
   Fan from_source(int64_t source) override;
   Fan to_target(int64_t target) override;
-  void meet_target(Module& target) override;
+  OptionChange option_change(const std::string& option) const override;
   bool prefers_events(Signal& input) const override;
   void propagate(Signal& input, Signal& output) override;
   void gather_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
@@ -54,7 +56,6 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
 
   Shape kernel_, stride_, padding_, dilation_;
   std::shared_ptr<const cpu::Convolution> geometry_;
-  bool pooled_ = false;
   std::vector<int64_t> slots_;
   std::vector<int32_t> partners_;
 };

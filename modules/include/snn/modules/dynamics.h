@@ -114,6 +114,16 @@ std::shared_ptr<Dynamics> make_dynamics(Model model, std::vector<Values> paramet
   return dynamics;
 }
 
+namespace detail {
+/// A step too long for forward Euler. A neuron that has no dt of its own keeps this until it runs,
+/// since its network may still give it a shorter one.
+struct UnstableStep : OptionError {
+  using OptionError::OptionError;
+};
+/// Throws that, naming `option`, unless dt * `rate` is at most 1. `rate` is in 1/ms.
+void expect_stable(const std::string& option, const Tensor& rate, double dt);
+}  // namespace detail
+
 /// A leak over one step: x <- decay * x + scale * input.
 struct Leak {
   Tensor decay, scale;
@@ -123,7 +133,7 @@ struct Leak {
   ///
   ///     form         decay          scale
   ///     linear       exp(-dt/tau)   1
-  ///     exponential  1 - dt/tau     dt/tau      (forward Euler; PySNN's names)
+  ///     exponential  1 - dt/tau     dt/tau      (forward Euler, for dt <= tau; PySNN's names)
   Leak(const std::string& name, const std::optional<Values>& given_decay,
        const std::optional<Values>& tau, const std::string& form, double dt, double fallback);
 };

@@ -20,6 +20,10 @@ class DropoutImpl : public Configured<DropoutImpl, DropoutOptions> {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return true; }
+  void refresh() override { mask_.reset(); }
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 
  private:
   Tensor mask_;  // not state: it follows from the clock that it was drawn at
@@ -67,7 +71,7 @@ struct UnflattenOptions : Options<UnflattenOptions> {
   UnflattenOptions() = default;
   UnflattenOptions(const Shape& sizes) { shape(sizes); }
 
-  Option<Shape> shape{this, "shape", required, "of each sample afterwards", at_least(1)};
+  Option<Shape> shape{this, "shape", required, "shape of each sample afterwards", at_least(1)};
 };
 
 /// Gives each sample another shape with as many values.
@@ -80,6 +84,9 @@ class UnflattenImpl : public Configured<UnflattenImpl, UnflattenOptions> {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return true; }
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(Unflatten);
 

@@ -24,6 +24,9 @@ class PoissonEncoderImpl : public Configured<PoissonEncoderImpl, PoissonEncoderO
  protected:
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(PoissonEncoder);
 
@@ -43,12 +46,15 @@ class LatencyEncoderImpl : public Configured<LatencyEncoderImpl, LatencyEncoderO
 
  protected:
   void process(Ports inputs, SignalPtr& output) override;
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(LatencyEncoder);
 
 struct DirectEncoderOptions : Options<DirectEncoderOptions> {
   Option<double> gain{this, "gain", 1, "factor on the input"};
-  Option<double> offset{this, "offset", 0, "added after that"};
+  Option<double> offset{this, "offset", 0, "constant added after the gain"};
 };
 
 /// Passes gain * x + offset on as a current. After a static input, the connection that follows
@@ -60,6 +66,9 @@ class DirectEncoderImpl : public Configured<DirectEncoderImpl, DirectEncoderOpti
  protected:
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return true; }
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(DirectEncoder);
 

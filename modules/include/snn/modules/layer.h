@@ -6,10 +6,10 @@
 namespace snn {
 
 struct LayerOptions : ContainerOptions<LayerOptions> {
-  Option<Description> connection{this, "connection", required, "the synapses"};
+  Option<Description> connection{this, "connection", required, "description of the connection"};
   Option<std::vector<Description>> between{this, "between", std::vector<Description>(),
                                            "what acts on the current, such as pooling or a norm"};
-  Option<Description> neuron{this, "neuron", required, "the population"};
+  Option<Description> neuron{this, "neuron", required, "description of the neurons"};
 };
 
 /// A connection followed by a neuron. Its members are "connection", "neuron", and "between0", ...

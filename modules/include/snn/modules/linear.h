@@ -23,6 +23,7 @@ class DenseConnection : public ConnectionLayerImpl {
   void propagate(Signal& input, Signal& output) override;
   void gather_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
   Tensor propagate_backward(Signal& output_gradient) override;
+  OptionChange option_change(const std::string& option) const override;
 
   int64_t whole_targets_ = 0;
 
@@ -36,8 +37,10 @@ struct LinearOptions : ConnectionOptions<LinearOptions> {
   LinearOptions() = default;
   LinearOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
 
-  Option<int64_t> in_features{this, "in_features", required, "sources", between(1, 1 << 30)};
-  Option<int64_t> out_features{this, "out_features", required, "targets", between(1, 1 << 30)};
+  Option<int64_t> in_features{this, "in_features", required, "number of sources",
+                              between(1, 1 << 30)};
+  Option<int64_t> out_features{this, "out_features", required, "number of targets",
+                               between(1, 1 << 30)};
   Option<bool> bias{this, "bias", true, "add a learned constant to each target in each step"};
   Optional<Values> mask{this, "mask", unset, "[out, in]: 0 where there is no synapse"};
 };

@@ -28,6 +28,9 @@ class SpikeMonitorImpl : public Configured<SpikeMonitorImpl, SpikeMonitorOptions
 
  protected:
   void process(Ports inputs, SignalPtr& output) override;
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 
  private:
   void list(Signal& spikes, int64_t first_step) const;
@@ -48,6 +51,10 @@ class SeriesMonitor : public Monitor {
   void clear() override { rows_.clear(); }
 
  protected:
+  /// Records of different options would not make one series.
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return rows_.empty() ? OptionChange::applies : OptionChange::refused;
+  }
   /// `[records, B, ...]`, or empty.
   Tensor series() const;
   std::vector<Tensor> rows_;  // each [some records, B, ...]
@@ -77,6 +84,7 @@ class StateMonitorImpl
   bool meet_source(Module& source) override;
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
+  void refresh() override { chosen_.reset(); }
 
  private:
   std::weak_ptr<torch::nn::Module> source_;
@@ -89,9 +97,11 @@ struct RateMonitorOptions : Options<RateMonitorOptions> {
   RateMonitorOptions(int64_t steps) { window(steps); }
 
   Option<int64_t> window{this, "window", 1, "steps in each bin", at_least(1)};
+  Optional<double> dt{this, "dt", unset, "length of a step, ms; else the network's", above(0)};
 };
 
-/// Records the mean rate of the population that feeds it.
+/// Records the mean rate of the population that feeds it. Bins start at multiples of `window`; one
+/// that it has seen only in part is left out.
 class RateMonitorImpl
     : public Configured<RateMonitorImpl, RateMonitorOptions, detail::SeriesMonitor> {
  public:
@@ -102,6 +112,9 @@ class RateMonitorImpl
 
  protected:
   void process(Ports inputs, SignalPtr& output) override;
+  OptionChange option_change(const std::string& option) const override {
+    return open_.defined() ? OptionChange::refused : SeriesMonitor::option_change(option);
+  }
 
  private:
   Tensor open_;  // [B]: the spikes of the unfinished bin

@@ -7,7 +7,7 @@
 
 namespace snn {
 
-/// All that makes a neuron besides its model.
+/// The options that all neurons have, whatever their model.
 struct NeuronSettings {
   std::optional<Shape> shape;
   Firing firing;
@@ -62,18 +62,20 @@ struct NeuronOptions : PopulationOptions<Self> {
                                "but only the highest v spikes"};
   Option<bool> homeostatic{this, "homeostatic", false, "keep a learned threshold_offset"};
   Optional<Values> v_init{this, "v_init", unset, "v at the start of a sample; else the rest"};
-  Optional<Values> v_init_max{this, "v_init_max", unset, "draw that v uniformly up to this"};
+  Optional<Values> v_init_max{this, "v_init_max", unset,
+                              "draw the starting v uniformly from v_init to this"};
   Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of the spikes"};
   Optional<BatchNormOptions> norm{this, "norm", unset, "batch norm on the membrane"};
-  Option<double> noise{this, "noise", 0, "in training: noise on v, in units of its spread",
-                       at_least(0)};
-  Option<std::string> output{this, "output", "spikes", "what it passes on",
+  Option<double> noise{this, "noise", 0,
+                       "in training: noise on v, in units of its standard deviation", at_least(0)};
+  Option<std::string> output{this, "output", "spikes", "which variable is its output",
                              one_of({"spikes", "membrane", "margin", "after_reset", "voltage"})};
   Option<std::string> surrogate{this, "surrogate", "arctan", "slope of a spike in backpropagation",
                                 one_of({"arctan", "fast_sigmoid", "box", "gaussian"})};
-  Optional<double> surrogate_width{this, "surrogate_width", unset,
-                                   "its scale in v; else 1/pi, 0.04, 0.5 and 0.5", above(0)};
-  Option<double> surrogate_height{this, "surrogate_height", 1, "its peak", above(0)};
+  Optional<double> surrogate_width{
+      this, "surrogate_width", unset,
+      "width of the surrogate in v; else 1/pi, 0.04, 0.5 or 0.5 by its kind", above(0)};
+  Option<double> surrogate_height{this, "surrogate_height", 1, "peak of the surrogate", above(0)};
   Option<bool> detach_reset{this, "detach_reset", true, "no gradient through a spike's reset"};
 
   NeuronSettings settings() const {
@@ -93,9 +95,10 @@ struct NeuronOptions : PopulationOptions<Self> {
 class NeuronImpl : public Module {
  public:
   /// A state variable by name, `[B, ...]`: the tensor itself, undefined before the first step.
-  /// Besides the model's there are "refractory" (steps left) and "trace", where they are kept.
+  /// Besides the model's there are "refractory" (steps left) and "trace", where they are kept. In a
+  /// 16-bit network it is float32.
   const Tensor& state(const std::string& name) const;
-  /// A copy of it for all neurons, gathered from the processes if the population is divided.
+  /// A copy of it for all neurons, gathered from the processes if the population is partitioned.
   Tensor whole_state(const std::string& name) const;
   const Tensor& voltage() const { return state("v"); }
   /// Null unless the option `trace` is set.
@@ -121,6 +124,12 @@ class NeuronImpl : public Module {
   void define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics, OptionSet& options);
   /// The same model with other numbers.
   void redefine(std::shared_ptr<Dynamics> dynamics);
+  /// The same with other settings too, of which the shape, trace and norm stay as they are.
+  void redefine(const NeuronSettings& settings, std::shared_ptr<Dynamics> dynamics);
+  /// `make(dt())`. If that step is too long for the model, the neuron refuses to run until it gets
+  /// a shorter one.
+  std::shared_ptr<Dynamics> dynamics_for_dt(
+      const std::function<std::shared_ptr<Dynamics>(double)>& make);
   /// Makes a parameter a buffer, which is saved with the weights.
   void persist_parameter(size_t index, const std::string& name, const Tensor& initial);
 
@@ -135,6 +144,7 @@ class NeuronImpl : public Module {
   const Shape& shape() const { return shape_; }
 
  private:
+  void follow_children() override;
   Tensor spread(const Tensor& values) const;
   void bind_parameters();
   float* bind_state(Tensor& state, const Tensor& initial);
@@ -148,6 +158,10 @@ class NeuronImpl : public Module {
   NeuronSettings settings_;
   std::shared_ptr<Dynamics> dynamics_;
   OptionSet* options_ = nullptr;
+  double dynamics_dt_ = 1;
+  std::string step_problem_;  // it may go away when the network's dt arrives
+  std::shared_ptr<BatchNormImpl> built_norm_;
+  int64_t norm_revision_ = 0;
   std::array<Tensor, NeuronPass::most_states> state_;
   Tensor wait_;
   std::unique_ptr<Trace> trace_;
@@ -157,7 +171,7 @@ class NeuronImpl : public Module {
   Shape shape_;
   bool bound_ = false, fused_ = false;
   std::vector<Tensor> constants_, initial_;  // parameters and initial state, ready to broadcast
-  std::vector<Tensor> tables_;
+  std::shared_ptr<const std::vector<Tensor>> tables_;  // what `pass_` points into
   std::vector<std::pair<const void*, int64_t>> persisted_versions_;
   NeuronPass pass_;
   Tensor saved_;
@@ -169,11 +183,20 @@ class NeuronOf : public Configured<Derived, OptionsType, NeuronImpl> {
  public:
   explicit NeuronOf(const OptionsType& given)
       : Configured<Derived, OptionsType, NeuronImpl>(given) {
-    this->define(given.settings(), given.dynamics(this->dt()), this->options);
+    this->define(given.settings(), present_dynamics(), this->options);
   }
 
  protected:
-  void refresh() override { this->redefine(this->options.dynamics(this->dt())); }
+  void refresh() override { this->redefine(this->options.settings(), present_dynamics()); }
+  Module::OptionChange option_change(const std::string& option) const override {
+    const bool fixed = option == "shape" || option == "trace" || option == "norm";
+    return fixed ? Module::OptionChange::refused : Module::OptionChange::applies;
+  }
+
+ private:
+  std::shared_ptr<Dynamics> present_dynamics() {
+    return this->dynamics_for_dt([this](double dt) { return this->options.dynamics(dt); });
+  }
 };
 
 /// A neuron that needs nothing more than that:

@@ -68,8 +68,10 @@ struct CubaLIFOptions : LeakyOptions<CubaLIFOptions> {
                                  between(0, 1)};
   Optional<Values> synapse_tau{this, "synapse_tau", unset, "time constant of i, ms", above(0)};
   Optional<Values> inhibitory_decay{this, "inhibitory_decay", unset,
-                                    "the same for a second current", between(0, 1)};
-  Optional<Values> inhibitory_tau{this, "inhibitory_tau", unset, "its time constant, ms", above(0)};
+                                    "share of a second, inhibitory current kept per step",
+                                    between(0, 1)};
+  Optional<Values> inhibitory_tau{this, "inhibitory_tau", unset,
+                                  "time constant of that current, ms", above(0)};
   Option<Values> input_gain{this, "input_gain", 1.0, "factor on what enters the currents"};
 
   Leak synapse_leak(double dt) const {
@@ -85,13 +87,14 @@ TORCH_MODULE(CubaLIF);
 struct AdaptiveLIFOptions : LeakyOptions<AdaptiveLIFOptions> {
   using LeakyOptions::LeakyOptions;
 
-  Optional<Values> threshold_decay{this, "threshold_decay", unset,
-                                   "share kept per step; 0.95 without threshold_tau",
-                                   between(0, 1)};
-  Optional<Values> threshold_tau{this, "threshold_tau", unset, "its time constant, ms", above(0)};
-  Option<Values> threshold_gain{this, "threshold_gain", 0.2, "what a spike adds"};
+  Optional<Values> threshold_decay{
+      this, "threshold_decay", unset,
+      "share of the threshold's rise kept per step; 0.95 without threshold_tau", between(0, 1)};
+  Optional<Values> threshold_tau{this, "threshold_tau", unset, "time constant of the threshold, ms",
+                                 above(0)};
+  Option<Values> threshold_gain{this, "threshold_gain", 0.2, "what a spike adds to the threshold"};
   Optional<Values> threshold_rest{this, "threshold_rest", unset,
-                                  "where it relaxes to; else its initial value, threshold"};
+                                  "where the threshold relaxes to; else its initial value"};
 
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };

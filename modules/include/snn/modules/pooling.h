@@ -17,8 +17,10 @@ struct PoolOptions : Options<PoolOptions> {
 
   Option<Shape> kernel_size{this, "kernel_size", required, "one size, or height and width",
                             at_least(1)};
-  Optional<Shape> stride{this, "stride", unset, "between windows; else kernel_size", at_least(1)};
-  Option<Shape> padding{this, "padding", 0, "on each side; at most half the kernel", at_least(0)};
+  Optional<Shape> stride{this, "stride", unset, "step between windows; else kernel_size",
+                         at_least(1)};
+  Option<Shape> padding{this, "padding", 0, "padding on each side; at most half the kernel",
+                        at_least(0)};
 };
 
 struct AdaptivePoolOptions : Options<AdaptivePoolOptions> {
@@ -42,6 +44,10 @@ class Pool : public Module {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return true; }
+  bool reads_rows_once() const override { return true; }
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 
  private:
   void pool_tensors(const SignalPtr& input, const SignalPtr& output);
@@ -60,6 +66,9 @@ class PoolImpl : public Configured<PoolImpl<kind, OptionsType>, OptionsType, det
       : Configured<PoolImpl, OptionsType, detail::Pool>(given) {
     this->define(kind, given);
   }
+
+ protected:
+  void refresh() override { this->define(kind, this->options); }
 };
 
 using MaxPool2dImpl = PoolImpl<PoolKind::max, PoolOptions>;

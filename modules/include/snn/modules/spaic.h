@@ -19,24 +19,35 @@ class LastingNeuron : public NeuronOf<Derived, OptionsType> {
     if (!given.shape()) throw OptionError({"shape"}, "is required, since this neuron adapts");
     start_ = this->register_buffer(concat(OptionsType::kLasting, "_start"),
                                    at::zeros(*given.shape(), at::kFloat));
+    watch_start();
   }
 
  protected:
+  Shape prepare(const Shape& input) override {
+    const bool first = !this->state(OptionsType::kLasting).defined() || this->clock().step == 0;
+    const Shape shape = NeuronImpl::prepare(input);
+    if (start_.defined() && first) this->state(OptionsType::kLasting).copy_(start_);
+    return shape;
+  }
   void process(Ports inputs, SignalPtr& output) override {
-    if (start_.defined() && this->clock().step == 0)
-      this->state(OptionsType::kLasting).copy_(start_);
     NeuronImpl::process(inputs, output);
     if (start_.defined()) at::mean_out(start_, this->state(OptionsType::kLasting), 0);
   }
   void take_part() override {
     NeuronImpl::take_part();
-    if (start_.defined()) start_.set_data(this->part()->select(start_));
+    if (!start_.defined()) return;
+    start_.set_data(this->part()->select(start_));
+    watch_start();
   }
   Division division_of(const std::string& name) const override {
     return name.ends_with("_start") ? Division(0) : NeuronImpl::division_of(name);
   }
 
  private:
+  void watch_start() {
+    this->watch_tensor(concat(OptionsType::kLasting, "_start"), start_, {.wide = true});
+  }
+
   Tensor start_;
 };
 
@@ -53,11 +64,12 @@ struct CLIFOptions : NeuronOptions<CLIFOptions> {
   using NeuronOptions::NeuronOptions;
 
   Option<Values> slow_tau{this, "slow_tau", 12.0, "decay of the potential, ms", above(0)};
-  Option<Values> fast_tau{this, "fast_tau", 8.0, "its rise, ms", above(0)};
+  Option<Values> fast_tau{this, "fast_tau", 8.0, "rise of the potential, ms", above(0)};
   Option<Values> tau{this, "tau", 20.0, "recovery from a spike, ms", above(0)};
   Option<Values> threshold{this, "threshold", 1.0, "v above which it fires"};
   Option<Values> adaptation{this, "adaptation", 0.0, "weight of the slow spike count a"};
-  Option<Values> adaptation_tau{this, "adaptation_tau", 2000.0, "of a, ms", above(0)};
+  Option<Values> adaptation_tau{this, "adaptation_tau", 2000.0,
+                                "time constant of the slow spike count, ms", above(0)};
 
   static constexpr const char* kLasting = "a";
   bool lasts() const { return adaptation().tensor().any().item<bool>(); }
@@ -76,11 +88,13 @@ TORCH_MODULE(CLIF);
 struct DiehlCookLIFOptions : NeuronOptions<DiehlCookLIFOptions> {
   using NeuronOptions::NeuronOptions;
 
-  Option<Values> decay{this, "decay", std::exp(-0.01), "kept of v - v_rest", between(0, 1)};
+  Option<Values> decay{this, "decay", std::exp(-0.01), "share of v - v_rest kept per step",
+                       between(0, 1)};
   Option<Values> v_rest{this, "v_rest", -65.0, "resting potential, mV"};
   Option<Values> v_reset{this, "v_reset", -60.0, "v after a spike, mV"};
-  Option<Values> threshold{this, "threshold", -52.0, "before adaptation, mV"};
-  Option<Values> theta_decay{this, "theta_decay", std::exp(-1e-7), "kept of theta", between(0, 1)};
+  Option<Values> threshold{this, "threshold", -52.0, "threshold before adaptation, mV"};
+  Option<Values> theta_decay{this, "theta_decay", std::exp(-1e-7), "share of theta kept per step",
+                             between(0, 1)};
   Option<Values> theta_gain{this, "theta_gain", 0.05, "what a spike adds to theta, mV"};
 
   static constexpr const char* kLasting = "theta";
@@ -117,10 +131,10 @@ TORCH_MODULE(LateLIF);
 struct GLIFOptions : NeuronOptions<GLIFOptions> {
   using NeuronOptions::NeuronOptions;
 
-  Option<Values> capacitance{this, "capacitance", 60.0, "C", above(0)};
-  Option<Values> resistance{this, "resistance", 2.0, "R", above(0)};
+  Option<Values> capacitance{this, "capacitance", 60.0, "membrane capacitance C", above(0)};
+  Option<Values> resistance{this, "resistance", 2.0, "membrane resistance R", above(0)};
   Option<Values> v_rest{this, "v_rest", 0.0, "resting potential"};
-  Option<Values> threshold{this, "threshold", 1.0, "its constant part"};
+  Option<Values> threshold{this, "threshold", 1.0, "constant part of the threshold"};
   Option<Values> k1{this, "k1", 0.8, "decay rate of i1, 1/ms"};
   Option<Values> k2{this, "k2", 0.6, "decay rate of i2, 1/ms"};
   Option<Values> b_s{this, "b_s", 0.02, "decay rate of theta_s, 1/ms"};
@@ -210,7 +224,8 @@ struct RescaleOptions : Options<RescaleOptions> {
                          one_of({"unit_range", "unit_peak", "zero_mean"})};
 };
 
-/// Rescales each step by figures of the whole batch, which count as constants in backpropagation.
+/// Rescales each step by statistics of the whole batch, which count as constants in
+/// backpropagation.
 class RescaleImpl : public Configured<RescaleImpl, RescaleOptions> {
  public:
   explicit RescaleImpl(const RescaleOptions& given = {}) : Configured(given) {}
@@ -218,6 +233,9 @@ class RescaleImpl : public Configured<RescaleImpl, RescaleOptions> {
  protected:
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return true; }
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(Rescale);
 
@@ -225,6 +243,7 @@ struct SpikeTimeEncoderOptions : Options<SpikeTimeEncoderOptions> {
   Optional<double> latest{this, "latest", unset,
                           "read x in [0, 1] as a strength instead, with 0 firing at this step",
                           at_least(0)};
+  Optional<double> dt{this, "dt", unset, "length of a step, ms; else the network's", above(0)};
 };
 
 /// Fires once: at step floor(x / dt) for a time x in ms, or else at step floor(latest (1 - x)).
@@ -235,6 +254,9 @@ class SpikeTimeEncoderImpl : public Configured<SpikeTimeEncoderImpl, SpikeTimeEn
 
  protected:
   void process(Ports inputs, SignalPtr& output) override;
+  OptionChange option_change(const std::string& /*option*/) const override {
+    return OptionChange::applies;
+  }
 };
 TORCH_MODULE(SpikeTimeEncoder);
 

@@ -39,15 +39,20 @@ class SparseConnection : public ConnectionLayerImpl {
   Fan from_source(int64_t source) override;
   Fan to_target(int64_t target) override;
   Fan with_delay(const Fan& fan, int64_t steps) override;
+  void redraw_delays() override;
+  OptionChange option_change(const std::string& option) const override;
 
  private:
   void keep(Tensor& member, const std::string& name, const Tensor& value);
+  void keep_weights(const Tensor& old_offsets, const Tensor& old_targets,
+                    const Tensor& old_weights);
   void check_wiring() const;
   void bind_wiring();
   void index_by_target();
   void index_for_tensors();
 
   int64_t in_ = 0, out_ = 0, whole_targets_ = 0;
+  bool listed_ = false;  // whether any synapse has another position than its source
   const int64_t* offsets_ = nullptr;
   const int32_t* targets_ = nullptr;
   Tensor host_offsets_, host_targets_;
@@ -64,13 +69,17 @@ struct SparseOptions : ConnectionOptions<SparseOptions> {
   SparseOptions() = default;
   SparseOptions(int64_t in, int64_t out) { in_features(in).out_features(out); }
 
-  Option<int64_t> in_features{this, "in_features", required, "sources", between(1, 1 << 30)};
-  Option<int64_t> out_features{this, "out_features", required, "targets", between(1, 1 << 30)};
-  Optional<double> probability{this, "probability", unset, "of each synapse", between(0, 1)};
-  Optional<int64_t> in_degree{this, "in_degree", unset, "or: distinct sources per target",
-                              at_least(0)};
-  Optional<Values> synapses{this, "synapses", unset,
-                            "or: [source, target] pairs; a pair may repeat, for parallel synapses"};
+  Option<int64_t> in_features{this, "in_features", required, "number of sources",
+                              between(1, 1 << 30)};
+  Option<int64_t> out_features{this, "out_features", required, "number of targets",
+                               between(1, 1 << 30)};
+  Optional<double> probability{this, "probability", unset, "probability that each synapse exists",
+                               between(0, 1)};
+  Optional<int64_t> in_degree{this, "in_degree", unset,
+                              "instead of probability: distinct sources per target", at_least(0)};
+  Optional<Values> synapses{
+      this, "synapses", unset,
+      "instead of probability: [source, target] pairs; a pair may repeat, for parallel synapses"};
   Optional<Shape> source_range{this, "source_range", unset,
                                "[begin, end): draw from these sources only", at_least(0)};
   Option<bool> autapses{this, "autapses", true, "let source i reach target i"};

@@ -14,7 +14,7 @@ struct StimulusOptions : Options<Self> {
   StimulusOptions() = default;
   StimulusOptions(int64_t size) { neurons(size); }
 
-  Option<int64_t> neurons{this, "neurons", required, "outputs", between(1, 1 << 30)};
+  Option<int64_t> neurons{this, "neurons", required, "number of outputs", between(1, 1 << 30)};
   Option<double> start{this, "start", 0, "when it begins, ms", at_least(0)};
   Option<std::optional<double>> stop{this, "stop", unset, "when it ends, ms", at_least(0)};
   Option<std::optional<double>> dt{this, "dt", unset, "length of a step, ms; else the network's",
@@ -43,6 +43,9 @@ class Stimulus : public Module {
 
   Shape prepare(const Shape& /*input*/) override { return neurons_; }
   bool autonomous() const override { return true; }
+  OptionChange option_change(const std::string& option) const override {
+    return option == "neurons" ? OptionChange::refused : OptionChange::applies;
+  }
 
  private:
   int64_t neurons_ = 0;
@@ -54,10 +57,10 @@ class Stimulus : public Module {
 
 struct PoissonSourceOptions : StimulusOptions<PoissonSourceOptions> {
   using StimulusOptions::StimulusOptions;
-  Option<Values> rate{this, "rate", required, "Hz, for all or per neuron", at_least(0)};
+  Option<Values> rate{this, "rate", required, "rate in Hz, for all or per neuron", at_least(0)};
 };
 
-/// Independent Poisson spike trains.
+/// Independent Poisson spike trains, with at most one spike a step: rate * dt above 1 is refused.
 class PoissonSourceImpl
     : public Configured<PoissonSourceImpl, PoissonSourceOptions, detail::Stimulus> {
  public:
@@ -67,6 +70,7 @@ class PoissonSourceImpl
  protected:
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
+  void refresh() override;
 
  private:
   SignalPtr rates_;
@@ -75,8 +79,9 @@ TORCH_MODULE(PoissonSource);
 
 struct CurrentSourceOptions : StimulusOptions<CurrentSourceOptions> {
   using StimulusOptions::StimulusOptions;
-  Option<Values> amplitude{this, "amplitude", required, "for all or per neuron"};
-  Option<double> noise{this, "noise", 0, "standard deviation in each step", at_least(0)};
+  Option<Values> amplitude{this, "amplitude", required, "current, for all or per neuron"};
+  Option<double> noise{this, "noise", 0, "standard deviation of the noise in each step",
+                       at_least(0)};
 };
 
 /// A current step, with Gaussian noise if asked for. `Network::link` feeds it into a port.
@@ -88,6 +93,7 @@ class CurrentSourceImpl
  protected:
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
+  void refresh() override;
 
  private:
   Tensor amplitudes_;
@@ -99,18 +105,21 @@ struct SpikeSourceOptions : StimulusOptions<SpikeSourceOptions> {
   Option<Values> spikes{this, "spikes", required, "[time in ms, neuron] pairs", at_least(0)};
 };
 
-/// Plays given spikes, each in the step nearest to its time.
+/// Plays given spikes, each in the step nearest to its time. Two of one neuron in the same step are
+/// refused.
 class SpikeSourceImpl : public Configured<SpikeSourceImpl, SpikeSourceOptions, detail::Stimulus> {
  public:
   explicit SpikeSourceImpl(const SpikeSourceOptions& given);
   bool spiking() const override { return true; }
 
  protected:
+  Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   void refresh() override;
 
  private:
-  std::vector<std::pair<int64_t, int32_t>> schedule_;  // step and neuron, sorted
+  std::vector<std::pair<int64_t, int32_t>> schedule_;   // step and neuron, sorted
+  std::optional<std::pair<int64_t, int32_t>> doubled_;  // until a shorter dt parts them
   Tensor places_;  // the same off the native placement, as step * neurons + neuron
 };
 TORCH_MODULE(SpikeSource);

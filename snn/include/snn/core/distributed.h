@@ -5,7 +5,7 @@
 
 namespace snn {
 
-/// The neurons of one population that this process owns, with their incoming synapses.
+/// A shard: the neurons of one population that this process owns, with their incoming synapses.
 struct Part {
   std::shared_ptr<Communicator> communicator;
   /// The size of the whole population, and the positions in it that are here, ascending.
@@ -29,9 +29,10 @@ using Distribution = std::function<int(const NeuronId& neuron, int ranks)>;
 int by_block(const NeuronId& neuron, int ranks);
 int round_robin(const NeuronId& neuron, int ranks);
 
-/// Divides a new network among processes, which have all built it alike, from one seed. From then
-/// on its calls are collective, take whole inputs and give whole outputs, with the same bits as on
-/// one process. What cannot be divided is refused by name. docs/distributed.md has the details.
+/// Partitions a new network among processes, which have all built it alike, from one seed. From
+/// then on its calls are collective, take whole inputs and give whole outputs, with the same bits
+/// as on one process. What cannot be partitioned is refused by name. docs/distributed.md has the
+/// details.
 void distribute(Module& network, const std::shared_ptr<Communicator>& communicator,
                 const Distribution& distribution = by_block);
 
@@ -40,7 +41,7 @@ std::shared_ptr<Module> create_distributed(const Description& description,
                                            const std::shared_ptr<Communicator>& communicator,
                                            const Distribution& distribution = by_block);
 
-/// The processes that a network is divided among, or null.
+/// The processes that a network is partitioned among, or null.
 std::shared_ptr<Communicator> communicator_of(torch::nn::Module& network);
 
 }  // namespace snn

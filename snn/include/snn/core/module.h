@@ -3,6 +3,9 @@
 #include <torch/nn/module.h>
 #include <torch/nn/pimpl.h>
 
+#include <atomic>
+#include <thread>
+
 #include "snn/core/random.h"
 #include "snn/core/registry.h"
 #include "snn/core/signal.h"
@@ -14,6 +17,7 @@ class Executor;
 class Graph;
 class Member;
 class Module;
+struct Internals;
 struct Part;
 
 /// Inputs by the name of a member or port (`"retina"`, `"cortex:inhibitory"`). Inputs of one name
@@ -40,7 +44,7 @@ struct Clock {
   int64_t batch = 0;   ///< the batch size, or 0 before the first step
 };
 
-/// Something outside a network that follows its modules, as a learning rule does.
+/// Something outside a network that is told what its modules do, as a learning rule is.
 class Observer {
  public:
   virtual ~Observer() = default;
@@ -48,14 +52,17 @@ class Observer {
   virtual void stepped(Module& /*module*/, const SignalPtr& /*output*/) {}
   virtual void was_reset(Module& /*module*/) {}
   virtual void was_moved(Module& /*module*/) {}
-  /// Its network has been divided among processes. It throws if it cannot follow.
+  /// Its network has been partitioned among processes. It throws if it cannot work that way.
   virtual void was_divided(Module& /*module*/) {}
+  /// The network around `module` has been planned: its default delay is resolved, and `sources`
+  /// feed its first port. A null source is an input from the caller.
+  virtual void was_planned(Module& /*module*/, c10::ArrayRef<Module*> /*sources*/) {}
   /// Modules that must advance together, a step at a time.
   virtual std::vector<const Module*> lockstep() const { return {}; }
 };
 
 /// The base of every spiking module. Calls continue from the present state until `reset_state`.
-/// A module is used by one thread at a time.
+/// A call is refused while another thread is in one.
 class Module : public torch::nn::Module, public Stateful {
  public:
   Module();
@@ -96,15 +103,18 @@ class Module : public torch::nn::Module, public Stateful {
   virtual std::optional<Shape> output_shape() const { return std::nullopt; }
   /// The names of its inputs. The first is the default.
   virtual std::vector<std::string> ports() const { return {"input"}; }
+  /// The shape that one port takes. Unset, it is the same as at the other such ports; empty, it is
+  /// any shape.
+  virtual std::optional<Shape> port_shape(const std::string& /*port*/) const { return {}; }
   /// Whether its output is spikes.
   virtual bool spiking() const { return false; }
 
-  /// What this process holds of it, or null if it holds it whole.
+  /// This process's shard of it, or null if it is not partitioned.
   const std::shared_ptr<const Part>& part() const { return part_; }
-  /// How one of its own parameters or buffers is divided.
+  /// How one of its own parameters or buffers is sharded.
   virtual Division division_of(const std::string& /*name*/) const { return {}; }
-  /// For state that is divided by synapse: gives each one's position, and a key that tells it
-  /// apart.
+  /// For state that is sharded by synapse: visits each synapse's position, with a key that is the
+  /// same under any partition.
   virtual void visit_synapses(const std::function<void(int64_t, uint64_t)>& /*visit*/) const {}
   [[noreturn]] void refuse_division(const std::string& reason) const;
 
@@ -112,7 +122,7 @@ class Module : public torch::nn::Module, public Stateful {
   struct Activity {
     int64_t neuron_steps = 0;  ///< entries of its output
     int64_t spikes = 0;        ///< those that were spikes
-    int64_t operations = 0;    ///< synaptic operations
+    int64_t operations = 0;    ///< non-zero inputs times the synapses that each reaches
     double seconds = 0;        ///< while `set_profiling` is on
     const char* path = "";     ///< "events", "dense", "fused" or "tensor"
 
@@ -151,18 +161,23 @@ class Module : public torch::nn::Module, public Stateful {
   /// Whether it runs with nothing connected.
   virtual bool autonomous() const { return false; }
 
-  /// The steps before an input first shows in the output. Unset, the executor chooses 0 or 1.
+  /// Whether `process` reads each row of its input once, through `Signal::reader`, so that the plan
+  /// may fuse it with the module before it.
+  virtual bool reads_rows_once() const { return false; }
+
+  /// Its delay: the steps before an input first shows in the output. If that is unset, the planner
+  /// passes 0 or 1 to `choose_lag`.
   virtual std::optional<int64_t> lag() const { return 0; }
   virtual void choose_lag(int64_t /*steps*/) {}
-  /// On an edge that leads backward, `process` gets no input; it comes here, as the step ends.
+  /// On a recurrent edge `process` gets no input. The input comes here instead, as the step ends.
   virtual void absorb(const SignalPtr& /*input*/) {}
-  /// Shows it the module that feeds it. Returns whether the two must advance in lockstep.
+  /// Planner callback with the upstream module. Returns whether the two must advance in lockstep.
   virtual bool meet_source(Module& /*source*/) { return false; }
-  /// Shows it a module that it feeds.
+  /// Planner callback with each downstream module.
   virtual void meet_target(Module& /*target*/) {}
 
-  /// What becomes of it when its network is divided: every process runs a replica, or owns some of
-  /// a population's neurons, or a connection's synapses onto those. It may `refuse_division`.
+  /// How it is partitioned among processes: each runs a replica, or owns some of a population's
+  /// neurons, or a connection's synapses onto those. It may `refuse_division`.
   enum class Role : uint8_t { replica, population, connection };
   virtual Role role() const { return Role::replica; }
   /// Called once `part()` is set.
@@ -178,15 +193,40 @@ class Module : public torch::nn::Module, public Stateful {
   void inherit_dt(double dt);
   /// Fixes `dt()`, as an option does.
   void set_own_dt(double dt);
-  /// Called when `dt()` or `placement()` has changed.
+  /// Called when `dt()`, `placement()` or an option has changed.
   virtual void refresh() {}
+
+  /// What happens when an option of a `Configured` module is changed after construction. A change
+  /// that needs other state than the module has is always refused.
+  enum class OptionChange : uint8_t {
+    unknown,                 ///< `refresh` is called, with a warning that it may have no effect
+    applies,                 ///< `process` reads the option, or `refresh` does
+    needs_reset_parameters,  ///< it is refused until `reset_parameters` is called
+    refused,
+  };
+  virtual OptionChange option_change(const std::string& /*option*/) const {
+    return OptionChange::unknown;
+  }
+  /// Brings into effect what users have changed since the last call: options, watched tensors and
+  /// replaced members. Calls, descriptions, clones and checkpoints all begin with this.
+  void apply_changes() const;
+
+  /// Watches a public member that holds a registered parameter or buffer, or none. A tensor that
+  /// users assign to it then becomes the registered one's value, if its shape is the same.
+  struct TensorWatch {
+    bool resizable = false;  ///< the module checks the shape itself
+    bool wide = false;       ///< it accumulates small changes, so it is kept on `Placement::wide`
+  };
+  void watch_tensor(const std::string& name, Tensor& member, TensorWatch how);
+  void watch_tensor(const std::string& name, Tensor& member) { watch_tensor(name, member, {}); }
 
   /// The tape to record on, or null.
   Tape* tape() const { return tape_ && tape_->recording() ? tape_.get() : nullptr; }
   /// The same, for a module whose input needs a gradient: it throws if there is none.
   Tape& required_tape() const;
   bool observed() const { return !observers_.empty(); }
-  /// On the tape, makes `derivative` take the gradient of `output` to that of `input`.
+  /// Records a backward step: `derivative` maps the gradient of `output` to that of `input`. It
+  /// should capture what it needs by value.
   void record(const SignalPtr& input, const SignalPtr& output,
               std::function<Tensor(const Tensor&)> derivative);
   /// Throws a `ShapeError` that names this module, unless the shapes are equal.
@@ -197,25 +237,56 @@ class Module : public torch::nn::Module, public Stateful {
  private:
   friend Executor;
   friend Graph;
+  friend Internals;
   friend Member;
-  friend void reset_state(torch::nn::Module&);
-  friend void freeze(torch::nn::Module&, bool);
-  friend void set_sample(torch::nn::Module&, int64_t);
-  friend void set_exact(torch::nn::Module&, bool);
-  friend void set_dt(torch::nn::Module&, double);
-  friend class BPTT;
+  template <class, class, class>
+  friend class Configured;
 
+  struct WatchedTensor {
+    std::string name;
+    Tensor* member;
+    Tensor registered;
+    Shape sizes, strides;
+    torch::Dtype dtype;
+    TensorWatch how;
+  };
+  using OptionCopier = std::shared_ptr<OptionSet> (*)(const OptionSet&);
+
+  /// Follows or refuses a change to its children.
+  virtual void follow_children() {}
+  /// Planner callback with all the modules that it feeds, after `meet_target` with each.
+  virtual void check_targets(c10::ArrayRef<const Module*> /*targets*/) const {}
+  NamedOutputs call(const NamedInputs& inputs, const std::vector<std::string>& outputs,
+                    std::optional<int64_t> steps, bool single_step);
   void clone_(torch::nn::Module& other, const std::optional<torch::Device>& device) override;
   void move(const std::optional<torch::Device>& device, const std::optional<torch::Dtype>& dtype);
+  void watch_options(OptionSet& options, OptionCopier copy);
+  std::vector<std::string> changed_options(bool resetting_parameters) const;
+  void apply_options();
+  void take_options(const Module& original);
+  void accept_options();
+  torch::Dtype dtype_of(const WatchedTensor& watched, const Placement& placement) const;
+  void adopt_tensor(WatchedTensor& watched);
 
   Clock clock_;
   double dt_ = 1;
   bool own_dt_ = false, exact_ = false, frozen_ = false;
+  bool interrupted_ = false;  // a call threw halfway
+  bool ran_in_inference_mode_ = false;
+  std::atomic<std::thread::id> caller_;
   std::string path_;
-  Tensor device_spikes_;  // counted where they are, so that no step waits for the device
+  Tensor device_spikes_, device_operations_;  // counted on the device, so that no step waits for it
   std::vector<Observer*> observers_;
   std::shared_ptr<Tape> tape_;
   std::shared_ptr<const Part> part_;
+
+  OptionSet* watched_options_ = nullptr;
+  OptionCopier copy_options_ = nullptr;
+  std::shared_ptr<OptionSet> applied_options_;
+  std::vector<WatchedTensor> watched_tensors_;
+
+  int64_t revision_ = 0;  // grows with each change that outdates the plans that it is in
+  std::shared_ptr<const Graph> graph_;
   std::unique_ptr<Executor> executor_;
 };
 
@@ -230,11 +301,21 @@ class Configured : public Base {
     if constexpr (requires { options.dt(); }) {
       if (const auto& dt = options.dt()) this->set_own_dt(*dt);
     }
+    Module::watch_options(options, [](const OptionSet& set) -> std::shared_ptr<OptionSet> {
+      return std::make_shared<Options>(static_cast<const Options&>(set));
+    });
   }
 
-  Description describe() const override { return describe_type(typeid(Derived), options); }
+  Description describe() const override {
+    Module::apply_changes();
+    Description description = describe_type(typeid(Derived), options);
+    if constexpr (requires { options.dt(); }) {
+      if (this->dt() != 1) description["dt"] = this->dt();
+    }
+    return description;
+  }
 
-  /// What it was built with. Sizes must not change, and a neuron may miss other changes.
+  /// A change to these takes effect from the next call on, or else that call is refused.
   Options options;
 
  protected:
@@ -250,7 +331,7 @@ void reset_state(torch::nn::Module& module);
 void freeze(torch::nn::Module& module, bool frozen = true);
 /// Sets the number of the next batch's first sample, which addresses its random numbers.
 void set_sample(torch::nn::Module& module, int64_t sample);
-/// Makes CPU results bit-identical for any division of the steps, threads and ranks.
+/// Makes CPU results bit-identical for any split of the steps, and any number of threads and ranks.
 void set_exact(torch::nn::Module& module, bool exact = true);
 /// Sets the length of a step, in ms, wherever no option fixes it.
 void set_dt(torch::nn::Module& module, double dt);
@@ -262,5 +343,9 @@ torch::nn::Module& find_module(torch::nn::Module& root, const std::string& path)
 
 /// Turns on the timing in `Module::activity`.
 void set_profiling(bool on);
+
+/// Returns to the system the buffers that are kept for reuse between calls. Destroying a network
+/// that has run does so too.
+void release_cached_memory();
 
 }  // namespace snn

@@ -25,7 +25,8 @@ class Member {
   friend class NetworkImpl;
   static std::shared_ptr<Module> wrap(torch::nn::AnyModule module);
   Module& stage() const;
-  /// A spiking module of the same build, without its state; or a clone of a torch module.
+  /// A spiking module of the same type and options, without its state; or a clone of a torch
+  /// module.
   Member blank() const;
 
   std::shared_ptr<torch::nn::Module> module_;
@@ -39,7 +40,9 @@ struct ContainerOptions : Options<Self> {
   using Option = typename Options<Self>::template Option<T>;
 
   Option<std::optional<double>> dt{this, "dt", unset, "length of a step, ms", above(0)};
-  Option<bool> exact{this, "exact", false, "same bits for any split of steps, threads and ranks"};
+  Option<bool> exact{
+      this, "exact", false,
+      "bit-identical results for any split of the steps, and any number of threads and ranks"};
 };
 
 struct NetworkOptions : ContainerOptions<NetworkOptions> {
@@ -48,6 +51,8 @@ struct NetworkOptions : ContainerOptions<NetworkOptions> {
                                "member that gives the output; else the last population"};
   Option<Description> modules{this, "modules", Description::object(),
                               "members by name, each with optional from, to, port and tags"};
+  Option<bool> in_order{this, "in_order", false,
+                        "add the members in the order written; else populations before edges"};
 };
 
 /// Connections from every population of one assembly to every population of another.
@@ -59,8 +64,8 @@ struct ProjectionOptions : Options<ProjectionOptions> {
 };
 
 /// A graph of named populations and the connections between them. A member that is itself a
-/// network is an assembly, and its members have dotted names. docs/concepts.md gives the order
-/// within a step.
+/// network is an assembly, and its members have dotted names. `replace_module` puts another spiking
+/// module in a member's place. docs/concepts.md gives the order within a step.
 ///
 ///     Network net(NetworkOptions().dt(0.1));
 ///     net->add("cells", LIF(100));
@@ -117,7 +122,7 @@ class NetworkImpl : public Module {
   Description describe(const Entry& entry) const;
   /// `type`, and the options that all containers have.
   Description describe_container(const std::string& type) const;
-  /// Fills an empty container with blanks of this one's members.
+  /// Makes blanks of this one's members the members of another container.
   std::shared_ptr<Module> copy_into(std::shared_ptr<NetworkImpl> copy) const;
 
   void expand(Graph& graph, const std::string& path) override;
@@ -125,15 +130,25 @@ class NetworkImpl : public Module {
   void refresh() override;
 
  private:
+  friend torch::nn::Module& find_module(torch::nn::Module&, const std::string&);
+
   struct Link {
     std::string from, to, port;
     size_t position;  // how many members there were
   };
 
   NetworkOptions container_options() const;
+  void follow_children() override;
   void insert(Entry entry);
+  void admit(const Member& member);
+  void introduce_members();
+  const Clock* present_time() const;
+  static void join_at(const Clock& now, Module& newcomer);
+  torch::nn::Module* member_at(const std::string& path) const;
+  std::vector<std::string> tags_of(const std::string& path) const;
   void add_described(const std::string& name, Description description);
-  Description sized(Description connection, const std::string& from, const std::string& to);
+  Description sized(Description connection, const std::string& from, const std::string& to,
+                    const std::string& port);
   std::vector<std::string> populations(const std::string& name, const std::string& tag);
   std::string terminal(bool input) const;
   Module* terminal_module(bool input) const;
@@ -142,13 +157,18 @@ class NetworkImpl : public Module {
   void check_edge(const std::string& from, const std::string& to, const std::string& port);
 
   std::vector<Entry> entries_;
+  std::unordered_map<std::string, size_t> positions_;  // among the entries, by name
+  size_t last_population_ = 0;
+  std::vector<const torch::nn::Module*> known_children_;
   std::vector<Link> links_;
   std::optional<std::string> input_, output_;
-  std::optional<double> dt_option_;
 };
 TORCH_MODULE(Network);
 
 namespace detail {
+/// Whether `module` stands in for a member that is no `snn::Module`.
+bool wraps_torch_module(const Module& module);
+
 /// The modules next to a connection, wherever inside `root` it is. Either may be null.
 struct Neighbours {
   Module* source = nullptr;

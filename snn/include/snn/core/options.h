@@ -72,7 +72,7 @@ class AnyOption {
  protected:
   AnyOption(OptionSet* owner, const char* name, const char* help, Allowed allowed, bool missing);
   AnyOption(const AnyOption&) = default;
-  AnyOption& operator=(const AnyOption&) = default;
+  AnyOption& operator=(const AnyOption& other);
 
   /// Marks the option as given, and returns the set that it belongs to.
   OptionSet& give();
@@ -97,8 +97,24 @@ class OptionSet {
 
  private:
   friend AnyOption;
+  friend class Module;
   std::vector<ptrdiff_t> offsets_;
+  uint64_t revision_ = 0;  // new whenever an option is set
 };
+
+namespace detail {
+/// Throws an `OptionError` for NaN and infinity.
+void expect_finite(double value);
+void expect_finite(const Values& values);
+template <class T>
+void expect_finite(const T& value) {
+  if constexpr (requires { value.has_value(); }) {
+    if (value) detail::expect_finite(*value);
+  } else if constexpr (std::is_same_v<T, std::vector<double>>) {
+    for (const double item : value) detail::expect_finite(item);
+  }
+}
+}  // namespace detail
 
 /// Conversions between descriptions and option values. Overload both for a type of your own.
 void decode(const Description& from, bool& value);
@@ -173,6 +189,7 @@ class Options : public OptionSet {
       give();
     }
     void validate() const override {
+      detail::expect_finite(value_);
       AnyOption::validate();
       if constexpr (requires { value_.validate(); }) value_.validate();
       if constexpr (requires { value_->validate(); }) {

@@ -23,7 +23,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   Signal(int64_t steps, int64_t batch, Shape shape, const Placement& placement);
   /// Shares a tensor `[T, B, ...]` of any dtype.
   Signal(const Tensor& values, const Placement& placement);
-  /// One step that lasts for `steps`, without a copy.
+  /// One step broadcast over `steps` steps, without a copy.
   Signal(SignalPtr step, int64_t steps);
 
   int64_t steps() const { return steps_; }
@@ -60,7 +60,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   /// Event lists to be filled, with room for every entry.
   Events& write_events(bool valued);
   void write_silence();
-  /// Rows that are made only as they are read. A module may write these only if `read_next`.
+  /// Rows that are computed only as they are read. A module may write these only if `read_next`.
   void write_lazily(cpu::RowMaker make);
   /// Says that the tensor it was assigned has been changed in place.
   void changed() { has_events_ = false; }
@@ -69,14 +69,16 @@ class Signal : public std::enable_shared_from_this<Signal> {
   void take_step(Signal& whole, int64_t t);
   /// Stores `step` as step `t`. Steps are stored in order, from 0.
   void put_step(int64_t t, Signal& step);
-  /// Gives its memory back. Its gradient can still be gathered.
+  /// Frees its values. Its gradient can still be accumulated.
   void release();
 
-  /// Whether its only reader runs right after its writer.
+  /// Whether the plan has fused its writer with its only reader, which runs next and reads each row
+  /// once.
   bool read_next = false;
-  /// Whether anything reads it after the modules that it feeds have run.
+  /// Set this if a backward step or a rule will read its values; otherwise they may be freed as
+  /// soon as the modules that it feeds have run.
   bool needs_values = false;
-  /// Whether a backward pass wants the gradient of the loss by this signal.
+  /// Whether a backward pass wants the gradient of the loss with respect to this signal.
   bool needs_gradient = false;
   /// That gradient, `[T, B, ...]`; undefined while it is zero.
   Tensor gradient;

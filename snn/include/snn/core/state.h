@@ -21,13 +21,13 @@ enum class Lifetime : uint8_t {
   transient,   ///< cleared by `reset_state`: voltages, traces, spikes in flight
 };
 
-/// How a piece of state is divided when its network is divided among processes.
+/// How a piece of state is sharded when its network is partitioned among processes.
 struct Division {
   enum Kind : uint8_t {
     whole,       ///< every process has all of it
     by_neuron,   ///< along `axis`, which runs over the owner's neurons or targets
     by_synapse,  ///< along `axis`, which runs over a sparse connection's synapses
-    wiring,      ///< it says where those synapses lead
+    wiring,      ///< the indices of those synapses
   };
 
   Division() = default;
@@ -48,7 +48,7 @@ struct StateEntry {
   /// Why `set` could not take a value ("expected [3, 4], got [4, 3]"), or "" if it can.
   std::function<std::string(const Tensor&)> check = [](const Tensor&) { return std::string(); };
   Division division = {};
-  /// The module whose neurons or synapses the division refers to.
+  /// The module whose neurons or synapses it is sharded with.
   const Module* owner = nullptr;
 };
 
@@ -63,6 +63,8 @@ struct Placement {
   /// Where device kernels are launched; none on the CPU and for other dtypes than float32.
   device::Queue queue() const;
   torch::TensorOptions options() const { return torch::TensorOptions(device).dtype(dtype); }
+  /// Where sums, counters and activity are kept: here, but in float32 instead of a 16-bit type.
+  Placement wide() const { return {device, dtype == torch::kFloat64 ? dtype : torch::kFloat32}; }
   /// `tensor` moved here. Integers keep their dtype.
   Tensor convert(const Tensor& tensor, bool copy = false) const;
 };
@@ -85,13 +87,14 @@ class Stateful {
 
   /// Adds an entry, or replaces the one of that name.
   void declare(StateEntry entry);
-  /// Declares a member, which may be undefined, rebound, and of any batch size.
+  /// Declares a member, which may be undefined, rebound, and of any batch size. On a 16-bit
+  /// placement, progress and transient state that arrives in a wider type stays float32.
   void declare(const std::string& name, Tensor& member, Lifetime lifetime, Division division = {});
   void declare(const std::string& name, int64_t& member, Lifetime lifetime = Lifetime::progress);
   void declare(const std::string& name, double& member, Lifetime lifetime = Lifetime::progress);
 
  protected:
-  /// Names the module that its entries are divided with.
+  /// Names the module that its entries are sharded with.
   void set_owner(const Module* owner);
   void clear_transient_state();
   void move_declared_state(const Placement& placement);
@@ -110,7 +113,7 @@ std::vector<StateEntry> state_entries(const torch::nn::Module& module);
 std::string expect_shape(c10::IntArrayRef expected, const Tensor& value);
 
 /// A digest of some entries, as 16 hexadecimal digits. It is the same however their network is
-/// divided among processes, and then collective.
+/// partitioned among processes, and is then a collective call.
 std::string state_hash(const std::vector<StateEntry>& entries);
 
 }  // namespace snn

@@ -8,29 +8,43 @@
 
 namespace snn {
 
+class Executor;
+class Lineage;
 class Module;
 
 /// What the backward sweep needs of a forward one: each module leaves a hand-derived step that
 /// turns the gradient of its output into those of its input and parameters.
 class Tape {
  public:
+  Tape();
+
   /// Whether modules record at present.
   std::function<bool()> recording;
 
+  /// Adds a backward step. It should capture the shapes and tensors that it needs by value.
   void record(std::function<void()> backward) { steps_.push_back(std::move(backward)); }
+  /// `values`, for a backward step to capture: a copy if they are in memory that the caller owns.
+  Tensor keep(const Tensor& values) const;
+  /// For a tensor of `owner` that a backward step will read but that is too large to copy: the
+  /// sweep is refused if it has been changed by then.
+  void expect_unchanged(const Module& owner, const char* name, const Tensor& tensor);
 
   /// Gradients that `owner` carries from later steps to earlier ones; undefined at first.
   Tensor& adjoint(const void* owner, int64_t key) { return adjoints_[{owner, key}]; }
 
-  /// Whether the state of `owner` depends on something that learns: whether `now` has ever held.
+  /// Whether the state of `owner` depends on something that learns: whether `now` has ever been
+  /// true.
   bool follows(const void* owner, bool now);
 
   /// Notes that the caller of `module` received `signal` as `tensor`, which it may pass on.
   /// `name` is the output's name in that call.
   void publish(const Module& module, const std::string& name, const SignalPtr& signal,
                const Tensor& tensor);
-  /// The signal for an input `[T, B, ...]`, linked to the published one that it is a view of.
-  SignalPtr receive(const Tensor& tensor, const Placement& placement);
+  /// The signal for an input `[T, B, ...]`. If that is a view of a published tensor, its gradient
+  /// goes back there. If it was computed from one, a gradient that reaches it is refused.
+  SignalPtr receive(const Tensor& tensor, const Placement& placement) {
+    return receive(tensor, placement, tensor);
+  }
 
   /// Gives a gradient to the outputs `name` of the module that was called last, joined in time.
   void seed(const std::string& name, const Tensor& gradient);
@@ -39,6 +53,13 @@ class Tape {
   void clear();
 
  private:
+  friend class BPTT;
+  friend Executor;
+  friend Lineage;
+  friend Module;
+  friend struct Internals;
+  friend Tensor& gradient_of(const Tensor& parameter);
+
   struct Published {
     const Module* module;
     std::string name;
@@ -47,18 +68,56 @@ class Tape {
     int64_t version;
     bool used = false;
   };
+  // What a module has done since the tape was cleared.
+  struct History {
+    std::shared_ptr<const torch::nn::Module> alive;  // null unless a shared pointer owns it
+    int64_t steps = 0, next_step = 0;
+    bool carries_gradient = false;  // from step to step
+  };
+  struct Expected {
+    const Module* owner;
+    const char* name;
+    Tensor tensor;
+    c10::Storage storage;
+    int64_t version;
+  };
 
+  SignalPtr receive(const Tensor& steps, const Placement& placement, const Tensor& given);
+  SignalPtr own_input(const Tensor& steps, const Placement& placement);
+  void link_view(const SignalPtr& view, const Tensor& steps, const Published& origin);
+  void refuse_gradient(const SignalPtr& signal, std::string reason);
+  void expect_gradient_at_each(const Module& module, std::vector<SignalPtr> inputs,
+                               const SignalPtr& output, const std::function<void()>& process);
+  void note_call(const Module& module, int64_t steps, bool carries_gradient);
+  void pause_if_unused();
+  /// Clears the tape if `module`, whose state is being reset or moved, has run on it.
+  void forget(const Module& module);
+  void check_loss_outputs(const std::vector<Published*>& outputs, const Tensor& gradient) const;
+  void check_unchanged() const;
   void check_connected() const;
+  bool retired() const { return retired_; }
+  const Lineage& lineage() const { return *lineage_; }
 
   std::vector<std::function<void()>> steps_;
   std::map<std::pair<const void*, int64_t>, Tensor> adjoints_;
   std::set<const void*> followed_;
   std::vector<Published> published_;
-  std::unordered_map<const void*, size_t> by_address_;
-  std::vector<std::pair<Tensor, int64_t>> inputs_;  // with their versions
+  std::map<const void*, size_t> by_storage_;
+  std::multimap<const void*, std::pair<Tensor, int64_t>> inputs_;  // by storage, with versions
+  std::map<const void*, Expected> expected_;
+  std::map<const Module*, History> histories_;
+  std::map<const void*, std::pair<Tensor, Tensor>> wide_gradients_;  // parameter, float32 sum
+  std::shared_ptr<Lineage> lineage_;
+  std::function<bool()> unclaimed_;  // for a rule that a file brought: whether nobody holds it
+  int64_t longest_history_ = 0;      // steps
+  bool paused_ = false;              // by `pause_if_unused`, until the next reset
+  std::string problem_;              // why the sweep would be wrong
+  bool swept_ = false;               // ever
+  bool retired_ = false;             // its rule is gone
 };
 
-/// `parameter.grad()`, made as zeros with the parameter's strides if there is none.
+/// `parameter.grad()`, made as zeros with the parameter's strides if there is none. During a sweep,
+/// a 16-bit parameter gets a float32 sum instead, which is added to `grad()` at the end.
 Tensor& gradient_of(const Tensor& parameter);
 
 }  // namespace snn

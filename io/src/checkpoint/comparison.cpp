@@ -1,0 +1,84 @@
+#include "checkpoint/comparison.h"
+
+#include "checkpoint/descriptions.h"
+#include "internals.h"
+
+namespace snn {
+namespace {
+
+/// Spells out a module's defaults: its type may have gained options since it was saved.
+void add_defaults(Description& module) {
+  if (!module.contains("type") || !module["type"].is_string()) return;
+  const auto type = module_types().types().find(module["type"]);
+  if (type == module_types().types().end()) return;
+  const auto options = type->second.options();
+  auto given = Description::object();
+  for (const AnyOption* option : options->list()) {
+    if (module.contains(option->name())) given[option->name()] = module[option->name()];
+  }
+  options->parse(given);
+  module.update(options->describe());
+}
+
+/// Drops the options that do not tell one network from another.
+void make_comparable(Description& description) {
+  if (description.is_object()) {
+    add_defaults(description);
+    description.erase("exact");
+    description.erase("in_order");
+  }
+  if (description.is_structured()) {
+    for (auto& child : description) make_comparable(child);
+  }
+}
+
+/// Files without the key "setup" state a dt that is no option only for plain containers.
+void drop_unsaved_dt(const Description& saved, Description& now) {
+  if (saved.is_object() && now.is_object()) {
+    const bool container =
+        now.contains("modules") || now.contains("layers") || now.contains("neuron");
+    if (!container && !saved.contains("dt")) now.erase("dt");
+    for (auto& item : now.items()) {
+      if (saved.contains(item.key())) drop_unsaved_dt(saved[item.key()], item.value());
+    }
+  } else if (saved.is_array() && now.is_array()) {
+    for (size_t i = 0; i < std::min(saved.size(), now.size()); ++i)
+      drop_unsaved_dt(saved[i], now[i]);
+  }
+}
+
+}  // namespace
+
+std::string network_difference(Description saved, Description now, bool has_setup) {
+  if (saved.is_null() || now.is_null() || saved == now) return "";
+  if (!has_setup) drop_unsaved_dt(saved, now);
+  make_comparable(saved);
+  make_comparable(now);
+  return first_difference(saved, now);
+}
+
+Description options_within(torch::nn::Module& network) {
+  Description all = Description::object();
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (const OptionSet* options = Internals::options_of(*module)) all[path] = options->describe();
+  }
+  return all;
+}
+
+void compare_options(const Description& saved, torch::nn::Module& network) {
+  const Description now = options_within(network);
+  for (const auto& module : now.items()) {
+    if (!saved.contains(module.key())) continue;
+    const Description& was = saved[module.key()];
+    for (const auto& option : module.value().items()) {
+      if (!was.contains(option.key())) continue;
+      const std::string difference = first_difference(was[option.key()], option.value());
+      if (difference.empty()) continue;
+      return warn_once(concat("the option '", option.key(), "' of '", module.key(),
+                              "' differs from ", "the checkpoint's (", difference,
+                              "); set it before loading to carry on alike"));
+    }
+  }
+}
+
+}  // namespace snn

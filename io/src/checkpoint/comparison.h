@@ -1,0 +1,18 @@
+#pragma once
+
+#include "snn/core/module.h"
+
+namespace snn {
+
+/// The first difference between a saved network and a live one, or "" if they are the same or
+/// either is null. Unless `has_setup`, the file is older than that key, and may leave out an
+/// inherited dt.
+std::string network_difference(Description saved, Description now, bool has_setup);
+
+/// For a network without a description: the options of each of its modules, by dotted path.
+Description options_within(torch::nn::Module& network);
+
+/// Warns of the first option in which `network` differs from those.
+void compare_options(const Description& saved, torch::nn::Module& network);
+
+}  // namespace snn

@@ -1,0 +1,87 @@
+#include "constraints.h"
+
+#include <mutex>
+
+namespace snn {
+namespace {
+
+struct WeightRegistration {
+  WeightRegistration(ConnectionLayerImpl& given, std::function<void()> clipper);
+  WeightRegistration(const WeightRegistration&) = delete;
+  WeightRegistration& operator=(const WeightRegistration&) = delete;
+  ~WeightRegistration();
+
+  const ConnectionLayerImpl* connection;
+  std::shared_ptr<torch::nn::Module> owner;  // null for a connection on the stack
+  Tensor weight;
+  std::function<void()> clip;
+};
+
+struct WeightTable {
+  std::mutex mutex;
+  std::unordered_map<const void*, std::vector<const WeightRegistration*>> by_tensor;
+};
+
+// Never destroyed, since a rule with static lifetime may outlast it otherwise.
+WeightTable& weight_table() {
+  static auto* const table = new WeightTable;
+  return *table;
+}
+
+WeightRegistration::WeightRegistration(ConnectionLayerImpl& given, std::function<void()> clipper)
+    : connection(&given),
+      owner(given.weak_from_this().lock()),
+      weight(given.weight),
+      clip(std::move(clipper)) {
+  const std::scoped_lock lock(weight_table().mutex);
+  weight_table().by_tensor[weight.unsafeGetTensorImpl()].push_back(this);
+}
+
+WeightRegistration::~WeightRegistration() {
+  const std::scoped_lock lock(weight_table().mutex);
+  const auto found = weight_table().by_tensor.find(weight.unsafeGetTensorImpl());
+  std::erase(found->second, this);
+  if (found->second.empty()) weight_table().by_tensor.erase(found);
+}
+
+std::vector<const WeightRegistration*> registrations_of(const Tensor& parameter) {
+  const std::scoped_lock lock(weight_table().mutex);
+  const auto found = weight_table().by_tensor.find(parameter.unsafeGetTensorImpl());
+  if (found == weight_table().by_tensor.end()) return {};
+  return found->second;
+}
+
+}  // namespace
+
+std::shared_ptr<void> register_weight(ConnectionLayerImpl& connection, std::function<void()> clip) {
+  return std::make_shared<WeightRegistration>(connection, std::move(clip));
+}
+
+const ConnectionLayerImpl* connection_of(const Tensor& parameter) {
+  const auto registrations = registrations_of(parameter);
+  return registrations.empty() ? nullptr : registrations[0]->connection;
+}
+
+void apply_mask(const Tensor& parameter, const Tensor& values) {
+  const ConnectionLayerImpl* connection = connection_of(parameter);
+  if (connection && connection->mask.defined()) values.mul_(connection->mask);
+}
+
+void constrain(const Tensor& parameter) {
+  for (const WeightRegistration* registration : registrations_of(parameter)) {
+    if (registration->clip) registration->clip();
+  }
+  apply_mask(parameter, parameter);
+}
+
+void clip_weights(const Tensor& weight, const Tensor& selected, std::optional<double> low,
+                  std::optional<double> high) {
+  if (!low && !high) return;
+  if (selected.defined()) {
+    weight.copy_(at::where(selected.to(at::kBool), weight.clamp(low, high), weight));
+  } else {
+    weight.clamp_(low, high);
+  }
+}
+
+}  // namespace snn

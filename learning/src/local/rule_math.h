@@ -1,0 +1,22 @@
+#pragma once
+
+#include "snn/modules/connection.h"
+
+// What several local rules compute or check alike.
+
+namespace snn {
+
+/// `connection.correlate` for factors of any dtype, with a result in float32 or wider.
+Tensor correlation(const ConnectionLayerImpl& connection, const Tensor& axons,
+                   const Tensor& targets);
+
+/// A copy of a rule's target classes as an int64 vector on `device`; undefined stays undefined.
+Tensor target_classes(const Tensor& labels, torch::Device device);
+
+/// Throws unless a reward is finite in float32.
+void check_reward(double reward);
+void check_reward(const Tensor& rewards);
+
+[[noreturn]] void refuse_update(const ConnectionLayerImpl& connection);
+
+}  // namespace snn

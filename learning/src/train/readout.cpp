@@ -1,0 +1,141 @@
+#include "readout.h"
+
+#include <torch/types.h>
+
+#include <cmath>
+
+#include "precision.h"
+
+namespace snn {
+
+Readout::Readout(const TrainerOptions& options, const Criterion* criterion, Stateful& owner)
+    : options_(&options), criterion_(criterion) {
+  if (options.readout() != "direct" && !options.classes()) {
+    throw OptionError({"classes"}, "is required by the readout '" + options.readout() + "'");
+  }
+  owner.declare("responses", responses_, Lifetime::progress);
+}
+
+int64_t Readout::group_size(int64_t outputs) const {
+  const int64_t classes = *options_->classes();
+  if (outputs % classes == 0) return outputs / classes;
+  throw ShapeError("the network's ", outputs, " outputs do not divide into ", classes,
+                   " equal groups; make their number a multiple of that");
+}
+
+bool Readout::pools() const {
+  return options_->readout() == "groups" && criterion_ && criterion_->takes_one_output_per_class();
+}
+
+Tensor Readout::pooled(const Tensor& output) const {
+  const Tensor flat = widened(output).flatten(2);
+  return flat.unflatten(2, {-1, group_size(flat.size(2))}).mean(3);
+}
+
+void Readout::check(const Tensor& output) const {
+  const Shape shape = output.sizes().slice(2);
+  const int64_t outputs = shape.numel(), classes = options_->classes().value_or(outputs);
+  const std::string& readout = options_->readout();
+  const bool vector = std::ranges::max(shape) == outputs;
+  if (readout == "direct" && !vector && options_->classes() != outputs) {
+    throw ShapeError("the network's outputs have shape ", c10::IntArrayRef(shape), ", but the ",
+                     "readout 'direct' takes one for each class; end with a Flatten and a Linear");
+  }
+  if (outputs == classes || pools()) return;
+  if (readout == "direct") {
+    warn_once(concat("the network has ", outputs, " outputs for ", classes, " classes, and output ",
+                     "n is read as class n; give it one for each class",
+                     outputs > classes ? ", or choose the readout 'groups' or 'assigned'" : ""));
+  } else if (criterion_) {
+    warn_once(concat("the loss gets the network's ", outputs, " outputs, not the ", classes,
+                     " scores of the readout '", readout, "'; to train a population code, use the ",
+                     "readout 'groups' with CrossEntropy, RateLoss or another loss that ",
+                     "takes_one_output_per_class()"));
+  }
+}
+
+Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const {
+  const Tensor targets = labels.for_loss(output, shard);
+  if (!pools() || !labels.classify(output)) return (*criterion_)(output, targets);
+  const Tensor means = pooled(output);
+  const Loss loss = (*criterion_)(means, targets);
+  const int64_t size = output.numel() / means.numel();
+  const Tensor gradient = (loss.gradient / size).repeat_interleave(size, 2);
+  return {loss.value, gradient.reshape(output.sizes()).to(output.scalar_type())};
+}
+
+Tensor Readout::evidence(const Tensor& output) const {
+  const Tensor scores =
+      criterion_ ? criterion_->scores(pools() ? pooled(output) : output) : widened(output).mean(0);
+  if (scores.dim() < 2 || scores.size(0) != output.size(1)) {
+    throw ShapeError("the loss's scores() must give [batch, classes], but for outputs ",
+                     output.sizes(), " gave ", scores.sizes());
+  }
+  return scores.flatten(1).to(at::kCPU, at::kFloat).contiguous();
+}
+
+std::vector<int64_t> Readout::classes_of(int64_t outputs) const {
+  const int64_t classes = *options_->classes();
+  std::vector<int64_t> owner(outputs, -1);
+  if (options_->readout() == "groups") {
+    const int64_t size = group_size(outputs);
+    for (int64_t n = 0; n < outputs; ++n) owner[n] = n / size;
+  } else if (responses_.defined()) {
+    if (const auto problem = expect_shape({classes, outputs + 1}, responses_); !problem.empty()) {
+      throw ShapeError("the readout was assigned for another network: ", problem);
+    }
+    std::vector<float> strongest(outputs, 0);
+    const float* sums = responses_.const_data_ptr<float>();
+    for (int64_t c = 0; c < classes; ++c, sums += outputs + 1) {
+      const float weight = sums[outputs] > 0 ? 1 / sums[outputs] : 0;
+      for (int64_t n = 0; n < outputs; ++n) {
+        if (sums[n] * weight <= strongest[n]) continue;
+        strongest[n] = sums[n] * weight;
+        owner[n] = c;
+      }
+    }
+  }
+  return owner;
+}
+
+Tensor Readout::scores(const Tensor& evidence) const {
+  const float* from = evidence.const_data_ptr<float>();
+  if (std::any_of(from, from + evidence.numel(), [](float x) { return std::isnan(x); })) {
+    throw RunError(
+        "the network's output became NaN, so it names no class; check the input and the ",
+        "weights, or lower the learning rate");
+  }
+  if (options_->readout() == "direct") return evidence;
+  const int64_t batch = evidence.size(0), outputs = evidence.size(1);
+  const int64_t classes = *options_->classes();
+  const auto owner = classes_of(outputs);
+  std::vector<float> members(classes, 0);
+  for (const int64_t c : owner) {
+    if (c >= 0) ++members[c];
+  }
+  Tensor scores = at::zeros({batch, classes}, at::kFloat);
+  float* to = scores.data_ptr<float>();
+  for (int64_t b = 0; b < batch; ++b, from += outputs, to += classes) {
+    for (int64_t n = 0; n < outputs; ++n) {
+      if (owner[n] >= 0) to[owner[n]] += from[n] / members[owner[n]];
+    }
+  }
+  return scores;
+}
+
+void Readout::observe(const Tensor& evidence, const Tensor& labels) {
+  if (options_->readout() != "assigned") return;
+  const int64_t outputs = evidence.size(1), classes = *options_->classes();
+  if (!responses_.defined()) responses_ = at::zeros({classes, outputs + 1}, at::kFloat);
+  // A class's sums decay only at its own samples, which are one in `classes`.
+  const auto keep = static_cast<float>(std::exp(-classes / options_->assign_memory()));
+  const float* from = evidence.const_data_ptr<float>();
+  for (int64_t b = 0; b < evidence.size(0); ++b, from += outputs) {
+    float* sums =
+        responses_.data_ptr<float>() + labels.const_data_ptr<int64_t>()[b] * (outputs + 1);
+    for (int64_t n = 0; n < outputs; ++n) sums[n] = keep * sums[n] + from[n];
+    sums[outputs] = keep * sums[outputs] + 1;
+  }
+}
+
+}  // namespace snn

@@ -1,0 +1,40 @@
+#pragma once
+
+#include "labels.h"
+#include "snn/learning/trainer.h"
+
+namespace snn {
+
+/// Turns a network's outputs `[T, B, ...]` into a loss and class scores. Scoring uses plain loops
+/// on the CPU: at batch 1, tensor operations would cost more than the network.
+class Readout {
+ public:
+  /// Declares its state in `owner`. `criterion` may be null.
+  Readout(const TrainerOptions& options, const Criterion* criterion, Stateful& owner);
+
+  /// Throws or warns if these outputs do not stand for the classes in the way that it assumes.
+  void check(const Tensor& output) const;
+  /// The loss of one rank's outputs.
+  Loss loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const;
+  /// The outputs reduced over time, `[B, N]`, as contiguous float32 on the CPU.
+  Tensor evidence(const Tensor& output) const;
+  /// `[B, classes]`
+  Tensor scores(const Tensor& evidence) const;
+  /// Records a training batch, from which the `assigned` readout labels its outputs.
+  void observe(const Tensor& evidence, const Tensor& labels);
+
+ private:
+  int64_t group_size(int64_t outputs) const;
+  /// Whether the criterion gets the mean of each group instead of the outputs.
+  bool pools() const;
+  Tensor pooled(const Tensor& output) const;
+  /// The class of each output, or -1.
+  std::vector<int64_t> classes_of(int64_t outputs) const;
+
+  const TrainerOptions* options_;
+  const Criterion* criterion_;
+  /// `[classes, N + 1]`: decaying sums of the evidence for each class and, last, of its samples.
+  Tensor responses_;
+};
+
+}  // namespace snn

@@ -1,0 +1,115 @@
+// How a connection carries gradients back.
+#include <c10/util/ScopeExit.h>
+
+#include "cpu/gather.h"
+#include "snn/modules/connection.h"
+#include "tensor_memory.h"
+
+namespace snn {
+
+// What the backward pass needs of one forward call, whatever the connection has done since.
+struct ConnectionLayerImpl::BackwardStep {
+  SignalPtr axons, output;
+  Shape sources;
+  bool frozen;
+  Tensor values = {};  // of the axons, unless the forward call worked from their events
+  Tensor weight = {};  // a copy, where a rule changes the weights from step to step
+};
+
+void ConnectionLayerImpl::record_backward(Tape& tape, const SignalPtr& axons,
+                                          const SignalPtr& output, bool by_events) {
+  output->needs_gradient = axons->needs_values = true;
+  BackwardStep step{axons, output, source_shape_, frozen()};
+  if (!by_events) step.values = tape.keep(axons->tensor());
+  for (const Tensor& buffer : structure_) tape.expect_unchanged(*this, "wiring", buffer);
+  if (axons->needs_gradient && !observed()) {
+    tape.expect_unchanged(*this, "weight", weight);
+  } else if (axons->needs_gradient) {
+    // On a device, comparing would wait for it.
+    const bool same = recorded_weight_.defined() && weight.is_cpu() && recorded_weight_.is_cpu() &&
+                      recorded_weight_.dtype() == weight.dtype() && recorded_weight_.equal(weight);
+    if (!same) recorded_weight_ = weight.clone();
+    step.weight = recorded_weight_;
+  }
+  tape.record([this, step = std::move(step)] { backward(step); });
+}
+
+void ConnectionLayerImpl::backward(const BackwardStep& step) {
+  Signal &axons = *step.axons, &output = *step.output;
+  recorded_weight_.reset();
+  if (!output.gradient.defined() && !output.lazy_gradient) return;
+  // The hooks of a subclass read its geometry and `weight`, so those go back to this step's.
+  if (step.sources != source_shape_) bind_shape(step.sources);
+  bind_tensors();
+
+  Signal g(output.steps(), output.batch(), output.shape(), placement());
+  if (output.lazy_gradient) {
+    g.write_lazily(std::exchange(output.lazy_gradient, {}));
+  } else {
+    g.assign(std::exchange(output.gradient, {}));
+  }
+  if (!step.frozen) {
+    const Tensor& gradient = gradient_of(weight);
+    if (step.values.defined()) {
+      gradient.add_(correlate(step.values.flatten(0, 1), g.tensor().flatten(0, 1)));
+      add_bias_gradient(g);
+    } else if (has_synapse_delays()) {
+      ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
+    } else {
+      gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
+    }
+    if (mask.defined()) gradient.mul_(mask);
+  }
+  if (!axons.needs_gradient) return;
+  const auto use_weight = [this](const Tensor& values) {
+    weight = values;
+    if (placement().native()) weights_ = weight.const_data_ptr<float>();
+  };
+  const auto restore = c10::make_scope_exit([&, live = weight] { use_weight(live); });
+  if (step.weight.defined()) use_weight(step.weight);
+  axons.add_gradient(input_gradient(g));
+}
+
+Tensor ConnectionLayerImpl::input_gradient(Signal& g) {
+  if (g.native() && !has_synapse_delays()) {
+    if (Tensor result = propagate_backward(g); result.defined()) return result;
+  }
+  return transmit_back(g.tensor().flatten(0, 1), weight).unflatten(0, {g.steps(), g.batch()});
+}
+
+// The transpose of `transmit`.
+Tensor ConnectionLayerImpl::transmit_back(const Tensor& targets, const Tensor& weights) const {
+  if (!has_synapse_delays()) return apply_transposed(targets, weights);
+  std::vector<Tensor> by_delay;
+  for (int64_t d = min_delay_; d <= max_delay_; ++d) {
+    by_delay.push_back(to_rows(apply_transposed(targets, weights * (delay == d)), source_shape_));
+  }
+  return at::cat(by_delay, -1);
+}
+
+void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+  const Events& events = input.events();
+  for (int64_t r = 0; r < input.rows(); ++r) {
+    const float* const g = output_gradient.data() + r * output_gradient.width();
+    const auto row = events[r];
+    for (int32_t e = 0; e < row.count; ++e) {
+      const Fan fan = outgoing(row.index[e]);
+      for (int64_t k = 0; k < fan.count; ++k)
+        gradient[fan.slot(k)] += row.at(e) * g[fan.partner(k)];
+    }
+  }
+  add_bias_gradient(output_gradient);
+}
+
+void ConnectionLayerImpl::add_bias_gradient(Signal& g) {
+  if (!bias.defined()) return;
+  const int64_t channels = bias.numel();
+  if (g.native()) {
+    cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
+                         gradient_of(bias).mutable_data_ptr<float>());
+  } else {
+    gradient_of(bias).add_(to_rows(widened(g.tensor()), g.shape()).reshape({-1, channels}).sum(0));
+  }
+}
+
+}  // namespace snn

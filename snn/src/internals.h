@@ -1,0 +1,81 @@
+#pragma once
+
+#include "snn/core/module.h"
+
+namespace snn {
+
+/// What clones and checkpoints must carry besides a module's options, mode and declared state.
+struct Setup {
+  double dt = 1;
+  bool own_dt = false, exact = false, interrupted = false;
+
+  bool operator==(const Setup&) const = default;
+};
+
+/// The library's own access to the private side of `Module`.
+struct Internals {
+  /// Applies pending changes throughout `root` and resolves its default delays, so that its state
+  /// entries are those that a module built from its description would have.
+  static void settle(const torch::nn::Module& root);
+
+  static Setup setup_of(const Module& module);
+  static void restore_setup(Module& module, const Setup& setup);
+  /// After its state has been loaded, which recorded steps do not lead to.
+  static void was_restored(Module& module, bool interrupted) {
+    module.interrupted_ = interrupted;
+    if (module.tape_) module.tape_->forget(module);
+  }
+  static void set_frozen(Module& module, bool on) { module.frozen_ = on; }
+  static void set_exact(Module& module, bool on) { module.exact_ = on; }
+  static Clock& clock(Module& module) { return module.clock_; }
+  static void reset_state(Module& module);
+  /// `set_dt`, without the warning for a root that has a dt of its own.
+  static void offer_dt(torch::nn::Module& root, double dt);
+  static int64_t revision(const Module& module) { return module.revision_; }
+  /// Outdates every plan that `module` is in.
+  static void revise(Module& module) { ++module.revision_; }
+
+  static void apply_changes(const Module& module) { module.apply_changes(); }
+  /// The options of a `Configured` module of any type, or null.
+  static OptionSet* options_of(Module& module) { return module.watched_options_; }
+  /// Makes the present options the applied ones, for a module that has changed its own.
+  static void accept_options(Module& module) { module.accept_options(); }
+  static void accept_options(Module& module, const std::vector<const AnyOption*>& some);
+  /// The changed options that `reset_parameters` is to apply. It throws if any is refused even so.
+  static std::vector<const AnyOption*> options_to_reset(Module& module);
+
+  static const std::vector<Observer*>& observers(const Module& module) { return module.observers_; }
+  /// The tape of the BPTT rule that trains `module`, or null.
+  static std::shared_ptr<Tape> tape_of(const Module& module);
+  static void set_tape(Module& module, std::shared_ptr<Tape> tape) {
+    module.tape_ = std::move(tape);
+  }
+  /// Lets the tape of a loaded network stop recording while `unclaimed` says that nobody uses it.
+  static void allow_pausing(const Module& network, std::function<bool()> unclaimed) {
+    if (network.tape_) network.tape_->unclaimed_ = std::move(unclaimed);
+  }
+  static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
+  /// Adds a count that is still on the device to `Activity::operations`.
+  static void count_operations(Module& module, const Tensor& count);
+
+  /// Reserves a module for this thread, or throws if it is in a call.
+  static void claim(Module& module);
+  static bool is_claimed_here(const Module& module) {
+    return module.caller_.load() == std::this_thread::get_id();
+  }
+  static void unclaim(Module& module) {
+    module.caller_.store(std::thread::id(), std::memory_order_release);
+  }
+};
+
+/// Calls `visit` with each spiking module inside `root`, parents first.
+template <class Visit>
+void for_each_spiking(torch::nn::Module& root, const Visit& visit) {
+  if (auto* spiking = dynamic_cast<Module*>(&root)) visit(*spiking);
+  for (const auto& child : root.children()) for_each_spiking(*child, visit);
+}
+
+/// Warns if two weights among `entries` are one memory, since a copy would untie them.
+void warn_of_tied_weights(const std::vector<StateEntry>& entries);
+
+}  // namespace snn
