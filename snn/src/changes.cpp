@@ -215,7 +215,7 @@ void Internals::settle(const torch::nn::Module& root) {
   }
   bool running = false;
   for_each_spiking(tree, [&](Module& module) {
-    running |= module.caller_.load() != std::thread::id();
+    running |= module.caller_.load() != std::thread::id() && !module.reserved_;
     if (!running) module.apply_changes();
     for (const auto& watched : module.watched_tensors_) {
       if (watched.registered.defined() || !watched.member->defined()) continue;

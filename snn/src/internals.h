@@ -54,6 +54,8 @@ struct Internals {
   static void allow_pausing(const Module& network, std::function<bool()> unclaimed) {
     if (network.tape_) network.tape_->unclaimed_ = std::move(unclaimed);
   }
+  /// Tells the tape of `module` that this state of it depends on something that learns.
+  static void follow_state(const Module& module, const Tensor& state);
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
   /// Adds a count that is still on the device to `Activity::operations`.
   static void count_operations(Module& module, const Tensor& count);
@@ -66,6 +68,23 @@ struct Internals {
   static void unclaim(Module& module) {
     module.caller_.store(std::thread::id(), std::memory_order_release);
   }
+
+  /// Keeps other threads from running a network while it is copied, moved, saved or loaded. It
+  /// waits for another reservation, and throws if another thread is in a call.
+  class Reservation {
+   public:
+    explicit Reservation(const torch::nn::Module& root);
+    Reservation(const Reservation&) = delete;
+    Reservation& operator=(const Reservation&) = delete;
+    ~Reservation() { release(); }
+
+   private:
+    void release();
+
+    std::vector<std::shared_ptr<torch::nn::Module>> alive_;  // a replaced member may go meanwhile
+    std::vector<std::unique_lock<std::mutex>> locks_;
+    std::vector<Module*> claimed_;
+  };
 };
 
 /// Calls `visit` with each spiking module inside `root`, parents first.

@@ -125,8 +125,8 @@ class OperatorWatcher {
       for_each_tensor(operands, [&](const Tensor& operand) {
         if (const auto origin = lineage.origin_of(operand)) {
           if (!seen.origin) seen.origin = origin;
-          seen.origin->computed |=
-              origin->computed || !operand.is_contiguous() || !only_copies(name_of(call));
+          seen.origin->computed |= origin->computed || !only_copies(name_of(call));
+          seen.origin->reordered |= origin->reordered || !operand.is_contiguous();
         }
         seen.detached |= lineage.is_detached(operand);
       });
@@ -141,7 +141,8 @@ class OperatorWatcher {
         if (name == "detach" || name == "detach_" || (seen.detached && !seen.origin)) {
           seen.lineage->mark_detached(result);
         } else if (seen.origin) {
-          if (result.is_floating_point()) seen.lineage->mark(result, *seen.origin);
+          if (result.is_floating_point() || result.is_complex())
+            seen.lineage->mark(result, *seen.origin);
         } else if (overwrites(name)) {
           seen.lineage->unmark(result);
         }
@@ -169,6 +170,11 @@ Lineage::Pause::~Pause() {
 
 void Lineage::start(const Tensor& output, const Module& producer) {
   mark(output, {&producer, ""});
+  OperatorWatcher::of_this_thread().serve(*this);
+}
+
+void Lineage::start_state(const Tensor& state, const Module& owner) {
+  mark(state, {&owner, "a read of its state", true});
   OperatorWatcher::of_this_thread().serve(*this);
 }
 

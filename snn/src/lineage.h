@@ -18,7 +18,8 @@ class Lineage : public std::enable_shared_from_this<Lineage> {
   struct Origin {
     const Module* producer;  ///< whose output it comes from
     std::string operation;   ///< the first that hid the path; empty for the output itself
-    bool computed = false;   ///< whether any did more than copy values in their order
+    bool computed = false;   ///< whether any did more than copy values
+    bool reordered = false;  ///< whether any copied them from a strided view
   };
 
   /// Operators are not watched while one of these lives on the thread.
@@ -32,6 +33,8 @@ class Lineage : public std::enable_shared_from_this<Lineage> {
 
   /// Starts to follow an output.
   void start(const Tensor& output, const Module& producer);
+  /// The same for a module's state, which has no backward step even as it is.
+  void start_state(const Tensor& state, const Module& owner);
   /// Where the memory of `tensor` comes from, unless it is detached or has no lineage.
   std::optional<Origin> origin_of(const Tensor& tensor) const;
   bool is_detached(const Tensor& tensor) const;

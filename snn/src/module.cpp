@@ -49,6 +49,16 @@ std::string check_clock(const Tensor& value) {
   return valid ? "" : "expected a step and a batch size from 0 to 2^48";
 }
 
+void expect_within_float16(const Module& module) {
+  constexpr double kLargest = 65504;
+  for (const auto& item : module.named_parameters()) {
+    const Tensor& values = item.value();
+    if (values.numel() == 0 || !(values.abs().max().item<double>() > kLargest)) continue;
+    throw Error("'", item.key(), "' of ", module.label(), " has values above ", kLargest,
+                ", which float16 cannot hold; use bfloat16, or scale them down");
+  }
+}
+
 }  // namespace
 
 Module::Module() : Module(new_random_stream()) {}
@@ -151,8 +161,36 @@ void Internals::claim(Module& module) {
     throw Error(registered_name(typeid(module)).value_or("a module"), " was called from inside ",
                 "one of its own calls; wait until that has returned");
   }
-  throw Error(registered_name(typeid(module)).value_or("a module"), " is in use by another ",
-              "thread; give each thread a clone() of the network, or guard it with a mutex");
+  throw Error(
+      registered_name(typeid(module)).value_or("a module"), " is in use by another ",
+      "thread; give each thread a clone() of the network beforehand, or guard it with a mutex");
+}
+
+Internals::Reservation::Reservation(const torch::nn::Module& root) {
+  try {
+    for_each_spiking(const_cast<torch::nn::Module&>(root), [&](Module& module) {
+      if (is_claimed_here(module)) return;
+      alive_.push_back(module.weak_from_this().lock());
+      locks_.emplace_back(module.reserving_);
+      claim(module);
+      module.reserved_ = true;
+      claimed_.push_back(&module);
+    });
+  } catch (...) {
+    release();
+    throw;
+  }
+}
+
+void Internals::Reservation::release() {
+  for (Module* module : claimed_) {
+    module->reserved_ = false;
+    unclaim(*module);
+  }
+}
+
+void Internals::follow_state(const Module& module, const Tensor& state) {
+  if (state.defined()) module.tape_->lineage_->start_state(state, module);
 }
 
 std::shared_ptr<Tape> Internals::tape_of(const Module& module) {
@@ -213,7 +251,9 @@ void Module::move(const std::optional<torch::Device>& device,
     throw Error(label(), " cannot compute in ", target.dtype, "; use a type of at least 16 bits");
   }
   target.device = usable_device(target.device);
+  const Internals::Reservation reserved(*this);
   for_each_spiking(*this, [](const Module& module) { module.apply_changes(); });
+  if (target.dtype == at::kHalf) expect_within_float16(*this);
   const OrdinaryTensors guard;
   for (const auto& child : children()) {
     if (device) child->to(*device);
@@ -242,6 +282,7 @@ std::shared_ptr<Module> Module::blank() const {
 }
 
 std::shared_ptr<torch::nn::Module> Module::clone(const std::optional<torch::Device>& device) const {
+  const Internals::Reservation reserved(*this);
   Internals::settle(*this);
   const auto copy = blank();
   copy->clone_(const_cast<Module&>(*this), device);
@@ -283,6 +324,7 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
 }
 
 void Module::save(torch::serialize::OutputArchive& archive) const {
+  const Internals::Reservation reserved(*this);
   Internals::settle(*this);
   torch::nn::Module::save(archive);
   for (const auto& entry : declared_state()) {
@@ -293,6 +335,7 @@ void Module::save(torch::serialize::OutputArchive& archive) const {
 // LibTorch's own version would replace the tensors, whatever their shapes and strides, and would
 // stop halfway at a failure.
 void Module::load(torch::serialize::InputArchive& archive) {
+  const Internals::Reservation reserved(*this);
   std::vector<std::pair<StateEntry, Tensor>> loaded;
   for (const auto& entry : state_entries(*this)) {
     if (entry.lifetime > Lifetime::persistent) continue;
@@ -351,6 +394,10 @@ void reset_state(torch::nn::Module& module) {
 
 void freeze(torch::nn::Module& module, bool frozen) {
   for_each_spiking(module, [&](Module& m) { Internals::set_frozen(m, frozen); });
+  // An optimiser's momentum would go on moving a weight whose gradient is merely zero.
+  for (const Tensor& parameter : frozen ? module.parameters() : std::vector<Tensor>()) {
+    parameter.mutable_grad().reset();
+  }
   module.train(!frozen);
 }
 

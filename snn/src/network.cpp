@@ -207,6 +207,7 @@ void NetworkImpl::follow_children() {
   const auto address = [](const auto& child) -> const torch::nn::Module* { return child.get(); };
   if (std::ranges::equal(children(), known_children_, {}, address)) return;
   const auto named = named_children();
+  known_children_.clear();  // so that it looks again after a refusal
   for (Entry& entry : entries_) {
     const auto* child = named.find(entry.name);
     if (child && *child == entry.member.module()) continue;
@@ -227,7 +228,6 @@ void NetworkImpl::follow_children() {
     Internals::revise(*this);
   }
   introduce_members();
-  known_children_.clear();
   for (const auto& child : named) known_children_.push_back(child.value().get());
 }
 
@@ -470,6 +470,16 @@ Description NetworkImpl::describe() const {
     if (!entries_[i].tags.empty()) member["tags"] = entries_[i].tags;
   }
   return description;
+}
+
+void NetworkImpl::train(bool on) {
+  bool thawed = false;
+  if (on && frozen()) for_each_spiking(*this, [&](const Module& m) { thawed |= !m.frozen(); });
+  if (!thawed) return Module::train(on);
+  torch::nn::Module::train(true);  // NOLINT(bugprone-parent-virtual-call)
+  for (const auto& child : children()) {
+    if (!child->as<Module>()) child->eval();
+  }
 }
 
 void NetworkImpl::pretty_print(std::ostream& stream) const {

@@ -153,11 +153,11 @@ void Tape::note_call(const Module& module, int64_t steps, bool carries_gradient)
   }
   history.next_step = module.clock().step;
   history.carries_gradient |= carries_gradient;
-  history.steps += steps;
-  if (!swept_ && longest_history_ < kSuspiciousSteps && history.steps >= kSuspiciousSteps) {
+  if (!swept_ && history.steps >= kSuspiciousSteps && !std::exchange(warned_, true)) {
     warn_once(concat("BPTT has recorded ", kSuspiciousSteps, " steps without a backward(), and ",
                      "its memory grows with each; for inference, call eval() on the network"));
   }
+  history.steps += steps;
   longest_history_ = std::max(longest_history_, history.steps);
 }
 
@@ -230,7 +230,11 @@ void Tape::check_loss_outputs(const std::vector<Published*>& outputs,
   if (seen.sizes() != given.sizes()) return;
   const auto origin = lineage_->origin_of(seen);
   const bool equal = seen.allclose(given, 0, 0, true);
-  if (equal && !(origin && origin->computed)) return;
+  // Equal values show that a reordering was undone, unless nearly all of them are the same.
+  const bool in_doubt =
+      origin && (origin->computed ||
+                 (origin->reordered && given.ne(given.median()).sum().item<int64_t>() < 8));
+  if (equal && !in_doubt) return;
   const std::string problem = concat(
       "the loss was taken of a tensor operation on the outputs of ", outputs[0]->module->label(),
       ", whose derivative its gradient lacks. Use a spiking module for that operation or an ",

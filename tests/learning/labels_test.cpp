@@ -1,4 +1,5 @@
 // The Trainer reports no figure for labels or outputs that it has misunderstood.
+#include "learning/one_batch.h"
 #include "networks.h"
 #include "snn/learning/bptt.h"
 #include "snn/learning/stdp.h"
@@ -9,21 +10,6 @@
 
 namespace snn::test {
 namespace {
-
-class OneBatch : public BatchSource {
- public:
-  OneBatch(Tensor input, Tensor labels) : batch_{std::move(input), std::move(labels)} {}
-  std::optional<Batch> next() override {
-    given_ = !given_;
-    return given_ ? std::optional(batch_) : std::nullopt;
-  }
-  void rewind() override { given_ = false; }
-  int64_t samples() const override { return batch_.input.size(1); }
-
- private:
-  Batch batch_;
-  bool given_ = false;
-};
 
 // Takes any labels.
 class ZeroLoss : public Criterion {
@@ -162,7 +148,7 @@ TEST(Trainer, WarnsOfALocalRuleThatAveragesItsBatch) {
     return warnings.text();
   };
   EXPECT_THAT(warning(32, "mean"), testing::ContainsRegex("batches of 32.*reduction to 'sum'"));
-  EXPECT_EQ(warning(32, "sum") + warning(1, "mean"), "");
+  EXPECT_THAT(warning(32, "sum") + warning(1, "mean"), Not(testing::HasSubstr("reduction")));
 }
 
 }  // namespace

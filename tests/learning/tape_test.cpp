@@ -87,6 +87,45 @@ TEST(Tape, OneHiddenBranchBesideAVisibleOneIsRefused) {
   EXPECT_EQ(net.first->weight.grad().item<double>(), 11);
 }
 
+TEST(Tape, APathThroughANeuronsStateIsRefused) {
+  struct Parts : torch::nn::Module {
+    Linear first = register_module("first", unit_weight());
+    LIF cells = register_module("cells", LIF(LIFOptions(1).trace(TraceOptions(5.0))));
+    LI out = register_module("out", LI(1));
+  } net;
+  BPTT bptt(net);
+  for (const char* state : {"v", "trace"}) {
+    const Tensor spikes = net.cells(net.first(torch::ones({1, 1})));
+    net.out->step({{"input", spikes}, {"input", net.cells->state(state) * 10}});
+    EXPECT_ERROR(bptt.backward(torch::ones({1, 1, 1})), Error, "a read of its state");
+  }
+}
+
+TEST(Tape, AnOrdinaryLoopGetsNoWarning) {
+  const Warnings warnings;
+  Sequential net(Linear(3, 4), LI(4));
+  BPTT bptt(net);
+  bptt.backward(net->run(torch::rand({6000, 1, 3})));
+  net->reset_state();
+  std::vector<Tensor> outputs;
+  for (const Tensor& x : torch::rand({5, 2, 3}).unbind()) outputs.push_back(net->forward(x));
+  const Tensor joined = torch::stack(outputs, 1).transpose(0, 1).contiguous();
+  bptt.backward(cross_entropy(joined, torch::arange(2)).gradient);
+  EXPECT_EQ(warnings.text(), "");
+}
+
+TEST(Tape, AThawedHeadLearnsInAFrozenNetwork) {
+  Sequential net(unit_weight(), unit_weight());
+  BPTT bptt(net);
+  bptt.backward(net->run(torch::ones({1, 1, 1})));
+  freeze(*net);
+  freeze(find_module(*net, "1"), false);
+  net->train();
+  bptt.backward(net->run(torch::ones({1, 1, 1})));
+  EXPECT_FALSE(net->parameters()[0].grad().defined());
+  EXPECT_EQ(net->parameters()[1].grad().item<double>(), 1);
+}
+
 TEST(Tape, AParameterThatGetsNoGradientSaysSo) {
   const Warnings warnings;
   Sequential net(torch::nn::Linear(4, 4), LIF(4), Linear(4, 2), LI(2));

@@ -68,6 +68,25 @@ TEST(Steps, ThatAreTooLongAreRefusedUntilTheyAreShortened) {
   EXPECT_EQ(after_dt(*burst, 0.1, play), 3);
 }
 
+TEST(Steps, StrongInhibitionNeverMakesANeuronFire) {
+  for (const double strength : {67.0, 600.0}) {
+    EXPECT_EQ(added_up(Izhikevich(IzhikevichOptions(1).current(-strength))->run(200)), 0);
+    CobaLIF cell(1);
+    const NamedInputs input = {{"inhibitory", torch::full({1, 1}, strength)}};
+    EXPECT_EQ(added_up(cell->run(input, {""}, 200)[""]), 0);
+    EXPECT_NEAR(added_up(cell->voltage()), -80, 0.1);
+  }
+}
+
+TEST(Ranges, ThatAreExceededAreNamed) {
+  Linear link(LinearOptions(1, 1).weight(1e5));
+  EXPECT_ERROR(link->to(at::kHalf), Error, "use bfloat16");
+  EXPECT_EQ(link->weight.item<double>(), 1e5);
+  const Warnings warnings;
+  build(R"({"type": "LatencyEncoder", "duration": 4})")->run(torch::full({1, 1}, 255.0), 4);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("scale them to at most 1"));
+}
+
 TEST(Operations, AreSpikesTimesFanOutOnEveryPath) {
   const Tensor mask = torch::rand({30, 40}) < 0.5;
   for (const double rate : {0.02, 0.9, 1.0}) {  // events, and BLAS or oneDNN

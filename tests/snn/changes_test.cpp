@@ -221,10 +221,52 @@ TEST(Calls, FromASecondThreadAreRefused) {
       EXPECT_ERROR(net->forward(input), Error, "give each thread a clone()");
       EXPECT_ERROR(cells->forward(input), Error, "another thread");
       EXPECT_ERROR(net->reset_state(), Error, "another thread");
+      EXPECT_ERROR(net->clone(), Error, "another thread");
+      EXPECT_ERROR(net->to(at::kDouble), Error, "another thread");
+      EXPECT_ERROR(Checkpoint(*net).contents(), Error, "another thread");
     }).get();
   };
   net->forward(input);
   EXPECT_EQ(cells->clock().step, 1);
+}
+
+TEST(Calls, ThreadsMayCloneAnIdleNetworkTogether) {
+  const Sequential net(Linear(4, 4), LIF(4));
+  const auto clones = [&] {
+    for (int k = 0; k < 100; ++k) net->clone();
+  };
+  auto other = std::async(std::launch::async, clones);
+  EXPECT_NO_THROW(clones());
+  EXPECT_NO_THROW(other.get());
+}
+
+TEST(Changes, SwitchesReachANetworkFile) {
+  Sequential net(Linear(3, 2), BatchNorm(2), LIF(2));
+  const Model model{
+      net.ptr(), {std::make_shared<STDP>(net)}, std::make_shared<Adam>(net->parameters(), 0.1)};
+  adapt_norms(*net);
+  model.rules[0]->set_learning(false);
+  model.optimizer->set_lr(0.5);
+  const Model copy = network_load(network_save(model, NetworkSaveOptions().write(false)));
+  const Tensor input = torch::rand({4, 1, 3}) * 9;
+  EXPECT_TRUE(same(copy.network->run(input), net->run(input)));
+  EXPECT_FALSE(copy.rules[0]->learning());
+  EXPECT_EQ(copy.optimizer->lr(), 0.5);
+}
+
+TEST(Order, PartsThatAreLoadedIntoOthersAreNamed) {
+  Sequential net(Layer(Linear(3, 3), LIF(3)), Layer(Linear(3, 3), LIF(3)));
+  STDP first(net, STDPOptions().connection("0")), second(net, STDPOptions().connection("1"));
+  const auto weights = net->parameters();
+  Adam adam({weights[0], weights[2]}, 0.1), reversed({weights[2], weights[0]}, 0.1),
+      faster({weights[0], weights[2]}, 0.2);
+  const TempDir dir;
+  save_checkpoint(dir / "x.pt", net, first, second, adam);
+  EXPECT_ERROR(load_checkpoint(dir / "x.pt", net, second, first), FileError, "another connection");
+  EXPECT_ERROR(load_checkpoint(dir / "x.pt", net, reversed), FileError, "other parameters");
+  const Warnings warnings;
+  load_checkpoint(dir / "x.pt", net, faster, first, second);
+  EXPECT_THAT(warnings.text(), testing::StartsWith("the option 'lr' of 'Adam' differs"));
 }
 
 struct Gate : Module {

@@ -162,6 +162,7 @@ Checkpoint Checkpoint::without(const std::vector<DividedEntry>& divided) const {
 }
 
 Value Checkpoint::contents() const {
+  const Internals::Reservation reserved(*network_);
   const auto* spiking = dynamic_cast<const Module*>(network_);
   std::vector<StateEntry> weights;
   std::vector<StateEntry> state;
@@ -246,6 +247,7 @@ void Checkpoint::restore_divided(const std::function<Value()>& read,
 }
 
 void Checkpoint::restore_whole(const Value& contents, const std::string& source) const {
+  const Internals::Reservation reserved(*network_);
   const auto ranks = ranks_of(*network_);
   const auto on_every_rank = [&](const auto& stage) {
     ranks->together([&] { naming(source, stage); });
@@ -261,6 +263,9 @@ void Checkpoint::restore_whole(const Value& contents, const std::string& source)
     for (const auto& part : parts_) {
       const Value& saved =
           naming("parts", [&]() -> const Value& { return contents.at("parts").at(part.first); });
+      const auto* optimizer = dynamic_cast<const Optimizer*>(part.second);
+      compare_part(part.first, saved, description_or_null(part.second, network_),
+                   optimizer ? parameter_names(*network_, *optimizer) : Description());
       assignments
           .emplace_back(kept(part.second->declared_state(), part.first),
                         kept(saved.at("state").as<Value::Dict>(), part.first))
@@ -286,6 +291,7 @@ void Checkpoint::restore_whole(const Value& contents, const std::string& source)
 }
 
 void Checkpoint::save(const std::filesystem::path& path, Store& store) const {
+  const Internals::Reservation reserved(*network_);
   // The manifest is written last, so the old checkpoint stays valid until every shard is on disk.
   const auto divided = divided_entries();
   const Value shards = divided.empty() ? Value() : write_shards(divided, path, store);

@@ -47,6 +47,18 @@ void drop_unsaved_dt(const Description& saved, Description& now) {
   }
 }
 
+/// Only options that both have count, since a type may have gained some.
+void warn_of_difference(const std::string& name, const Description& was, const Description& now) {
+  for (const auto& option : now.items()) {
+    if (!was.contains(option.key())) continue;
+    const std::string difference = first_difference(was[option.key()], option.value());
+    if (difference.empty()) continue;
+    warn_once(concat("the option '", option.key(), "' of '", name,
+                     "' differs from the checkpoint's (", difference,
+                     "); to carry on as it would have, build it as it was"));
+  }
+}
+
 }  // namespace
 
 std::string network_difference(Description saved, Description now, bool has_setup) {
@@ -68,17 +80,26 @@ Description options_within(torch::nn::Module& network) {
 void compare_options(const Description& saved, torch::nn::Module& network) {
   const Description now = options_within(network);
   for (const auto& module : now.items()) {
-    if (!saved.contains(module.key())) continue;
-    const Description& was = saved[module.key()];
-    for (const auto& option : module.value().items()) {
-      if (!was.contains(option.key())) continue;
-      const std::string difference = first_difference(was[option.key()], option.value());
-      if (difference.empty()) continue;
-      return warn_once(concat("the option '", option.key(), "' of '", module.key(),
-                              "' differs from ", "the checkpoint's (", difference,
-                              "); set it before loading to carry on alike"));
-    }
+    if (saved.contains(module.key()))
+      warn_of_difference(module.key(), saved[module.key()], module.value());
   }
+}
+
+void compare_part(const std::string& name, const Value& saved, const Description& now,
+                  const Description& parameters) {
+  const auto refuse_other = [&](const char* what, const Description& was, const Description& is) {
+    if (was.is_null() || is.is_null() || was == is) return;
+    throw FileError("the part '", name, "' was saved for ", what, " (", first_difference(was, is),
+                    "); build it as it was, and pass parts of one type in the same order");
+  };
+  if (const Value* names = saved.find("parameters")) {
+    refuse_other("other parameters", to_description(*names), parameters);
+  }
+  const Description was = with_finite_numbers(to_description(saved.at("description")));
+  if (!was.is_object() || !now.is_object()) return;
+  refuse_other("another connection", was.value("connection", Description()),
+               now.value("connection", Description()));
+  warn_of_difference(name, was, now);
 }
 
 }  // namespace snn

@@ -1,6 +1,7 @@
 #pragma once
 
 #include "snn/core/module.h"
+#include "snn/io/value.h"
 
 namespace snn {
 
@@ -14,5 +15,10 @@ Description options_within(torch::nn::Module& network);
 
 /// Warns of the first option in which `network` differs from those.
 void compare_options(const Description& saved, torch::nn::Module& network);
+
+/// Throws if a saved rule or optimiser acted on another connection or other `parameters` than the
+/// one described by `now`, and warns of other options.
+void compare_part(const std::string& name, const Value& saved, const Description& now,
+                  const Description& parameters);
 
 }  // namespace snn

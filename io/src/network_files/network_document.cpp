@@ -4,6 +4,8 @@
 
 #include "checkpoint/descriptions.h"
 #include "dotted.h"
+#include "snn/core/network.h"
+#include "snn/modules/norm.h"
 #include "tensors/assignment.h"
 #include "tensors/tensor_value.h"
 
@@ -24,6 +26,11 @@ struct NetworkDocument : Options<NetworkDocument> {
   Option<Description> schedule{this, "schedule", nullptr, "of its learning rate"};
   Option<std::string> dtype{this, "dtype", "float32", "of the arithmetic"};
   Option<Description> modes{this, "modes", Description::object(), "modules that are not training"};
+  Option<std::vector<std::string>> adapting{this, "adapting", std::vector<std::string>(),
+                                            "norms that adapt"};
+  Option<std::vector<int64_t>> rules_off{this, "rules_off", std::vector<int64_t>(),
+                                         "positions of the rules that are not learning",
+                                         at_least(0)};
   Option<Description> random{this, "random", Description::object(),
                              "each module's stream and next sample"};
   Optional<std::string> arrays{this, "arrays", unset, "file of the per-neuron options"};
@@ -89,10 +96,14 @@ SavedNetwork to_document(const Model& model, const std::string& weights,
   Description& document = saved.document = {{"format", kNetworkFormat},
                                             {"version", kNetworkVersion},
                                             {"network", registered(network.describe(), "network")}};
-  for (const auto& rule : model.rules)
-    document["rules"].push_back(registered(rule->describe_within(network), "rule"));
+  for (size_t k = 0; k < model.rules.size(); ++k) {
+    document["rules"].push_back(registered(model.rules[k]->describe_within(network), "rule"));
+    if (!model.rules[k]->learning()) document["rules_off"].push_back(k);
+  }
   if (model.optimizer) {
     document["optimizer"] = registered(model.optimizer->describe(), "optimizer");
+    if (!model.schedule && document["optimizer"].contains("lr"))
+      document["optimizer"]["lr"] = model.optimizer->lr();
     document["optimized"] = parameter_names(network, *model.optimizer);
   }
   if (model.schedule) document["schedule"] = registered(model.schedule->describe(), "schedule");
@@ -104,6 +115,8 @@ SavedNetwork to_document(const Model& model, const std::string& weights,
   for (const auto& [path, module] : spiking_modules(network)) {
     const Clock& clock = module->clock();
     document["random"][path] = {clock.stream, clock.sample + clock.batch};
+    const auto* norm = module->as<BatchNormImpl>();
+    if (norm && norm->adapting()) document["adapting"].push_back(path);
   }
   if (weights == "combined") {
     document["weights"] = Description::object();
@@ -144,6 +157,12 @@ Model from_document(const Description& document, const SideFiles& files, bool lo
   }
   Model model = blueprint.build();
   set_streams(*model.network, given.random());
+  for (const std::string& path : given.adapting()) adapt_norms(find_module(*model.network, path));
+  for (const int64_t k : given.rules_off()) {
+    if (k >= std::ssize(model.rules))
+      throw OptionError({"rules_off"}, concat("there is no rule ", k));
+    model.rules[k]->set_learning(false);
+  }
   return model;
 }
 

@@ -9,6 +9,9 @@ namespace snn {
 namespace {
 
 void check_loss_outputs(const Tensor& outputs) {
+  if (!outputs.defined() || !outputs.is_floating_point()) {
+    throw Error("a loss takes floating-point outputs; pass those of the network, or convert them");
+  }
   if (outputs.dim() != 3 || outputs.numel() == 0) {
     throw ShapeError("a loss takes outputs [steps, batch, classes], got ", outputs.sizes(),
                      "; use unsqueeze(0) for a single step");

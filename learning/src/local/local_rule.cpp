@@ -33,13 +33,9 @@ bool has_finite_events(Signal& signal) {
 
 }  // namespace
 
-Synapses::Synapses(ConnectionLayer link, Neuron target, Neuron source)
-    : connection(std::move(link)), post(std::move(target)), pre(std::move(source)) {
-  if (!connection || !post) throw Error("a local rule needs a connection and the neurons it feeds");
-}
-
-Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>& path)
-    : connection(nullptr), post(nullptr), pre(nullptr) {
+ConnectionLayer find_connection(torch::nn::Module& network,
+                                const std::optional<std::string>& path) {
+  ConnectionLayer connection = nullptr;
   torch::nn::Module* scope = &network;
   try {
     scope = &find_module(network, path.value_or(""));
@@ -52,6 +48,24 @@ Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>&
   }
   if (!connection)
     throw OptionError({"connection"}, concat("'", path.value_or(""), "' holds no connection"));
+  return connection;
+}
+
+Description naming_connection(Description rule, torch::nn::Module& network,
+                              const Module& connection) {
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (module == &connection) rule["connection"] = path;
+  }
+  return rule;
+}
+
+Synapses::Synapses(ConnectionLayer link, Neuron target, Neuron source)
+    : connection(std::move(link)), post(std::move(target)), pre(std::move(source)) {
+  if (!connection || !post) throw Error("a local rule needs a connection and the neurons it feeds");
+}
+
+Synapses::Synapses(torch::nn::Module& network, const std::optional<std::string>& path)
+    : connection(find_connection(network, path)), post(nullptr), pre(nullptr) {
   const auto ends = detail::neighbours(network, *connection, is_population);
   if (!ends.target) {
     throw OptionError({"connection"},
@@ -197,11 +211,8 @@ void LocalRule::was_planned(Module& module, c10::ArrayRef<Module*> sources) {
 }
 
 Description LocalRule::describe_within(torch::nn::Module& network) const {
-  auto description = describe();
   const auto& connection = synapses_.connection;
-  for (const auto& [path, module] : spiking_modules(network)) {
-    if (module == connection.get()) description["connection"] = path;
-  }
+  auto description = naming_connection(describe(), network, *connection);
   const auto ends = detail::neighbours(network, *connection, is_population);
   if (ends.target && ends.target != synapses_.post.get()) {
     throw Error("the rule on ", connection->label(), " follows other neurons than the nearest, ",

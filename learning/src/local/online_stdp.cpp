@@ -171,9 +171,14 @@ ClampAtReset::ClampAtReset(torch::nn::Module& network, const ClampAtResetOptions
   if (options.w_min() && options.w_max() && *options.w_min() > *options.w_max()) {
     throw OptionError({"w_max"}, concat("must be at least w_min, ", *options.w_min()));
   }
-  ConnectionLayerImpl& connection = *Synapses(network, options.connection()).connection;
+  ConnectionLayerImpl& connection = *find_connection(network, options.connection());
+  connection_ = &connection;
   follow(connection);
   bounds_ = register_weight(connection, [this, &connection] { clip(connection); });
+}
+
+Description ClampAtReset::describe_within(torch::nn::Module& network) const {
+  return naming_connection(describe(), network, *connection_);
 }
 
 void ClampAtReset::was_reset(Module& module) {

@@ -6,6 +6,13 @@
 
 namespace snn {
 
+/// The connection that a rule's option `connection` names: the last one at or inside that path.
+ConnectionLayer find_connection(torch::nn::Module& network, const std::optional<std::string>& path);
+
+/// A rule's description, with that option set to the path of `connection` in `network`.
+Description naming_connection(Description rule, torch::nn::Module& network,
+                              const Module& connection);
+
 /// `connection.correlate` for factors of any dtype, with a result in float32 or wider.
 Tensor correlation(const ConnectionLayerImpl& connection, const Tensor& axons,
                    const Tensor& targets);

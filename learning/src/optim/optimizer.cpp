@@ -32,10 +32,23 @@ void check_gradient(const Tensor& parameter, size_t index) {
     throw ShapeError("parameter ", index, " has shape ", parameter.sizes(), ", but its gradient ",
                      gradient.sizes(), "; call zero_grad(), and compute the gradient again");
   }
-  if (is_16_bit(gradient) && !gradient.isfinite().all().item<bool>()) {
-    throw RunError("the gradient of parameter ", index, " is NaN or infinite in ",
-                   gradient.scalar_type(), ", so no step was taken; scale the loss down, or train ",
-                   "in float32");
+  // On a GPU the check forces a synchronisation, which only 16-bit overflow is worth.
+  if (!gradient.is_cpu() && !is_16_bit(gradient)) return;
+  if (std::isfinite(widened(gradient).sum().item<double>())) return;
+  throw RunError("the gradient of parameter ", index, " is NaN or infinite, so no step was taken; ",
+                 is_16_bit(gradient) ? "scale the loss down, or train in float32"
+                                     : "check the input, or lower the learning rate");
+}
+
+void warn_if_tied(const std::vector<Tensor>& parameters) {
+  std::map<const void*, size_t> seen;
+  for (size_t i = 0; i < parameters.size(); ++i) {
+    if (parameters[i].numel() == 0) continue;
+    const auto [first, added] = seen.emplace(parameters[i].const_data_ptr(), i);
+    if (added) continue;
+    warn_once(concat("the optimizer's parameters ", first->second, " and ", i,
+                     " share their memory, ",
+                     "and each takes a step; add up their gradients, and pass only one"));
   }
 }
 
@@ -162,13 +175,15 @@ Optimizer::Optimizer(std::vector<Tensor> parameters, double lr,
 Optimizer::~Optimizer() = default;
 
 void Optimizer::set_lr(double lr) {
-  if (!std::isfinite(lr)) throw OptionError({"lr"}, concat("must be finite, got ", lr));
+  if (!std::isfinite(lr) || lr < 0)
+    throw OptionError({"lr"}, concat("must be finite and at least 0, got ", lr));
   lr_ = lr;
 }
 
 void Optimizer::step() {
   const torch::NoGradGuard no_grad;
   for (size_t i = 0; i < parameters_.size(); ++i) check_gradient(parameters_[i], i);
+  if (!slots_.empty() && slots_.back().step == 0) warn_if_tied(parameters_);
   for (size_t i = 0; i < parameters_.size(); ++i) {
     const Tensor& parameter = parameters_[i];
     if (!parameter.grad().defined() && parameter.use_count() == 2) {  // here, and in its slot

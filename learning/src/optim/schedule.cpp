@@ -6,13 +6,24 @@
 
 namespace snn {
 
-Schedule::Schedule(Optimizer& optimizer) : optimizer_(&optimizer), initial_lr_(optimizer.lr()) {
+Schedule::Schedule(Optimizer& optimizer)
+    : optimizer_(optimizer.self_), initial_lr_(optimizer.lr()) {
   declare("initial_lr", initial_lr_);
   declare("steps", steps_);
 }
 
 void Schedule::step() {
-  optimizer_->set_lr(rate(initial_lr_, steps_ + 1));
+  const auto held = optimizer_.lock();
+  if (!held)
+    throw Error("this schedule's optimizer has been destroyed; build a schedule for the new one");
+  Optimizer& optimizer = **held;
+  const double expected = steps_ == 0 ? initial_lr_ : rate(initial_lr_, steps_);
+  if (std::abs(optimizer.lr() - expected) > 1e-9 * expected) {
+    warn_once(
+        "a schedule computes each learning rate from the initial one, so it undoes set_lr and any "
+        "other schedule; build a new schedule after changing the rate");
+  }
+  optimizer.set_lr(rate(initial_lr_, steps_ + 1));
   ++steps_;
 }
 

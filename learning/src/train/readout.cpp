@@ -4,12 +4,14 @@
 
 #include <cmath>
 
+#include "graph.h"
 #include "precision.h"
 
 namespace snn {
 
-Readout::Readout(const TrainerOptions& options, const Criterion* criterion, Stateful& owner)
-    : options_(&options), criterion_(criterion) {
+Readout::Readout(Module& network, const TrainerOptions& options, const Criterion* criterion,
+                 Stateful& owner)
+    : network_(&network), options_(&options), criterion_(criterion) {
   if (options.readout() != "direct" && !options.classes()) {
     throw OptionError({"classes"}, "is required by the readout '" + options.readout() + "'");
   }
@@ -30,6 +32,17 @@ bool Readout::pools() const {
 Tensor Readout::pooled(const Tensor& output) const {
   const Tensor flat = widened(output).flatten(2);
   return flat.unflatten(2, {-1, group_size(flat.size(2))}).mean(3);
+}
+
+const Module* Readout::decoder() const {
+  const Graph& graph = *Graph::resolved(*network_);
+  const Module* last = graph.nodes[graph.exit("")].module;
+  return registered_name(typeid(*last)).value_or("").ends_with("Decoder") ? last : nullptr;
+}
+
+void Readout::expect_assigned() const {
+  if (options_->readout() != "assigned" || responses_.defined()) return;
+  warn_once("the readout 'assigned' has seen no training data, so all classes tie; call fit first");
 }
 
 void Readout::check(const Tensor& output) const {
@@ -65,8 +78,18 @@ Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard&
 }
 
 Tensor Readout::evidence(const Tensor& output) const {
-  const Tensor scores =
-      criterion_ ? criterion_->scores(pools() ? pooled(output) : output) : widened(output).mean(0);
+  const Module* const running = decoder();
+  const Tensor scores = criterion_ ? criterion_->scores(pools() ? pooled(output) : output)
+                        : running  ? widened(output[-1])
+                                   : widened(output).mean(0);
+  if (running && criterion_ && registered_name(typeid(*criterion_)) && output.size(0) > 1) {
+    const Description loss = criterion_->describe();
+    if (!loss.contains("over_time") || loss["over_time"] != "last") {
+      warn_once(concat(running->label(),
+                       " has its result at the last step, but the loss reads all ",
+                       "steps; use CrossEntropy with over_time 'last', or leave out the decoder"));
+    }
+  }
   if (scores.dim() < 2 || scores.size(0) != output.size(1)) {
     throw ShapeError("the loss's scores() must give [batch, classes], but for outputs ",
                      output.sizes(), " gave ", scores.sizes());

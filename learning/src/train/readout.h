@@ -10,10 +10,13 @@ namespace snn {
 class Readout {
  public:
   /// Declares its state in `owner`. `criterion` may be null.
-  Readout(const TrainerOptions& options, const Criterion* criterion, Stateful& owner);
+  Readout(Module& network, const TrainerOptions& options, const Criterion* criterion,
+          Stateful& owner);
 
   /// Throws or warns if these outputs do not stand for the classes in the way that it assumes.
   void check(const Tensor& output) const;
+  /// Warns if the `assigned` readout has seen no training batch.
+  void expect_assigned() const;
   /// The loss of one rank's outputs.
   Loss loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const;
   /// The outputs reduced over time, `[B, N]`, as contiguous float32 on the CPU.
@@ -27,10 +30,13 @@ class Readout {
   int64_t group_size(int64_t outputs) const;
   /// Whether the criterion gets the mean of each group instead of the outputs.
   bool pools() const;
+  /// The module that gives the output, if that is a decoder: its last step sums up all the others.
+  const Module* decoder() const;
   Tensor pooled(const Tensor& output) const;
   /// The class of each output, or -1.
   std::vector<int64_t> classes_of(int64_t outputs) const;
 
+  Module* network_;
   const TrainerOptions* options_;
   const Criterion* criterion_;
   /// `[classes, N + 1]`: decaying sums of the evidence for each class and, last, of its samples.

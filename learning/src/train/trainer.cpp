@@ -7,7 +7,8 @@
 
 #include "metrics.h"
 #include "readout.h"
-#include "snn/learning/local_rule.h"
+#include "recipe_checks.h"
+#include "snn/modules/norm.h"
 
 namespace snn {
 namespace {
@@ -156,12 +157,21 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
       recipe_(std::move(recipe)),
       epoch_(std::make_unique<MetricsAccumulator>()) {
   options.validate();
+  if (!network_ || !recipe_.ranks || std::ranges::count(recipe_.rules, nullptr)) {
+    throw Error("the Trainer's network, ranks or one of its rules is null; build it first");
+  }
+  if (const auto& schedule = recipe_.schedule) {
+    const auto scheduled = schedule->optimizer_.lock();
+    if (!scheduled || (recipe_.optimizer && *scheduled != recipe_.optimizer.get())) {
+      throw Error("the recipe's schedule belongs to another optimizer; build one for this one");
+    }
+  }
   for (const auto& rule : recipe_.rules) {
     if (rule->fills_gradients() && !(recipe_.loss && recipe_.optimizer)) {
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
-  readout_ = std::make_unique<Readout>(options, recipe_.loss.get(), *this);
+  readout_ = std::make_unique<Readout>(*network_, options, recipe_.loss.get(), *this);
   epoch_->declare_in(*this);
   declare("batches", batches_);
   declare("samples", samples_);
@@ -174,13 +184,24 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
   const torch::NoGradGuard no_autograd;
   network_->train();
   network_->reset_state();
+  recipe_checked_ = false;
+  const bool meant_to_learn = !recipe_.rules.empty() || recipe_.optimizer;
+  auto untrained =
+      meant_to_learn && batches_ == 0 ? std::optional(weight_norms(*network_)) : std::nullopt;
   for (stopping_ = false; !stopping_ && epochs() < options.epochs();) {
     const auto start = WallClock::now();
     if (const auto batch = training.next()) {
       train_batch(*batch);
       epoch_->seconds += seconds_since(start);
+      const auto done = c10::make_scope_exit([this] { in_mid_epoch_ = nullptr; });
+      in_mid_epoch_ = &training;
       notify(batch_callbacks_);
     } else {
+      if (untrained && *std::exchange(untrained, {}) == weight_norms(*network_)) {
+        warn_once(
+            "no weight changed in the first epoch; check that the recipe has a rule, that it and "
+            "the optimizer were built on this network, and that they get a reward or a target");
+      }
       finish_epoch(validation);
       notify(epoch_callbacks_);
     }
@@ -236,7 +257,8 @@ void Trainer::train_batch(const Batch& batch) {
   const Tensor output = outputs.size() == 1 ? outputs[0] : at::cat(outputs);
   const Tensor evidence = score_batch(*epoch_, *readout_, shard, output, labels, loss);
   if (evidence.defined()) readout_->observe(evidence, labels.classes());
-  warn_about_reductions(labels.size());
+  if (!std::exchange(recipe_checked_, true))
+    check_recipe(*network_, recipe_, options, labels.size());
   if (const auto& optimizer = recipe_.optimizer) {
     if (backpropagated) shard.average_gradients(optimizer->parameters());
     if (options.clip_value()) clip_grad_value(optimizer->parameters(), *options.clip_value());
@@ -248,27 +270,8 @@ void Trainer::train_batch(const Batch& batch) {
   ++batches_;
 }
 
-// A local rule's rates are usually tuned online, where every sample's update counts in full.
-void Trainer::warn_about_reductions(int64_t batch) {
-  if (batch == 1 || std::exchange(reductions_checked_, true)) return;
-  for (const auto& rule : recipe_.rules) {
-    const auto* local = dynamic_cast<const LocalRule*>(rule.get());
-    if (!local || !local->learning()) continue;
-    const std::string name = "the local rule of " + local->synapses().connection->label();
-    if (local->settings().mean) {
-      warn_once(
-          concat(name, " averages its updates over batches of ", batch, ", so it learns ", batch,
-                 " times less from a sample than at batch 1; unless its rates allow for that, ",
-                 "set its reduction to 'sum'"));
-    } else if (const int ranks = recipe_.ranks->size(); ranks > 1) {
-      warn_once(concat(name, " sums its updates, but ", ranks,
-                       " ranks average theirs; to learn as ",
-                       "one process does, multiply its rates by ", ranks));
-    }
-  }
-}
-
 void Trainer::finish_epoch(BatchSource* validation) {
+  if (running().samples == 0) throw Error("the training data has no samples; give it some");
   Description record = {{"epoch", epochs() + 1}, {"batches", batches_}};
   record["time"] =
       std::chrono::duration<double>(std::chrono::system_clock::now().time_since_epoch()).count();
@@ -281,12 +284,24 @@ void Trainer::finish_epoch(BatchSource* validation) {
 }
 
 void Trainer::notify(const std::vector<Callback>& callbacks) {
+  const bool was_training = network_->is_training();
   for (const auto& callback : callbacks) callback(*this);
+  if (callbacks.empty() || stopping_) return;
+  network_->reset_state();  // a callback may have run it
+  if (was_training && !network_->is_training()) {
+    warn_once(
+        "a callback left the network in eval mode, where it learns nothing; call train() again");
+  }
 }
 
 Metrics Trainer::running() const { return epoch_->metrics(); }
 
 Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>& after_batch) {
+  if (&data == in_mid_epoch_) {
+    throw Error("evaluating the training data would start its epoch again; do that in on_epoch, ",
+                "or use a second loader");
+  }
+  readout_->expect_assigned();
   const auto restore_modes = evaluating(*network_);
   const auto start = WallClock::now();
   network_->clear_activity();
@@ -303,6 +318,7 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
     done += labels.size();
     if (after_batch && !after_batch(done)) break;
   }
+  if (done == 0) throw Error("the data has no samples, so there is nothing to measure");
   pass.seconds = seconds_since(start);
   Metrics metrics = pass.metrics();
   metrics.firing = firing_of(*network_);
@@ -310,6 +326,8 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
 }
 
 Tensor Trainer::predict(const Tensor& input, int64_t first) {
+  if (!input.defined() || input.dim() < 3) throw ShapeError("predict takes inputs [T, B, ...]");
+  readout_->expect_assigned();
   const auto restore_modes = evaluating(*network_);
   return readout_->scores(readout_->evidence(infer(input, first)));
 }

@@ -29,6 +29,10 @@ void LatencyEncoderImpl::process(Ports inputs, SignalPtr& output) {
   if (inputs[0]->needs_gradient)
     throw Error(label(), " has no backward pass; freeze what feeds it");
   activity_.path = "tensor";
+  const Tensor& given = inputs[0]->stored_tensor();
+  if (clock().step == 0 && given.is_cpu() && given[0].max().item<double>() > 1) {
+    warn_once(label() + " fires all inputs from 1 up in the first step; scale them to at most 1");
+  }
   output->assign(functional::latency(inputs[0]->stored_tensor().to(placement().wide().dtype),
                                      options.duration(), options.threshold(), clock().step));
 }

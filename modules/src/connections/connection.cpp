@@ -65,9 +65,8 @@ bool needs_widening(const Tensor& a, const Tensor& b, bool long_sum) {
 
 bool ConnectionLayerImpl::meet_source(Module& source) {
   const auto* neuron = dynamic_cast<const NeuronImpl*>(&source);
-  if (neuron && neuron->trace()) {
-    source_trace_ = TraceOptions(neuron->trace()->options).history(0).times(false);
-  }
+  source_trace_ = neuron && neuron->trace() ? neuron->trace()->options : TraceOptions();
+  source_trace_.history(0).times(false);
   follow_source_trace();
   return false;
 }
@@ -92,14 +91,18 @@ void ConnectionLayerImpl::check_targets(c10::ArrayRef<const Module*> targets) co
               "the connection too, or put that neuron back");
 }
 
-// Fede's neuron wants traces subtracted: the source's kind, unless the options name one. A trace
-// that a rule may be using already stays.
+// Fede's neuron wants traces subtracted: the source's kind, unless the options name one.
 void ConnectionLayerImpl::follow_source_trace() {
   if (!settings_.subtract_trace || settings_.trace) return;
-  if (trace_ && (observed() || trace_->options.describe() == source_trace_.describe())) return;
-  const Tensor value = trace_ ? trace_->value : Tensor();
-  trace_ = std::make_unique<Trace>(*this, "trace", source_trace_, false);
-  trace_->value = value;
+  if (trace_ && trace_->options.describe() == source_trace_.describe()) return;
+  if (!trace_) {
+    trace_ = std::make_unique<Trace>(*this, "trace", source_trace_, false);
+    return;
+  }
+  // Rebuilt in place, since a rule may share it.
+  const Tensor value = trace_->value;
+  std::destroy_at(trace_.get());
+  std::construct_at(trace_.get(), *this, "trace", source_trace_, false)->value = value;
 }
 
 // `to()`, `torch::load` and users may replace or write to the tensors between calls.

@@ -18,7 +18,10 @@ struct CobaLIF : Resetting {
     x[g_e] = p[e_decay] * x[g_e] + in[0];
     x[g_i] = p[i_decay] * x[g_i] + in[1];
     const V synaptic = x[g_e] * (p[e_reversal] - x[v]) + x[g_i] * (p[i_reversal] - x[v]);
-    x[v] = x[v] + p[rate] * (p[drive] - x[v] + synaptic + in[2]);
+    // Under a large conductance, Euler's step would overshoot the equilibrium; it ends there
+    // instead.
+    const V step = min(p[rate], 1.0 / max(1.0 + x[g_e] + x[g_i], V(1.0)));
+    x[v] = x[v] + step * (p[drive] - x[v] + synaptic + in[2]);
   }
 };
 
@@ -43,7 +46,9 @@ struct Izhikevich : Recovering {
   SNN_INLINE void integrate(const V* p, V* x, const V* in) const {
     const V dv = (0.04 * x[v] + 5.0) * x[v] + 140.0 - x[u] + p[current] + in[0];
     x[u] = x[u] + p[dt] * p[a] * (p[b] * x[v] - x[u]);
-    x[v] = x[v] + p[dt] * dv;
+    // Far below rest, v relaxes so fast that Euler's step would diverge. Newton's step replaces it.
+    const V relaxation = max(-0.08 * x[v] - 5.0, V(1e-6));  // 1/ms
+    x[v] = x[v] + where(p[dt] * relaxation > 2.0, 1.0 / relaxation, p[dt]) * dv;
   }
 };
 

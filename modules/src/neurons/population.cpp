@@ -307,6 +307,9 @@ void NeuronImpl::process(Ports inputs, SignalPtr& output) {
     run_tensors(inputs, output, record);
   }
   if (trace_) trace_->advance(*output, dt(), clock().step);
+  if (!output->needs_gradient || !tape()) return;
+  for (const Tensor& state : state_) Internals::follow_state(*this, state);
+  if (trace_) Internals::follow_state(*this, trace_->value);
 }
 
 }  // namespace snn

@@ -158,12 +158,15 @@ class ClampAtReset : public Rule {
       : ClampAtReset(*network.ptr(), given) {}
   Description describe() const override { return describe_type(typeid(*this), options); }
 
+  Description describe_within(torch::nn::Module& network) const override;
+
   const ClampAtResetOptions options;
 
  private:
   void was_reset(Module& module) override;
   void clip(const ConnectionLayerImpl& connection) const;
 
+  const Module* connection_ = nullptr;
   std::shared_ptr<void> bounds_;
 };
 

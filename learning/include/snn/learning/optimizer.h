@@ -33,7 +33,10 @@ class Optimizer : public Stateful {
                       int64_t step) = 0;
 
  private:
+  friend class Schedule;
   class Slot;
+
+  std::shared_ptr<Optimizer*> self_ = std::make_shared<Optimizer*>(this);  // for schedules
 
   std::vector<Tensor> parameters_;
   std::vector<Slot> slots_;

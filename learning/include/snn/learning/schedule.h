@@ -5,7 +5,7 @@
 namespace snn {
 
 /// Sets an optimiser's learning rate to its initial one times a function of the number of calls to
-/// `step`, usually one an epoch. The optimiser must outlive it.
+/// `step`, usually one an epoch.
 class Schedule : public Stateful {
  public:
   void step();
@@ -16,7 +16,9 @@ class Schedule : public Stateful {
   virtual double rate(double initial, int64_t steps) const = 0;
 
  private:
-  Optimizer* optimizer_;
+  friend class Trainer;
+
+  std::weak_ptr<Optimizer*> optimizer_;
   double initial_lr_;
   int64_t steps_ = 0;
 };

@@ -111,7 +111,6 @@ class Trainer : public Stateful {
   void finish_epoch(BatchSource* validation);
   void notify(const std::vector<Callback>& callbacks);
   Tensor infer(const Tensor& input, int64_t first);
-  void warn_about_reductions(int64_t batch);
 
   std::shared_ptr<Module> network_;
   Recipe recipe_;
@@ -120,7 +119,8 @@ class Trainer : public Stateful {
   std::vector<Callback> batch_callbacks_, epoch_callbacks_;
   Description history_ = Description::array();
   int64_t batches_ = 0, samples_ = 0;
-  bool stopping_ = false, reductions_checked_ = false;
+  bool stopping_ = false, recipe_checked_ = false;
+  const BatchSource* in_mid_epoch_ = nullptr;
 };
 
 }  // namespace snn

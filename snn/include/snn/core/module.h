@@ -4,6 +4,7 @@
 #include <torch/nn/pimpl.h>
 
 #include <atomic>
+#include <mutex>
 #include <thread>
 
 #include "snn/core/random.h"
@@ -274,6 +275,8 @@ class Module : public torch::nn::Module, public Stateful {
   bool interrupted_ = false;  // a call threw halfway
   bool ran_in_inference_mode_ = false;
   std::atomic<std::thread::id> caller_;
+  std::mutex reserving_;
+  bool reserved_ = false;  // `caller_` is copying or moving it, not running it
   std::string path_;
   Tensor device_spikes_, device_operations_;  // counted on the device, so that no step waits for it
   std::vector<Observer*> observers_;

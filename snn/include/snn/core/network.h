@@ -107,6 +107,8 @@ class NetworkImpl : public Module {
   std::optional<Shape> output_shape() const override;
   std::vector<std::string> ports() const override;
   void pretty_print(std::ostream& stream) const override;
+  /// A frozen network trains those of its members that are not frozen.
+  void train(bool on = true) override;
 
  protected:
   struct Entry {

@@ -113,6 +113,7 @@ class Tape {
   bool paused_ = false;              // by `pause_if_unused`, until the next reset
   std::string problem_;              // why the sweep would be wrong
   bool swept_ = false;               // ever
+  bool warned_ = false;              // of its length
   bool retired_ = false;             // its rule is gone
 };
 
