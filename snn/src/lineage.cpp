@@ -103,7 +103,8 @@ class OperatorWatcher {
       return nullptr;
     };
     const auto leave = [](const at::RecordFunction& call, at::ObserverContext* /*context*/) {
-      if (current && current->depth_ > 0 && --current->depth_ == 0) current->after(call);
+      if (!current || current->depth_ == 0) return;
+      if (--current->depth_ == 0) current->after(call);
     };
     handle_ = at::addThreadLocalCallback(at::RecordFunctionCallback(enter, leave)
                                              .needsInputs(true)
