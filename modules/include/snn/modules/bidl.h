@@ -74,6 +74,7 @@ class Composition : public Base {
   }
 
   Description describe() const override {
+    // NOLINTNEXTLINE(bugprone-parent-virtual-call): a Layer would rename the members
     if (members_of(*this) != built_) return this->SequentialImpl::describe();
     auto description = describe_type(typeid(Derived), options);
     if (this->dt() != 1) description["dt"] = this->dt();
