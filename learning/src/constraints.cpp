@@ -2,6 +2,8 @@
 
 #include <mutex>
 
+#include "internals.h"
+
 namespace snn {
 namespace {
 
@@ -55,6 +57,16 @@ std::vector<const WeightRegistration*> registrations_of(const Tensor& parameter)
 
 std::shared_ptr<void> register_weight(ConnectionLayerImpl& connection, std::function<void()> clip) {
   return std::make_shared<WeightRegistration>(connection, std::move(clip));
+}
+
+std::vector<std::shared_ptr<void>> register_weights(torch::nn::Module& network) {
+  std::vector<std::shared_ptr<void>> registered;
+  for_each_spiking(network, [&](Module& module) {
+    if (auto* connection = module.as<ConnectionLayerImpl>()) {
+      registered.push_back(register_weight(*connection));
+    }
+  });
+  return registered;
 }
 
 const ConnectionLayerImpl* connection_of(const Tensor& parameter) {

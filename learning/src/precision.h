@@ -15,7 +15,7 @@ inline bool is_16_bit(const Tensor& tensor) {
 
 /// A signal's values in float32 or wider, without rounding them to its dtype first.
 inline Tensor widened(Signal& signal) {
-  return signal.stored_tensor().to(at::toOpMathType(signal.placement().dtype));
+  return signal.stored_tensor().to(signal.placement().wide().dtype);
 }
 
 /// Float32 master weights for a 16-bit tensor, so that updates below its rounding step add up.

@@ -11,13 +11,6 @@
 namespace snn {
 namespace {
 
-const AnyOption* find_option(const OptionSet& options, std::string_view name) {
-  for (const AnyOption* option : options.list()) {
-    if (option->name() == name) return option;
-  }
-  return nullptr;
-}
-
 // Calls `build`, and leaves LibTorch's generator as it was.
 template <class Build>
 auto without_drawing(const Build& build) {

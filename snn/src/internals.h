@@ -94,6 +94,14 @@ void for_each_spiking(torch::nn::Module& root, const Visit& visit) {
   for (const auto& child : root.children()) for_each_spiking(*child, visit);
 }
 
+/// The option of that name, or null.
+inline const AnyOption* find_option(const OptionSet& options, std::string_view name) {
+  for (const AnyOption* option : options.list()) {
+    if (option->name() == name) return option;
+  }
+  return nullptr;
+}
+
 /// Warns if two weights among `entries` are one memory, since a copy would untie them.
 void warn_of_tied_weights(const std::vector<StateEntry>& entries);
 

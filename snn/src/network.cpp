@@ -19,9 +19,7 @@ bool has_option(const Description& module, std::string_view name) {
   const auto& types = module_types().types();
   const Description type = module.value("type", Description());
   if (!type.is_string() || !types.contains(type)) return false;
-  const auto options = types.at(type).options();
-  return std::ranges::any_of(options->list(),
-                             [&](const AnyOption* o) { return o->name() == name; });
+  return find_option(*types.at(type).options(), name) != nullptr;
 }
 
 // Moves a member's options out of the way of the keys that place it in its network.

@@ -25,9 +25,7 @@ void for_each_setup(torch::nn::Module& network, const Value& contents, const Vis
 // A description cannot state the dt of a type without that option, and none of those uses it.
 bool has_a_step_length(Module& module) {
   const OptionSet* options = Internals::options_of(module);
-  return !options || std::ranges::any_of(options->list(), [](const AnyOption* option) {
-    return option->name() == std::string_view("dt");
-  });
+  return !options || find_option(*options, "dt");
 }
 
 }  // namespace

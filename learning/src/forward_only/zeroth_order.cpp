@@ -108,11 +108,9 @@ ZOSGD::ZOSGD(torch::nn::Module& network, ZOSGDOptions options)
 std::vector<ZOSGD::Weight> ZOSGD::learning_weights() {
   registered_weights_.clear();
   if (!learning()) return {};
+  registered_weights_ = register_weights(*network_);
   std::set<const void*> frozen, seen;  // a tied weight has several names
   for (const auto& [path, module] : spiking_modules(*network_)) {
-    if (auto* connection = dynamic_cast<ConnectionLayerImpl*>(module)) {
-      registered_weights_.push_back(register_weight(*connection));
-    }
     if (!module->frozen()) continue;
     for (const Tensor& own : module->parameters(false)) frozen.insert(own.unsafeGetTensorImpl());
   }

@@ -45,18 +45,7 @@ BPTT::BPTT(torch::nn::Module& network, const BPTTOptions& /*options*/)
   }
   tape_->recording = [this] { return learning() && network_->is_training() && !tape_->paused_; };
   for (const auto& [path, module] : modules) Internals::set_tape(*module, tape_);
-  register_weights();
-}
-
-// So that optimisers keep the connections' masks, and notice their rewiring.
-void BPTT::register_weights() {
-  std::vector<std::shared_ptr<void>> registered;
-  for_each_spiking(*network_, [&](Module& module) {
-    if (auto* connection = module.as<ConnectionLayerImpl>()) {
-      registered.push_back(register_weight(*connection));
-    }
-  });
-  weights_ = std::move(registered);
+  weights_ = register_weights(network);
 }
 
 BPTT::~BPTT() {
@@ -72,7 +61,7 @@ void BPTT::backward(const NamedOutputs& gradients) {
   const Lineage::Pause pause;
   for (const auto& item : gradients) tape_->seed(item.key(), item.value());
   tape_->sweep();
-  register_weights();  // members may have been added or replaced
+  weights_ = register_weights(*network_);  // members may have been added or replaced
   warn_of_missing_gradients(*network_, "");
 }
 

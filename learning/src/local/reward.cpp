@@ -15,7 +15,7 @@ Tensor per_sample(const Tensor& rewards, int64_t batch, int64_t axes, const Plac
   }
   Shape sizes(std::vector<int64_t>(axes, 1));
   sizes[0] = rewards.numel();
-  return rewards.detach().to(placement.device, at::toOpMathType(placement.dtype)).reshape(sizes);
+  return rewards.detach().to(placement.device, placement.wide().dtype).reshape(sizes);
 }
 
 }  // namespace
@@ -61,7 +61,7 @@ void MSTDPET::observe() {
     throw ShapeError("the eligibility of ", link.label(), " has shape ", eligibility.sizes(),
                      "; call reset_state()");
   }
-  const torch::Dtype dtype = at::toOpMathType(placement().dtype);
+  const torch::Dtype dtype = placement().wide().dtype;
   if (!eligibility.defined() || eligibility.strides() != c10::IntArrayRef(strides) ||
       eligibility.scalar_type() != dtype) {
     const Tensor laid_out = at::empty_strided(sizes, strides, link.weight.options().dtype(dtype));

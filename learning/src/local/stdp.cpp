@@ -61,7 +61,7 @@ void WindowSTDP::observe() {
 Signal& WindowSTDP::weighted(const Trace& trace, const Signal& like, int64_t direction,
                              SignalPtr& scratch) {
   const int64_t reach = std::ssize(options.window()) / 2;
-  const Placement wide{placement().device, at::toOpMathType(placement().dtype)};
+  const Placement wide = placement().wide();
   if (!window_.defined() || Placement{window_.device(), window_.scalar_type()} != wide) {
     const Tensor whole = at::tensor(options.window(), at::kDouble);
     const Tensor halves = at::zeros({2, reach + 2}, at::kDouble);  // by age; the last is for older

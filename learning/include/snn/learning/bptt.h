@@ -33,12 +33,10 @@ class BPTT : public Rule {
   Description describe() const override;
 
  private:
-  void register_weights();
-
   std::shared_ptr<Tape> tape_;
   torch::nn::Module* network_;
-  std::shared_ptr<torch::nn::Module> owner_;  // null unless a shared pointer owns the network
-  std::vector<std::shared_ptr<void>> weights_;
+  std::shared_ptr<torch::nn::Module> owner_;    // null unless a shared pointer owns the network
+  std::vector<std::shared_ptr<void>> weights_;  // registered, so that optimisers follow them
 };
 
 }  // namespace snn
