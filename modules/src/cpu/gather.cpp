@@ -172,7 +172,7 @@ void transpose(const SparseRows& input, int64_t first, int64_t size, Transposed&
   // A counting sort. `offsets` is shifted by one while it fills, and ends up in place.
   chunk.offsets.assign(input.sources + 2, 0);
   for (size_t i = 0; i < chunk.rows.size(); ++i) {
-    if (i + 2 < chunk.rows.size()) HWY_NAMESPACE::prefetch(input.events[chunk.rows[i + 2]]);
+    if (i + 2 < chunk.rows.size()) prefetch(input.events[chunk.rows[i + 2]]);
     const auto row = input.events[chunk.rows[i]];
     for (int32_t e = 0; e < row.count; ++e) ++chunk.offsets[row.index[e] + 2];
   }

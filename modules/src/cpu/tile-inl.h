@@ -9,6 +9,7 @@
 
 #include <algorithm>
 
+#include "cpu/prefetch.h"
 #include "snn/core/events.h"
 #include "snn/core/vector-inl.h"
 
@@ -17,17 +18,6 @@ namespace snn::cpu::HWY_NAMESPACE {
 
 constexpr int64_t kTileVectors = kLanes >= 16 ? 4 : 8;
 constexpr int64_t kTileWidth = kTileVectors * kLanes;
-
-template <class T>
-HWY_INLINE void prefetch(const T* first, int64_t count) {
-  for (int64_t k = 0; k < count; k += 64 / sizeof(T)) __builtin_prefetch(first + k);
-}
-
-// Prefetches the start of a list; the hardware prefetcher follows a longer one by itself.
-HWY_INLINE void prefetch(Events::Row row) {
-  prefetch(row.index, std::min(row.count + 15, 128));
-  if (row.value) prefetch(row.value, std::min(row.count + 15, 128));
-}
 
 // The sums of `width` targets, which fill `kVectors` vectors, the last perhaps in part.
 template <int kVectors>
