@@ -13,11 +13,27 @@ set(SNN_PRIVATE_LIBRARIES hwy::hwy ${YAML_CPP_LIBRARIES} ZLIB::ZLIB PkgConfig::c
                           ${SNN_PNG} Threads::Threads)
 set(SNN_FEATURES SNN_VERSION="${PROJECT_VERSION}")
 
+# Lets HDF5 files use a compression, if its library is found.
+macro(snn_find_hdf5_filter name library header)
+  find_library(SNN_${name} ${library})
+  find_path(SNN_${name}_INCLUDE ${header} PATH_SUFFIXES lib${library})
+  if(SNN_${name} AND SNN_${name}_INCLUDE)
+    list(APPEND SNN_PRIVATE_LIBRARIES ${SNN_${name}})
+    set(filters ${PROJECT_SOURCE_DIR}/io/src/files/hdf5_filters.cpp)
+    set_property(SOURCE ${filters} APPEND PROPERTY COMPILE_DEFINITIONS SNN_WITH_${name})
+    if(NOT SNN_${name}_INCLUDE IN_LIST CMAKE_CXX_IMPLICIT_INCLUDE_DIRECTORIES)
+      set_property(SOURCE ${filters} APPEND PROPERTY INCLUDE_DIRECTORIES ${SNN_${name}_INCLUDE})
+    endif()
+  endif()
+endmacro()
+
 if(SNN_WITH_HDF5)
   find_package(HDF5 COMPONENTS C)
   if(HDF5_FOUND)
     list(APPEND SNN_PRIVATE_LIBRARIES HDF5::HDF5)
     list(APPEND SNN_FEATURES SNN_WITH_HDF5)
+    snn_find_hdf5_filter(BLOSC blosc blosc.h)
+    snn_find_hdf5_filter(LZF lzf lzf.h)
   endif()
 endif()
 

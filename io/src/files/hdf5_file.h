@@ -5,15 +5,15 @@
 #include <string>
 #include <vector>
 
-#include "files/hdf5_heap.h"
 #include "snn/io/value.h"
 
 namespace snn {
 
 bool is_hdf5(const Bytes& file);
 
-/// A group or data set of an HDF5 file that is open for reading. Links and storage that lead
-/// outside the file are refused. Errors name the node, but not the file.
+/// A group or data set of an HDF5 file that is open for reading. libhdf5 trusts what it reads, so
+/// it runs in a `Sandbox`. Links and storage that lead outside the file are refused. Errors name
+/// the node, but not the file. Any thread may use it.
 class Hdf5Node {
  public:
   /// The most numbers that one call returns.
@@ -29,39 +29,38 @@ class Hdf5Node {
   Hdf5Node operator[](const std::string& name) const;
   /// The members of a group, sorted.
   std::vector<std::string> names() const;
+  /// The text of an attribute, or "".
+  std::string attribute(const std::string& name) const;
 
+  /// "/events/x", or "" for the root.
+  const std::string& path() const { return path_; }
   int64_t file_size() const;
-  bool is_group() const;
+  bool is_group() const { return is_group_; }
   bool is_text() const;
-  std::vector<int64_t> shape() const;
+  /// Of a data set.
+  const std::vector<int64_t>& shape() const { return shape_; }
+  /// The fields of a data set of records, or none.
+  std::vector<std::string> fields() const;
   /// The strings of a data set in row-major order.
   std::vector<std::string> texts() const;
-  /// The numbers of a data set in row-major order: all, or `count` rows from `first`.
+  /// The numbers of a data set, or of one field, in row-major order: all, or `count` rows from
+  /// `first`.
   std::vector<double> numbers() const;
-  std::vector<double> rows(int64_t first, int64_t count) const;
+  std::vector<double> rows(int64_t first, int64_t count, const std::string& field = {}) const;
   /// One row of a data set whose rows differ in length.
   std::vector<double> ragged_row(int64_t row) const;
 
  private:
-  friend class Hdf5Writer;
+  struct File;
 
-  Hdf5Node() = default;
-  using Handle = std::shared_ptr<const int64_t>;
+  Hdf5Node(std::shared_ptr<const File> file, std::string path);
+  template <auto kMethod, class... Arguments>
+  auto ask(int64_t numbers, const Arguments&... arguments) const;
 
-  Hdf5Node(Handle handle, std::shared_ptr<Hdf5Heap> heap, std::string path)
-      : handle_(std::move(handle)), heap_(std::move(heap)), path_(std::move(path)) {}
-  void expect_stored(int64_t size) const;
-  void expect_sound_layout(int64_t rows, size_t element_size) const;
-  void expect_number(int64_t type) const;
-  std::vector<std::string_view> lists(int64_t first, int64_t rows, size_t count,
-                                      size_t element_size) const;
-  Handle own(int64_t id) const;
-  void check(int64_t status) const;
-  void read(int64_t type, int64_t first, int64_t count, void* into) const;
-
-  Handle handle_;
-  std::shared_ptr<Hdf5Heap> heap_;
+  std::shared_ptr<const File> file_;
   std::string path_;
+  bool is_group_;
+  std::vector<int64_t> shape_;
 };
 
 /// The content of an HDF5 file for a dictionary. Dictionaries become groups; arrays, numbers, texts
