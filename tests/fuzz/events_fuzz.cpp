@@ -1,4 +1,5 @@
-// Every event format, IDX, YAML and JSON. The first byte picks the reader.
+// Every event format, IDX, YAML and JSON. The first byte picks the reader, and the
+// encoding that it is told.
 
 #include <array>
 
@@ -7,9 +8,12 @@
 #include "snn/io/recording.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
-  constexpr std::array kNames = {"a.bin", "a.aedat", "a.dat",  "a.raw", "a.npy",
-                                 "a.csv", "a.idx",   "a.yaml", "a.json"};
+  constexpr std::array kNames = {"a.bin", "a.aedat", "a.dat",  "a.raw", "a.npy", "a.csv",
+                                 "a.idx", "a.yaml",  "a.json", "a.es",  "a.txt"};
+  constexpr std::array kEncodings = {"dvs128", "davis", "dat1",         "dat2",
+                                     "evt2",   "evt21", "evt21_legacy", "evt3"};
   if (size == 0) return 0;
+  snn::set_warning_handler([](const std::string& /*message*/) {});
   const std::string name = kNames[data[0] % kNames.size()];
   const snn::Bytes file(std::shared_ptr<const uint8_t>(data + 1, [](const uint8_t*) {}), size - 1);
   try {
@@ -20,7 +24,11 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
     } else if (name == "a.json") {
       snn::parse_json(file);
     } else {
-      snn::EventReader reader(file, name);
+      const size_t encoding = data[0] / kNames.size();
+      snn::EventHints hints{.allow_truncated = true};
+      if (encoding > 0 && encoding <= kEncodings.size()) hints.encoding = kEncodings[encoding - 1];
+      if (encoding > 20) hints.stream = "1";
+      snn::EventReader reader(file, name, hints);
       while (!reader.next().empty()) {
       }
     }

@@ -3,8 +3,9 @@
 #include "data/datasets.h"
 #include "data/formats/idx.h"
 #include "data/formats/png_file.h"
-#include "events/formats/event_decoder.h"
+#include "events/formats/event_formats.h"
 #include "files/array.h"
+#include "files/files.h"
 #include "files/hdf5_file.h"
 
 namespace snn {
@@ -40,14 +41,12 @@ std::optional<Array> find_pictures(const fs::path& file) {
 
 DatasetPtr read_samples(const fs::path& file, const EventHints& hints) {
   const Bytes bytes = FileStore().open(file);
-  const std::string extension = extension_of(file);
-  if (is_hdf5(bytes)) return read_hdf5_recordings(file);
-  if (extension == ".pkl") return read_pickled_clips(file);
+  const bool events = holds_events(file, bytes);
+  if (!events && is_hdf5(bytes)) return read_hdf5_recordings(file);
+  if (!events && extension_of(file) == ".pkl") return read_pickled_clips(file);
   std::optional<Array> pictures;
-  if (extension == ".npy" || extension == ".npz") pictures = find_pictures(file);
-  if (!has_event_extension(file) && is_idx(bytes)) {
-    pictures = naming(file, [&] { return parse_idx(bytes); });
-  }
+  if (event_format(file, bytes) == EventFormat::array) pictures = find_pictures(file);
+  if (!events && is_idx(bytes)) pictures = naming(file, [&] { return parse_idx(bytes); });
   if (is_png(bytes)) pictures = naming(file, [&] { return parse_png(bytes); });
   if (!pictures) return std::make_shared<SingleRecording>(read_recording(file, hints));
   return naming(file, [&] { return std::make_shared<ArrayDataset>(*pictures, std::nullopt); });

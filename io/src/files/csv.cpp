@@ -20,19 +20,34 @@ bool is_comment(std::string_view line) {
          std::ranges::none_of(kErrors, [&](const char* error) { return line.starts_with(error); });
 }
 
+bool is_utf16(const Bytes& file) {
+  const std::string_view start = file.view().substr(0, 2);
+  return start == "\xFE\xFF" || start == "\xFF\xFE" || start.find('\0') != std::string_view::npos;
+}
+
+// A header may be written as a comment.
+std::string_view uncommented(std::string_view line) {
+  return trim(line.substr(is_comment(line) ? 1 : 0));
+}
+
 }  // namespace
 
-CsvReader::CsvReader(const Bytes& file, size_t numbers) {
+CsvReader::CsvReader(const Bytes& file, size_t numbers) : file_(file) {
   constexpr size_t kMaxTitleLines = 1000;
-  if (file.size() > kMaxBytes) throw FileError("larger than the limit of ", kMaxBytes >> 30, " GB");
-  text_ = decode_text(file);
-  rest_ = text_.view();
-  std::string_view above, numeric;  // the last line that was skipped, and the first like a row
+  if (file.size() > kMaxBytes) throw FileError("larger than the limit of 4 GB for a table as text");
+  if (is_utf16(file)) {
+    if (file.size() > kMaxUtf16Bytes) {
+      throw FileError("larger than the limit of 1 GB for a table in UTF-16; save it as UTF-8");
+    }
+    file_ = decode_text(file);
+  }
+  // The last two lines that were skipped, and the first that was like a row.
+  std::string earlier, above, numeric;
   size_t above_line = 0, numeric_line = 0, skipped = 0;
   while (!pending_ && line_ <= kMaxTitleLines && next_line()) {
     pending_ = find_separator(numbers);
     if (pending_) break;
-    above = current_;
+    earlier = std::exchange(above, current_);
     above_line = line_;
     if (numeric.empty() && std::ranges::count_if(current_, is_digit) * 3 > std::ssize(current_)) {
       numeric = current_;
@@ -42,22 +57,37 @@ CsvReader::CsvReader(const Bytes& file, size_t numbers) {
   }
   if (!pending_ && skipped == 0) throw FileError("the file is empty");
   if (skipped == 0) return;
-  const std::string_view names = trim(above.substr(is_comment(above) ? 1 : 0));
   const auto refuse = [&](const std::string& expected) {
     throw FileError("line ", above_line, ": expected ", expected, ", but found '",
                     above.substr(0, 200), "'");
   };
-  if (pending_) {
-    split(names);
-  } else if (skipped > 1 || !find_lone_header(names, numbers)) {
+  if (!pending_ && (skipped > 1 || !find_lone_header(uncommented(above), numbers))) {
     if (!numeric.empty()) above = numeric, above_line = numeric_line;
     refuse(concat("rows of at least ", numbers, " numbers",
                   above.find('"') == std::string_view::npos ? "" : " (\"1,234\" is ambiguous)"));
   }
+  // A comment between the header and the first row is no header.
+  if (is_comment(above) && (names_in(above).size() < numbers || count_numbers() > 1)) {
+    above = std::exchange(earlier, "");
+  }
+  above_header_ = names_in(earlier);
+  header_ = names_in(above);
   // A row that mixes numbers and text is a damaged first row, which must not pass for a title.
-  if (count_numbers() > 1) refuse("only names or only numbers in the first row");
-  for (const auto cell : cells_) header_.push_back(lower_case(cell));
-  split(current_);
+  if (count_numbers() > 1 && !is_comment(above)) {
+    for (size_t column = 0; column < cells_.size(); ++column) {
+      if (!parse(cells_[column])) refuse_cell(above_line, column);
+    }
+    refuse(concat("names or at least ", numbers, " numbers in the first row"));
+  }
+  if (count_numbers() > 1) header_.clear();
+  if (pending_) split(current_);
+}
+
+std::vector<std::string> CsvReader::names_in(std::string_view line) {
+  split(uncommented(line));
+  std::vector<std::string> names;
+  for (const auto cell : cells_) names.push_back(lower_case(cell));
+  return names;
 }
 
 size_t CsvReader::count_numbers() const {
@@ -82,8 +112,23 @@ bool CsvReader::find_separator(size_t numbers) {
   return false;
 }
 
+// Decoding may copy, so it takes a limited number of whole lines at a time.
+bool CsvReader::next_block() {
+  constexpr size_t kBlock = 16 * kMaxLine;
+  std::string_view lines = file_.view().substr(0, kBlock);
+  if (lines.empty()) return false;
+  if (lines.size() < file_.size()) {
+    const size_t end = lines.rfind(lines.find('\n') != std::string_view::npos ? '\n' : '\r');
+    if (end != std::string_view::npos) lines = lines.substr(0, end + 1);
+  }
+  block_ = decode_text(file_.slice(0, lines.size()));
+  file_ = file_.slice(lines.size(), file_.size() - lines.size());
+  rest_ = block_.view();
+  return true;
+}
+
 bool CsvReader::next_line() {
-  while (!rest_.empty()) {
+  while (!rest_.empty() || next_block()) {
     ++line_;
     current_ = rest_.substr(0, rest_.find('\n'));
     if (current_.size() > kMaxLine) {
@@ -149,11 +194,15 @@ double CsvReader::number(size_t column) const {
                     cells_.size());
   }
   const auto value = parse(cells_[column]);
-  if (!value) {
-    throw FileError("line ", line_, ", column ", column + 1,
-                    ": expected an unambiguous number, found '", cells_[column], "'");
-  }
+  if (!value) refuse_cell(line_, column);
   return *value;
+}
+
+void CsvReader::refuse_cell(size_t line, size_t column) const {
+  const std::string_view cell = cells_[column];
+  throw FileError("line ", line, ", column ", column + 1,
+                  cell.empty() ? ": the cell is empty; expected a number"
+                               : concat(": expected an unambiguous number, found '", cell, "'"));
 }
 
 }  // namespace snn

@@ -118,19 +118,26 @@ Description inspect_file(const fs::path& path, const Description& settings) {
   const Bytes bytes = FileStore().open(path);
   const std::string extension = extension_of(path);
   const auto hints = [&] { return EventHintOptions::from(settings).hints(); };
+  const bool array = event_format(path, bytes) == EventFormat::array;
+  if (!array && (holds_events(path, bytes) || settings.contains("encoding"))) {
+    return inspect_events(path, hints());
+  }
   if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));
-  if (holds_events(path, bytes)) return inspect_events(path, hints());
   if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
     return inspect_recordings(path);
   }
   if (!is_tensor_file(bytes) && (extension == ".nir" || is_model_file(path))) {
     return inspect_model(load_model(path, SavedNetworkSettings::from(settings).nir()));
   }
-  const Value contents = is_tensor_file(bytes) ? read_merged(path)
-                                               : naming(path, [&] { return read_pictures(bytes); });
+  const bool tensors = is_tensor_file(bytes) || array;
+  if (!tensors && extension == ".txt" && !is_png(bytes) && !is_idx(bytes)) {
+    return inspect_events(path, hints());  // whose error names the line at fault
+  }
+  const Value contents =
+      tensors ? read_merged(path) : naming(path, [&] { return read_pictures(bytes); });
   Description result = naming(path, [&] { return inspect_tensors(contents); });
   if (is_checkpoint(contents)) result.update(inspect_checkpoint(contents, path));
-  if (extension == ".npy" || extension == ".npz") result.update(events_in_array(path, hints()));
+  if (array) result.update(events_in_array(path, hints()));
   return result;
 }
 

@@ -1,8 +1,6 @@
 #include "inspect/inspect_events.h"
 
-#include "events/formats/event_decoder.h"
 #include "snn/io/dataset.h"
-#include "tensors/formats/tensor_files.h"
 
 namespace snn {
 namespace {
@@ -31,17 +29,6 @@ struct EventSums {
 };
 
 }  // namespace
-
-bool holds_events(const std::filesystem::path& file, const Bytes& bytes) {
-  if (!has_event_extension(file)) return false;
-  if (!is_tensor_file(bytes)) return true;
-  if (extension_of(file) != ".bin") return false;
-  // N-MNIST has no header, and its first events can pass for the short signature of a pickle or of
-  // safetensors. Files of weights go on with torch's magic number, or a JSON key.
-  const std::string_view start = bytes.view().substr(0, 16);
-  return !start.starts_with("PK") && start.find("\x8A\x0A\x6C\xFC") == std::string_view::npos &&
-         start.find("{\"") != 8;
-}
 
 Description inspect_events(const std::filesystem::path& file, const EventHints& hints) {
   EventReader reader(file, hints);

@@ -2,13 +2,11 @@
 
 #include <filesystem>
 
+#include "events/formats/event_formats.h"
 #include "snn/core/options.h"
 #include "snn/io/recording.h"
 
 namespace snn {
-
-/// Whether to read a file as events. Weights are also saved as `.bin`.
-bool holds_events(const std::filesystem::path& file, const Bytes& bytes);
 
 /// Counts and sums over an event file, in the file's order and in constant memory.
 Description inspect_events(const std::filesystem::path& file, const EventHints& hints);

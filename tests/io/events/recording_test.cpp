@@ -6,30 +6,15 @@
 
 #include <sstream>
 
-#include "files/byte_reader.h"
+#include "io/events/event_bytes.h"
 #include "snn/io/value.h"
 #include "support.h"
 
 namespace {
 
-using EventList = std::vector<snn::Event>;
-
-EventList decode_events(const std::string& name, const std::string& bytes,
-                        const snn::EventHints& hints = {}) {
-  snn::EventReader reader(snn::Bytes(bytes), name, hints);
-  EventList all;
-  for (auto more = reader.next(); !more.empty(); more = reader.next()) {
-    all.insert(all.end(), more.begin(), more.end());
-  }
-  return all;
-}
-
-template <class T>
-std::string words_of(std::initializer_list<T> values) {
-  std::string bytes;
-  for (const T value : values) snn::append_le(bytes, value);
-  return bytes;
-}
+using snn::test::decode_events;
+using snn::test::EventList;
+using snn::test::words_of;
 
 TEST(Recording, MatchesTheIndexOfRealFiles) {
   SNN_REQUIRE_DATA("event_formats");
@@ -77,18 +62,25 @@ TEST(Recording, AnEventMayStartLikeAHeaderLine) {
   EXPECT_EQ(decode_events("a.aedat", bytes), (EventList{{10, 1, 140, 1}}));
 }
 
+// A FlatBuffer's root, whose one field follows.
+std::string flat_table(uint32_t tag) { return words_of<uint32_t>({16, tag, 0x00080006, 4, 8}); }
+
+std::string behind_size(const std::string& bytes) {
+  return words_of({static_cast<uint32_t>(bytes.size())}) + bytes;
+}
+
+std::string aedat4_packet(uint32_t t) {
+  return behind_size(flat_table(0x53545645) + words_of<uint32_t>({4, 1, t, 0, 0x00060005, 1}));
+}
+
 std::string aedat4_file(uint32_t compression) {
-  const auto table = [](uint32_t tag) {  // a root whose one field follows
-    return words_of<uint32_t>({16, tag, 0x00080006, 4, 8});
-  };
-  auto packet = table(0x53545645) + words_of<uint32_t>({4, 1, 77, 0, 0x00060005, 1});
-  packet = words_of({static_cast<uint32_t>(packet.size())}) + packet;
+  const std::string packet = aedat4_packet(77);
   std::string packed(256, 0);
   packed.resize(compression <= 2
                     ? LZ4F_compressFrame(packed.data(), 256, packet.data(), packet.size(), nullptr)
                     : ZSTD_compress(packed.data(), 256, packet.data(), packet.size(), 1));
   if (compression == 0) packed = packet;
-  return "#!AER-DAT4.0\r\n" + words_of({24U}) + table(0x45484F49) +
+  return "#!AER-DAT4.0\r\n" + words_of({24U}) + flat_table(0x45484F49) +
          words_of({compression, 0U, static_cast<uint32_t>(packed.size())}) + packed;
 }
 
@@ -102,6 +94,26 @@ TEST(Recording, Aedat4InEveryCompression) {
   EXPECT_ERROR(decode_events("a.aedat4", cut), snn::FileError, "cut off inside a packet");
 }
 
+TEST(Recording, Aedat4WithTwoCameras) {
+  const auto camera = [](int number, int side) {
+    return snn::concat("<node name=\"", number, R"("><attr key="typeIdentifier">EVTS</attr>)",
+                       R"(<node name="info"><attr key="sizeX" type="int">)", side,
+                       R"(</attr><attr key="sizeY" type="int">)", side, "</attr></node></node>");
+  };
+  const auto header = words_of<uint32_t>({20, 0x45484F49, 0x0008000A, 0, 4, 12, 4}) +
+                      behind_size(camera(0, 8) + camera(3, 16));
+  const auto file = "#!AER-DAT4.0\r\n" + behind_size(header) + words_of({3U}) +
+                    behind_size(aedat4_packet(33)) + words_of({0U}) +
+                    behind_size(aedat4_packet(10));
+  const snn::test::Warnings warnings;
+  EXPECT_EQ(decode_events("a", file, {.stream = "3"}), (EventList{{33, 5, 6, 1}}));
+  EXPECT_EQ(snn::EventReader(snn::Bytes(file), "a", {.stream = "3"}).sensor().width, 16);
+  EXPECT_EQ(warnings.text(), "");
+  EXPECT_EQ(decode_events("a", file), (EventList{{10, 5, 6, 1}}));
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("option 'stream'"));
+  EXPECT_ERROR(decode_events("a", file, {.stream = "1"}), snn::FileError, "no events in stream 1");
+}
+
 TEST(Recording, CsvAsPeopleSaveIt) {
   for (const char* text : {
            "t,x,y,p\n1500,3,4,1\n2250,5,6,0\n",
@@ -111,6 +123,11 @@ TEST(Recording, CsvAsPeopleSaveIt) {
            "3,4,1,1500\n5,6,0,2250",
            "t;x;y;p\n1.500,0;3;4;1\n2 250;5;6;0",
            "time (milliseconds),x,y,p\n1.5,3,4,1\n2.25,5,6,0\n",
+           "t,x@640,y@480,on\r\n1500,3,4,1\r\n2250,5,6,0\r\n",
+           "t,x,y,p\nus,px,px,-\n1500,3,4,1\n2250,5,6,0\n",
+           "Trial 1\nx;y;t;p\n[px];[px];[ms];\n3;4;1,5;1\n5;6;2,25;0\n",
+           "y,x,p,time in ns\n# left camera\n4,3,1,1500000\n6,5,0,2250000\n",
+           "# 346 260\n1500 3 4 1\n2250 5 6 0\n",
            "0.0015  3 4 1\n0.00225 5 6 0\n",
            "# t\tx\ty\tp\n1500\t3\t4\t1\n# pause\n2250\t5\t6\t0\n",
        }) {
@@ -123,10 +140,33 @@ TEST(Recording, CsvMistakesAreNamed) {
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,two,3,1"), snn::FileError, "line 3, column 2");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n#N/A,2,3,1"), snn::FileError, "line 3, column 1");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3\n2,2,3,1"), snn::FileError, "first row");
+  EXPECT_ERROR(read("t,x,y,p\n1,,3,1\n2,2,3,1"), snn::FileError,
+               "line 2, column 2: the cell is empty");
+  EXPECT_ERROR(read("t,x,y,p\n,,,1\n2,2,3,1"), snn::FileError, "has '' in column 1");
+  EXPECT_ERROR(read("t,x,y,p\nticks,px,px,-\n2,2,3,1"), snn::FileError, "option 'time_unit'");
+  EXPECT_ERROR(read("t,x,y,p\n1700000000000000000,2,3,1"), snn::FileError, "if it is in ns");
   EXPECT_ERROR(read("t,x,y,p\n1,-2,3,1"), snn::FileError, "line 2: t = 1, x = -2");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n\"1,500\",2,3,1"), snn::FileError, "unambiguous");
   EXPECT_ERROR(read("t,x,y,p\n1.5,2,3,1"), snn::FileError, "no unit");
   EXPECT_ERROR(read("t,x,y,p\n1,2,3,1\n2,8,3,1"), snn::FileError, "event 2 at x = 8");
+}
+
+TEST(Recording, AHeaderMayGiveTheSensor) {
+  const snn::EventReader reader(snn::Bytes("t,x@640,y@480,on\r\n1,2,3,1\r\n"), "a.csv");
+  EXPECT_EQ(reader.sensor().width, 640);
+  EXPECT_EQ(reader.sensor().height, 480);
+}
+
+TEST(Recording, ALongCsvKeepsItsRowsAndLineNumbers) {
+  constexpr int kRows = 150'000;
+  for (const std::string end : {"\n", "\r\n", "\r"}) {
+    std::string text = "t,x,y,p" + end;
+    for (int row = 0; row < kRows; ++row) text += std::to_string(row) + ",100,200,1" + end;
+    const EventList events = decode_events("a.csv", text);
+    ASSERT_EQ(events.size(), kRows);
+    for (int row = 0; row < kRows; ++row) ASSERT_EQ(events[row], (snn::Event{row, 100, 200, 1}));
+    EXPECT_ERROR(decode_events("a.csv", text + "1,2,x,1"), snn::FileError, "line 150002, column 3");
+  }
 }
 
 TEST(Recording, ACsvThatIsCutOffOrLacksAColumn) {

@@ -12,7 +12,8 @@
 
 namespace snn {
 
-/// One event of a camera or cochlea, as the file stores it: no axis or polarity is flipped.
+/// One event of a camera or cochlea, as the file stores it. Only the rows of Event Stream are
+/// turned over, as other readers do.
 struct Event {
   int64_t t;  ///< µs
   uint16_t x, y;
@@ -58,12 +59,17 @@ struct EventHints {
   std::string time_unit = {};
   /// Whether a file that is cut off simply ends there.
   bool allow_truncated = false;
+  /// How events are packed, whatever the header says: "dvs128" or "davis" in AEDAT 1.0 and 2.0, and
+  /// "dat1", "dat2", "evt2", "evt21", "evt21_legacy" or "evt3" in Prophesee's files.
+  std::string encoding = {};
+  /// Which camera of several: its number in AEDAT 3 and 4, or its path in HDF5.
+  std::string stream = {};
 };
 
 class EventDecoder;
 
-/// Streams N-MNIST `.bin`, AEDAT 2.0, 3.1 and 4.0, Prophesee DAT, EVT 2.0 and 3.0, `.npy`, `.npz`
-/// and CSV files.
+/// Streams N-MNIST `.bin`, AEDAT 1.0 to 4.0, Prophesee DAT, EVT 2.0, 2.1 and 3.0, Event Stream,
+/// HDF5, NumPy and CSV files. The content tells the format, and else the extension.
 ///
 ///     EventReader camera("gesture.aedat4");
 ///     for (auto events = camera.next(); !events.empty(); events = camera.next()) use(events);
@@ -71,6 +77,7 @@ class EventReader {
  public:
   explicit EventReader(const std::filesystem::path& path, const EventHints& hints = {});
   /// Reads from memory. `name` is for messages, and its extension tells formats without a header.
+  /// HDF5 cannot be read so.
   EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints = {});
   EventReader(EventReader&&) noexcept;
   EventReader& operator=(EventReader&&) noexcept;
@@ -85,13 +92,15 @@ class EventReader {
   std::span<const Event> next();
 
  private:
+  EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints, bool on_disk);
+
   std::filesystem::path name_;
   bool allow_truncated_;
   std::unique_ptr<EventDecoder> decoder_;
   size_t count_ = 0;
 };
 
-/// A whole file, of at most 500 million events, sorted by time. If the sensor's size is unknown, it
+/// A whole file, of at most 250 million events, sorted by time. If the sensor's size is unknown, it
 /// is `guessed` from the largest coordinates. The span starts at the first event; in N-MNIST, at 0.
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints = {});
 

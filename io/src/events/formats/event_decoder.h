@@ -1,5 +1,6 @@
 #pragma once
 
+#include "events/formats/event_formats.h"
 #include "files/byte_reader.h"
 #include "snn/io/recording.h"
 
@@ -59,16 +60,20 @@ class EventDecoder {
 template <int kBits>
 class Unwrapped {
  public:
-  int64_t operator()(int64_t stamp) {
-    constexpr int64_t kRange = int64_t{1} << kBits;
-    if (last_ - stamp > kRange / 2) base_ += kRange;
-    if (stamp - last_ > kRange / 2 && base_ > 0)
-      base_ -= kRange;  // a late event from before the wrap
-    last_ = stamp;
+  /// The time of a clock, which only goes forward.
+  int64_t tick(int64_t stamp) {
+    if (std::exchange(last_, stamp) - stamp > kRange / 2) base_ += kRange;
     return base_ + stamp;
   }
 
+  /// The time of an event, which may be a late one from before the last wrap.
+  int64_t operator()(int64_t stamp) {
+    if (stamp - last_ > kRange / 2 && base_ > 0) base_ -= kRange;
+    return tick(stamp);
+  }
+
  private:
+  static constexpr int64_t kRange = int64_t{1} << kBits;
   int64_t last_ = 0, base_ = 0;
 };
 
@@ -78,14 +83,19 @@ std::string_view take_header(ByteReader& in, std::string_view prefix, std::strin
 /// The first number after `key` in `text`, if it can be the size of a sensor; otherwise 0.
 int64_t size_after(std::string_view text, std::string_view key);
 
-/// Whether the extension is one that event files have.
-bool has_event_extension(const std::filesystem::path& path);
-
 void sort_by_time(std::vector<Event>& events);
 
-std::unique_ptr<EventDecoder> open_aedat(const Bytes& file);
-std::unique_ptr<EventDecoder> open_prophesee(const Bytes& file, bool raw);
+std::unique_ptr<EventDecoder> open_nmnist(const Bytes& file);
+std::unique_ptr<EventDecoder> open_aedat(const Bytes& file, const EventHints& hints);
+std::unique_ptr<EventDecoder> open_prophesee(const Bytes& file, const EventHints& hints);
+std::unique_ptr<EventDecoder> open_event_stream(const Bytes& file);
 std::unique_ptr<EventDecoder> open_event_csv(const Bytes& file, const EventHints& hints);
 std::unique_ptr<EventDecoder> open_event_array(const Bytes& file, const EventHints& hints);
+std::unique_ptr<EventDecoder> open_event_hdf5(const std::filesystem::path& file,
+                                              const EventHints& hints);
+
+/// Whether text starts as a table of events does. With `titled`, other lines may come before a
+/// table without names.
+bool is_event_csv(const Bytes& file, bool titled);
 
 }  // namespace snn

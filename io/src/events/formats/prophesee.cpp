@@ -1,17 +1,21 @@
-// Prophesee's DAT, EVT 2.0 and EVT 3.0.
+// Prophesee's DAT, and its raw encodings EVT 2.0, 2.1 and 3.0.
 
-#include "events/formats/event_decoder.h"
-#include "files/text.h"
+#include <optional>
+
+#include "events/formats/prophesee_header.h"
 
 namespace snn {
 namespace {
 
-// A type and a size byte, then pairs of time and address.
+// A type and a size byte, unless there is no header, and then pairs of time and address.
 class DatDecoder : public EventDecoder {
  public:
-  explicit DatDecoder(ByteReader in) : in_(std::move(in)) {
+  DatDecoder(ByteReader in, const PropheseeHeader& header)
+      : in_(std::move(in)), start_(header.start) {
     constexpr int kEvent2d = 0x00, kChangeDetection = 0x0C;
     format = "DAT";
+    if (header.encoding == "dat1") x_bits_ = 9, y_bits_ = 8;
+    if (in_.position() == 0) return;
     const int type = in_.le<uint8_t>(), size = in_.le<uint8_t>();
     if ((type != kEvent2d && type != kChangeDetection) || size != 8) {
       throw FileError("expected camera events of 8 bytes, found type ", type, " of ", size);
@@ -22,58 +26,110 @@ class DatDecoder : public EventDecoder {
     const auto records = take_records(in_, 8);
     for (size_t i = 0; i < records.size(); i += 8) {
       const auto address = load_le<uint32_t>(&records[i + 4]);
-      events.add(clock_(load_le<uint32_t>(&records[i])), address & 0x3FFF, address >> 14 & 0x3FFF,
-                 address >> 28 != 0);
+      events.add(start_ + clock_(load_le<uint32_t>(&records[i])), address & ((1 << x_bits_) - 1),
+                 address >> x_bits_ & ((1 << y_bits_) - 1),
+                 (address >> (x_bits_ + y_bits_) & 0xF) != 0);
     }
     return !records.empty();
   }
 
  private:
   ByteReader in_;
+  int64_t start_;
+  int x_bits_ = 14, y_bits_ = 14;
   Unwrapped<32> clock_;
 };
 
-// 32-bit words, typed by their top four bits.
-class Evt2Decoder : public EventDecoder {
+// Words that are typed by their top four bits. An event has only the low bits of its time, so those
+// before the first word with the high bits have no time, and are dropped.
+template <class Word>
+class RawDecoder : public EventDecoder {
+ protected:
+  static constexpr uint32_t kTimeHigh = 8;
+
+  RawDecoder(ByteReader in, const PropheseeHeader& header)
+      : in_(std::move(in)), swapped_(header.encoding == "evt21_legacy"), start_(header.start) {
+    const size_t size = in_.remaining();
+    while (in_.remaining() >= sizeof(Word) &&
+           word_at(in_.rest().data()) >> (8 * sizeof(Word) - 4) != kTimeHigh) {
+      in_.skip(sizeof(Word));
+    }
+    if (size >= sizeof(Word) && in_.remaining() < sizeof(Word)) {
+      throw FileError("no word gives the time, so this is damaged or not ", header.encoding,
+                      "; the option 'encoding' can name another");
+    }
+  }
+
+  Word word_at(const char* bytes) const {
+    const auto word = load_le<Word>(bytes);
+    return sizeof(Word) == 8 && swapped_ ? std::rotl(word, 32) : word;
+  }
+
+  ByteReader in_;
+  bool swapped_;
+  int64_t start_;
+};
+
+// EVT 2.0 has 32 bits for an event. EVT 2.1 adds a mask of 32 more: the columns from x that fired.
+template <class Word>
+class Evt2Decoder : public RawDecoder<Word> {
  public:
-  explicit Evt2Decoder(ByteReader in) : in_(std::move(in)) { format = "EVT 2.0"; }
+  Evt2Decoder(ByteReader in, const PropheseeHeader& header)
+      : RawDecoder<Word>(std::move(in), header) {
+    this->format = kMasked ? "EVT 2.1" : "EVT 2.0";
+  }
 
   bool decode() override {
-    constexpr uint32_t kOn = 1, kTimeHigh = 8;
-    const auto words = take_records(in_, 4);
-    for (size_t i = 0; i < words.size(); i += 4) {
-      const auto word = load_le<uint32_t>(&words[i]);
-      if (const uint32_t type = word >> 28; type <= kOn) {
-        events.add(high_ + (word >> 22 & 0x3F), word >> 11 & 0x7FF, word & 0x7FF, type);
-      } else if (type == kTimeHigh) {
-        high_ = clock_(word & 0xFFFFFFF) << 6;
+    constexpr uint32_t kOn = 1;
+    const auto words = this->take_records(this->in_, sizeof(Word), kMasked ? 32 : 1);
+    for (size_t i = 0; i < words.size(); i += sizeof(Word)) {
+      const uint64_t word = this->word_at(&words[i]);
+      const auto head = static_cast<uint32_t>(kMasked ? word >> 32 : word);
+      if (const uint32_t type = head >> 28; type <= kOn) {
+        for (auto mask = static_cast<uint32_t>(kMasked ? word : 1); mask != 0; mask &= mask - 1) {
+          this->events.add(high_ + (head >> 22 & 0x3F),
+                           (head >> 11 & 0x7FF) + std::countr_zero(mask), head & 0x7FF, type);
+        }
+      } else if (type == this->kTimeHigh) {
+        high_ = this->start_ + (clock_.tick(head & 0xFFFFFFF) << 6);
       }
     }
     return !words.empty();
   }
 
  private:
-  ByteReader in_;
+  static constexpr bool kMasked = sizeof(Word) == 8;
+
   Unwrapped<28> clock_;
   int64_t high_ = 0;
 };
 
 // 16-bit words that each change one part of a state, or emit events from it.
-class Evt3Decoder : public EventDecoder {
+class Evt3Decoder : public RawDecoder<uint16_t> {
  public:
-  explicit Evt3Decoder(ByteReader in) : in_(std::move(in)) { format = "EVT 3.0"; }
+  // Cameras may send rows that they do not have. Those from `rows` on are dropped.
+  Evt3Decoder(ByteReader in, const PropheseeHeader& header, int64_t rows)
+      : RawDecoder(in, header), rows_(rows), carries_(is_from_expelliarmus(in.rest())) {
+    format = "EVT 3.0";
+    if (carries_) in_ = std::move(in);
+  }
 
   bool decode() override {
-    enum : uint8_t { kY = 0, kSingle = 2, kBaseX, kMask12, kMask8, kTimeLow, kTimeHigh = 8 };
     const auto words = take_records(in_, 2, 12);
     for (size_t i = 0; i < words.size(); i += 2) {
-      const uint32_t word = load_le<uint16_t>(&words[i]), bits = word & 0xFFF;
+      const uint32_t word = word_at(&words[i]), bits = word & 0xFFF;
       switch (word >> 12) {
         case kY:
           y_ = bits & 0x7FF;
+          in_row_ = y_ < rows_;
+          if (!in_row_)
+            warn_once("an EVT 3.0 file has events below its sensor's last row, which are dropped");
+          break;
+        case kExposureY:  // measurements of brightness follow
+          in_row_ = false;
           break;
         case kSingle:
-          events.add(high_ + low_, bits & 0x7FF, y_, bits >> 11);
+          if (in_row_) events.add(high_ + low_, bits & 0x7FF, y_, bits >> 11);
           break;
         case kBaseX:
           x_ = bits & 0x7FF;
@@ -86,10 +142,11 @@ class Evt3Decoder : public EventDecoder {
           emit(bits & 0xFF, 8);
           break;
         case kTimeLow:
+          if (carries_ && bits < low_) high_ += 1 << 12;
           low_ = bits;
           break;
         case kTimeHigh:
-          if (const int64_t high = clock_(bits) << 12; high != high_) {
+          if (const int64_t high = start_ + (clock_.tick(bits) << 12); high != high_) {
             high_ = high;
             low_ = 0;
           }
@@ -102,54 +159,53 @@ class Evt3Decoder : public EventDecoder {
   }
 
  private:
-  void emit(uint32_t mask, uint32_t width) {
-    if (x_ > 0x7FF) throw FileError("damaged: a row of events runs past column 2047");
-    for (; mask != 0; mask &= mask - 1) {
-      events.add(high_ + low_, x_ + std::countr_zero(mask), y_, polarity_);
+  enum : uint8_t { kY, kExposureY, kSingle, kBaseX, kMask12, kMask8, kTimeLow };
+
+  // That library writes a row, then the high bits of the time, and never those again: each step
+  // back in the low bits carries into them.
+  bool is_from_expelliarmus(std::string_view words) const {
+    for (size_t i = 0; i + 2 <= words.size(); i += 2) {
+      const uint32_t type = word_at(&words[i]) >> 12;
+      if ((i == 0 && type != kY) || (i == 2) != (type == kTimeHigh)) return false;
     }
-    x_ += width;
+    return true;
   }
 
-  ByteReader in_;
+  void emit(uint32_t mask, uint32_t width) {
+    if (!in_row_ || !x_) return;
+    if (*x_ > 0x7FF) throw FileError("damaged: a row of events runs past column 2047");
+    for (; mask != 0; mask &= mask - 1) {
+      events.add(high_ + low_, *x_ + std::countr_zero(mask), y_, polarity_);
+    }
+    *x_ += width;
+  }
+
   Unwrapped<12> clock_;
-  int64_t high_ = 0, low_ = 0;
-  uint32_t x_ = 0, y_ = 0, polarity_ = 0;
+  int64_t rows_, high_ = 0, low_ = 0;
+  std::optional<uint32_t> x_;
+  uint32_t y_ = 0, polarity_ = 0;
+  bool carries_, in_row_ = false;
 };
-
-// Newer files state the size. Older ones name the plug-in of their camera.
-Sensor prophesee_sensor(const std::string& header) {
-  if (const int64_t width = size_after(header, "% geometry ")) {
-    return {width, size_after(header, concat("% geometry ", width, "x"))};
-  }
-  if (const int64_t width = size_after(header, "% width")) {
-    return {width, size_after(header, "% height")};
-  }
-  if (const int64_t width = size_after(header, "width=")) {
-    return {width, size_after(header, "height=")};
-  }
-  if (header.find("plugin_gen3") != std::string::npos) return {640, 480};
-  if (header.find("plugin_gen4") != std::string::npos) return {1280, 720};
-  return {};
-}
 
 }  // namespace
 
-std::unique_ptr<EventDecoder> open_prophesee(const Bytes& file, bool raw) {
+std::unique_ptr<EventDecoder> open_prophesee(const Bytes& file, const EventHints& hints) {
   ByteReader in(file);
-  const std::string header = lower_case(take_header(in, "% ", "% end"));
-  const auto says = [&](const char* text) { return header.find(text) != std::string::npos; };
+  const PropheseeHeader header(in, hints);
   std::unique_ptr<EventDecoder> decoder;
-  if (header.empty()) throw FileError("expected a Prophesee header, whose lines start with '% '");
-  if (!raw) {
-    decoder = std::make_unique<DatDecoder>(in);
-  } else if (says("% evt 3.0") || says("% format evt3")) {
-    decoder = std::make_unique<Evt3Decoder>(in);
-  } else if ((says("% evt 2.0") || says("% format evt2")) && !says("% format evt21")) {
-    decoder = std::make_unique<Evt2Decoder>(in);
+  if (header.encoding.starts_with("dat")) {
+    decoder = std::make_unique<DatDecoder>(in, header);
+  } else if (header.encoding == "evt2") {
+    decoder = std::make_unique<Evt2Decoder<uint32_t>>(in, header);
+  } else if (header.encoding.starts_with("evt21")) {
+    decoder = std::make_unique<Evt2Decoder<uint64_t>>(in, header);
+  } else if (header.encoding == "evt3") {
+    const int64_t rows = header.sensor.height > 0 ? header.sensor.height : INT64_MAX;
+    decoder = std::make_unique<Evt3Decoder>(in, header, std::max(rows, hints.sensor.height));
   } else {
-    throw FileError("the header names neither EVT 2.0 nor EVT 3.0, the supported encodings");
+    throw FileError("this is a Prophesee file, but the option 'encoding' is ", header.encoding);
   }
-  decoder->sensor = prophesee_sensor(header);
+  decoder->sensor = header.sensor;
   return decoder;
 }
 

@@ -8,44 +8,45 @@
 namespace snn {
 namespace {
 
-// Five bytes: x, y, and then the polarity bit and 23 bits of time, big-endian.
-class NmnistDecoder : public EventDecoder {
- public:
-  explicit NmnistDecoder(const Bytes& file) : in_(file) { format = "N-MNIST"; }
+std::unique_ptr<EventDecoder> open_decoder(const Bytes& file, const std::filesystem::path& name,
+                                           const EventHints& hints, bool on_disk) {
+  switch (event_format(name, file, hints.encoding)) {
+    case EventFormat::nmnist:
+      return open_nmnist(file);
+    case EventFormat::aedat:
+      return open_aedat(file, hints);
+    case EventFormat::prophesee:
+      return open_prophesee(file, hints);
+    case EventFormat::event_stream:
+      return open_event_stream(file);
+    case EventFormat::hdf5:
+      if (!on_disk) throw FileError("HDF5 cannot be read from memory; give the file's path");
+      return open_event_hdf5(name, hints);
+    case EventFormat::array:
+      return open_event_array(file, hints);
+    case EventFormat::text:
+      return open_event_csv(file, hints);
+    case EventFormat::none:
+      break;
+  }
+  // Reading it as a table says which line is at fault.
+  if (extension_of(name) == ".txt") return open_event_csv(file, hints);
+  throw FileError("not a known kind of event file; expected N-MNIST (.bin), AEDAT, Prophesee's ",
+                  "DAT or EVT, Event Stream, HDF5, NumPy or CSV");
+}
 
-  bool decode() override {
-    constexpr uint32_t kOverflowRow = 240;  // marks that 8,192 µs have passed
-    const auto records = take_records(in_, 5);
-    for (size_t i = 0; i < records.size(); i += 5) {
-      const uint32_t word = __builtin_bswap32(load_le<uint32_t>(&records[i + 1]));
-      if (word >> 24 == kOverflowRow) {
-        base_ += 8192;
-      } else {
-        events.add(base_ + (word & 0x7FFFFF), static_cast<uint8_t>(records[i]), word >> 24,
-                   word >> 23 & 1);
-      }
+// The number of events in a file that is to be held in memory.
+size_t count_events(EventReader reader, const std::filesystem::path& path) {
+  constexpr size_t kMaxEvents = 250'000'000;
+  size_t count = 0;
+  while (const size_t more = reader.next().size()) {
+    count += more;
+    if (count > kMaxEvents) {
+      throw FileError(path.string(), ": past the limit of 250 million events for one recording; ",
+                      "cut it into clips, or stream it with EventReader");
     }
-    return !records.empty();
   }
-
- private:
-  ByteReader in_;
-  int64_t base_ = 0;
-};
-
-const std::vector<std::string> kEventExtensions = {
-    ".bin", ".bs2", ".aedat", ".aedat4", ".dat", ".raw", ".npy", ".npz", ".csv", ".tsv", ".txt"};
-
-std::unique_ptr<EventDecoder> open_decoder(const Bytes& file, const std::string& extension,
-                                           const EventHints& hints) {
-  if (file.view().starts_with("#!AER-DAT") || extension.starts_with(".aedat")) {
-    return open_aedat(file);
-  }
-  if (extension == ".bin" || extension == ".bs2") return std::make_unique<NmnistDecoder>(file);
-  if (extension == ".dat" || extension == ".raw") return open_prophesee(file, extension == ".raw");
-  if (extension == ".npy" || extension == ".npz") return open_event_array(file, hints);
-  if (has_event_extension("file" + extension)) return open_event_csv(file, hints);
-  throw FileError("not a known kind of event file", suggest(extension, kEventExtensions));
+  return count;
 }
 
 }  // namespace
@@ -74,11 +75,15 @@ int64_t size_after(std::string_view text, std::string_view key) {
 }
 
 EventReader::EventReader(const std::filesystem::path& path, const EventHints& hints)
-    : EventReader(FileStore().open(path), path, hints) {}
+    : EventReader(FileStore().open(path), path, hints, true) {}
 
 EventReader::EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints)
+    : EventReader(file, std::move(name), hints, false) {}
+
+EventReader::EventReader(const Bytes& file, std::filesystem::path name, const EventHints& hints,
+                         bool on_disk)
     : name_(std::move(name)), allow_truncated_(hints.allow_truncated) {
-  decoder_ = naming(name_, [&] { return open_decoder(file, extension_of(name_), hints); });
+  decoder_ = naming(name_, [&] { return open_decoder(file, name_, hints, on_disk); });
   if (hints.sensor.width > 0)
     decoder_->sensor = {hints.sensor.width, hints.sensor.height, hints.sensor.polarities};
   if (sensor().width == 0 || sensor().height == 0) decoder_->sensor = {};
@@ -118,13 +123,13 @@ std::span<const Event> EventReader::next() {
 }
 
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints) {
-  constexpr size_t kMaxEvents = 500'000'000;
+  constexpr size_t kMaxUncounted = size_t{1} << 22;
   EventReader reader(path, hints);
   Recording recording{{}, reader.sensor()};
   auto& [events, sensor, start, end] = recording;
   for (auto more = reader.next(); !more.empty(); more = reader.next()) {
-    if (events.size() + more.size() > kMaxEvents) {
-      throw FileError(path.string(), ": more than ", kMaxEvents, " events; stream it instead");
+    if (events.size() + more.size() > std::max(kMaxUncounted, events.capacity())) {
+      events.reserve(count_events(EventReader(path, hints), path));
     }
     events.insert(events.end(), more.begin(), more.end());
   }
@@ -148,10 +153,6 @@ void sort_by_time(std::vector<Event>& events) {
   if (!std::is_sorted(events.begin(), events.end(), earlier)) {
     std::stable_sort(events.begin(), events.end(), earlier);
   }
-}
-
-bool has_event_extension(const std::filesystem::path& path) {
-  return std::count(kEventExtensions.begin(), kEventExtensions.end(), extension_of(path)) > 0;
 }
 
 }  // namespace snn
