@@ -49,6 +49,12 @@ get_directory_property(programs DIRECTORY ../apps BUILDSYSTEM_TARGETS)
 add_dependencies(apps_tests ${programs} stand_in)
 add_dependencies(io_tests ${programs})
 
+# The kernels against plain loops. kernels/check_arm64 runs the same program on arm64.
+add_executable(plain_loops kernels/plain_loops.cpp)
+snn_configure(plain_loops)
+target_link_libraries(plain_loops PRIVATE snn snn_internal)
+add_test(NAME kernels/plain_loops COMMAND plain_loops)
+
 # The one micro-benchmark that calls private kernels.
 find_package(benchmark QUIET)
 if(benchmark_FOUND)
@@ -71,6 +77,8 @@ target_compile_options(docs_snippets PRIVATE -Wno-unused)
 target_link_libraries(docs_snippets PRIVATE snn_test_options)
 add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_command>)
 set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
+
+add_test(NAME setup/scripts COMMAND ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/setup/scripts.py)
 
 # What users wrote against the first release. Its programs see only the public headers; they take
 # the macros of the test support and of GoogleTest because g++ rejects the precompiled header otherwise.
