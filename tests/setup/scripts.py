@@ -97,7 +97,7 @@ class Programs(Machine):
     def setUp(self):
         super().setUp()
         self.program("nproc", 'echo "${OMP_NUM_THREADS:-64}"')
-        for tool in "awk bash cat dirname env grep mkdir mv rm".split():
+        for tool in ["awk", "bash", "cat", "dirname", "env", "grep", "mkdir", "mv", "rm"]:
             (self.root / "bin" / tool).symlink_to(shutil.which(tool))
         self.env["PATH"] = str(self.root / "bin")
 

@@ -25,6 +25,19 @@ bool is_utf16(const Bytes& file) {
   return start == "\xFE\xFF" || start == "\xFF\xFE" || start.find('\0') != std::string_view::npos;
 }
 
+// The first line, and those that a quoted cell continues on. A stray quotation mark joins none.
+std::string_view first_row(std::string_view text) {
+  const auto is_open = [](std::string_view row) { return std::ranges::count(row, '"') % 2 == 1; };
+  const std::string_view line = text.substr(0, text.find('\n'));
+  if (line.find('"') == std::string_view::npos || !is_open(line)) return line;
+  const size_t opening = line.rfind('"');
+  const size_t closing = text.substr(0, CsvReader::kMaxLine).find('"', line.size());
+  const bool starts_cell = opening == 0 || line.substr(opening - 1, 1).find_first_of(";\t|,") == 0;
+  if (!starts_cell || closing == std::string_view::npos) return line;
+  const std::string_view row = text.substr(0, text.find('\n', closing));
+  return is_open(row) ? line : row;
+}
+
 // A header may be written as a comment.
 std::string_view uncommented(std::string_view line) {
   return trim(line.substr(is_comment(line) ? 1 : 0));
@@ -129,8 +142,8 @@ bool CsvReader::next_block() {
 
 bool CsvReader::next_line() {
   while (!rest_.empty() || next_block()) {
-    ++line_;
-    current_ = rest_.substr(0, rest_.find('\n'));
+    current_ = first_row(rest_);
+    line_ += 1 + std::ranges::count(current_, '\n');
     if (current_.size() > kMaxLine) {
       throw FileError("line ", line_, ": longer than the limit of ", kMaxLine, " bytes");
     }

@@ -14,7 +14,7 @@ std::optional<NamedColumns> csv_columns(const CsvReader& csv, const EventHints& 
   const size_t time = match->index[0];
   const std::string unit = time < csv.header().size() ? csv.header()[time] : "";
   if (const auto microseconds = microseconds_in(unit)) match->unit = microseconds;
-  if (!match->unit && hints.time_unit.empty()) {
+  if (!match->unit && unit != "-" && hints.time_unit.empty()) {
     throw FileError("the row under the names has '", unit.substr(0, 200), "' in column ", time + 1,
                     ", which is neither an event's time nor s, ms, us or ns; if that row holds ",
                     "units, set the option 'time_unit'");

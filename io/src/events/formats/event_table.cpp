@@ -8,7 +8,7 @@ namespace {
 // The four fields, in the order that every array here has.
 constexpr std::string_view kFields = "txyp";
 // What parts the words in the name of a column.
-constexpr std::string_view kBetweenWords = "_ ()[]/@";
+constexpr std::string_view kBetweenWords = "_ \n()[]/@";
 
 bool is_coordinate(double value) { return value >= 0 && value <= 65535 && value == rint(value); }
 bool is_polarity(double value) { return value == 0 || value == 1 || value == -1; }
