@@ -165,7 +165,7 @@ class Running(Programs):
             "python3",
             """case "$*" in
             *--version) ;;
-            *"--python-version 3.11 --only-binary=:all: --no-user --target "*)
+            *"--python-version 3.11 --ignore-requires-python --only-binary=:all: --no-user --target "*)
               while [ "$1" != --target ]; do shift; done
               mkdir -p "$2/torch/lib"; : >"$2/torch/lib/libtorch_cpu.so" ;;
             *) echo "no wheel for Python 3.8"; exit 1 ;;

@@ -40,7 +40,7 @@ std::optional<Array> find_pictures(const fs::path& file) {
 }  // namespace
 
 DatasetPtr read_samples(const fs::path& file, const EventHints& hints) {
-  const Bytes bytes = FileStore().open(file);
+  Bytes bytes = FileStore().open(file);
   const bool events = holds_events(file, bytes);
   if (!events && is_hdf5(bytes)) return read_hdf5_recordings(file);
   if (!events && extension_of(file) == ".pkl") return read_pickled_clips(file);
@@ -48,6 +48,7 @@ DatasetPtr read_samples(const fs::path& file, const EventHints& hints) {
   if (event_format(file, bytes) == EventFormat::array) pictures = find_pictures(file);
   if (!events && is_idx(bytes)) pictures = naming(file, [&] { return parse_idx(bytes); });
   if (is_png(bytes)) pictures = naming(file, [&] { return parse_png(bytes); });
+  bytes = {};  // a reader maps the file again, and address space may be capped
   if (!pictures) return std::make_shared<SingleRecording>(read_recording(file, hints));
   return naming(file, [&] { return std::make_shared<ArrayDataset>(*pictures, std::nullopt); });
 }

@@ -241,7 +241,10 @@ void Hdf5Object::read(int64_t type, size_t element_size, int64_t first, int64_t 
       pending_read.filling_filter = filter.first;
     }
   }
-  if (sizes.empty()) return check(H5Dread(*handle_, type, H5S_ALL, H5S_ALL, H5P_DEFAULT, into));
+  // Each read clears buffers for its conversion, by default of a megabyte.
+  const Hdf5Handle transfer = own(H5Pcreate(H5P_DATASET_XFER));
+  check(H5Pset_buffer(*transfer, std::max(element_size, size_t{1} << 15), nullptr, nullptr));
+  if (sizes.empty()) return check(H5Dread(*handle_, type, H5S_ALL, H5S_ALL, *transfer, into));
   if (first < 0 || count > sizes[0] - first) {
     throw FileError(path_, " has ", sizes[0], " rows, but needs ", first + count);
   }
@@ -252,7 +255,7 @@ void Hdf5Object::read(int64_t type, size_t element_size, int64_t first, int64_t 
   const Hdf5Handle to =
       own(H5Screate_simple(static_cast<int>(extent.size()), extent.data(), nullptr));
   check(H5Sselect_hyperslab(*from, H5S_SELECT_SET, start.data(), nullptr, extent.data(), nullptr));
-  check(H5Dread(*handle_, type, *to, *from, H5P_DEFAULT, into));
+  check(H5Dread(*handle_, type, *to, *from, *transfer, into));
 }
 
 // Chunks that were never written read as zeros, so a tiny file can declare any size.

@@ -115,11 +115,12 @@ struct SavedNetworkSettings : Options<SavedNetworkSettings> {
 Description inspect_file(const fs::path& path, const Description& settings) {
   const torch::NoGradGuard no_autograd;
   if (fs::is_directory(path)) return inspect_model(load_model(path));
-  const Bytes bytes = FileStore().open(path);
+  Bytes bytes = FileStore().open(path);
   const std::string extension = extension_of(path);
   const auto hints = [&] { return EventHintOptions::from(settings).hints(); };
   const bool array = event_format(path, bytes) == EventFormat::array;
   if (!array && (holds_events(path, bytes) || settings.contains("encoding"))) {
+    bytes = {};  // a reader maps the file again, and address space may be capped
     return inspect_events(path, hints());
   }
   if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));

@@ -36,8 +36,9 @@ std::unique_ptr<EventDecoder> open_decoder(const Bytes& file, const std::filesys
 }
 
 // The number of events in a file that is to be held in memory.
-size_t count_events(EventReader reader, const std::filesystem::path& path) {
+size_t count_events(const std::filesystem::path& path, const EventHints& hints) {
   constexpr size_t kMaxEvents = 250'000'000;
+  EventReader reader(path, hints);
   size_t count = 0;
   while (const size_t more = reader.next().size()) {
     count += more;
@@ -123,21 +124,26 @@ std::span<const Event> EventReader::next() {
 }
 
 Recording read_recording(const std::filesystem::path& path, const EventHints& hints) {
-  constexpr size_t kMaxUncounted = size_t{1} << 22;
-  EventReader reader(path, hints);
-  Recording recording{{}, reader.sensor()};
-  auto& [events, sensor, start, end] = recording;
-  for (auto more = reader.next(); !more.empty(); more = reader.next()) {
-    if (events.size() + more.size() > std::max(kMaxUncounted, events.capacity())) {
-      events.reserve(count_events(EventReader(path, hints), path));
+  std::vector<Event> events;
+  Sensor sensor;
+  std::string format;
+  const auto read_up_to = [&](size_t limit) {
+    EventReader reader(path, hints);
+    format = reader.format();
+    sensor = reader.sensor();
+    for (auto more = reader.next(); !more.empty(); more = reader.next()) {
+      if (events.size() + more.size() > limit) return false;
+      events.insert(events.end(), more.begin(), more.end());
     }
-    events.insert(events.end(), more.begin(), more.end());
+    return true;
+  };
+  // A long recording is counted first, so that it is refused before it takes any memory.
+  for (size_t limit = size_t{1} << 22; !read_up_to(limit);) {
+    limit = count_events(path, hints);
+    events.clear();
+    events.reserve(limit);
   }
   sort_by_time(events);
-  if (!events.empty()) {
-    start = reader.format() == "N-MNIST" ? 0 : events.front().t;
-    end = events.back().t + 1;
-  }
   if (sensor.width == 0) {
     sensor.guessed = true;
     for (const Event& event : events) {
@@ -145,7 +151,9 @@ Recording read_recording(const std::filesystem::path& path, const EventHints& hi
       sensor.height = std::max<int64_t>(sensor.height, event.y + 1);
     }
   }
-  return recording;
+  const int64_t start = events.empty() || format == "N-MNIST" ? 0 : events.front().t;
+  const int64_t end = events.empty() ? 0 : events.back().t + 1;
+  return {std::move(events), sensor, start, end};
 }
 
 void sort_by_time(std::vector<Event>& events) {
