@@ -58,6 +58,11 @@ def write_events():
     with create("links.h5") as file:
         file["outside"] = h5py.ExternalLink("dsec.h5", "/t_offset")
         file["detour"] = h5py.SoftLink("/outside")
+        file["named_type"] = np.dtype("i4")
+        file["imu/time_s"] = file["imu/time_ns"] = [0]
+        file["alias"] = h5py.SoftLink("/events")
+        for name, values in COLUMNS.items():
+            file[f"events/{name}"] = values
 
 
 def write_graph():

@@ -169,6 +169,8 @@ std::vector<std::string> Hdf5Node::names() const { return ask<&Hdf5Object::names
 std::vector<std::string> Hdf5Node::fields() const { return ask<&Hdf5Object::fields>(0); }
 std::vector<std::string> Hdf5Node::texts() const { return ask<&Hdf5Object::texts>(0); }
 
+bool Hdf5Node::is_link(const std::string& name) const { return ask<&Hdf5Object::is_link>(0, name); }
+
 std::string Hdf5Node::attribute(const std::string& name) const {
   return ask<&Hdf5Object::attribute>(0, name);
 }

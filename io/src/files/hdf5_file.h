@@ -26,6 +26,8 @@ class Hdf5Node {
   explicit Hdf5Node(const std::filesystem::path& file);
 
   bool has(const std::string& name) const;
+  /// Whether a member only points to another place.
+  bool is_link(const std::string& name) const;
   Hdf5Node operator[](const std::string& name) const;
   /// The members of a group, sorted.
   std::vector<std::string> names() const;

@@ -142,8 +142,15 @@ bool Hdf5Object::has(const std::string& name) const {
   return H5Lexists(*handle_, name.c_str(), *inside_file()) > 0;
 }
 
+bool Hdf5Object::is_link(const std::string& name) const {
+  H5L_info_t link;
+  check(H5Lget_info(*handle_, name.c_str(), &link, *inside_file()));
+  return link.type != H5L_TYPE_HARD;
+}
+
 std::vector<std::string> Hdf5Object::names() const {
   std::vector<std::string> found;
+  if (H5Iget_type(*handle_) == H5I_DATATYPE) return found;
   const auto add = [](hid_t, const char* name, const H5L_info_t*, void* list) -> herr_t {
     static_cast<std::vector<std::string>*>(list)->emplace_back(name);
     return 0;

@@ -16,6 +16,7 @@ class Hdf5Object : Hdf5Calls {
   Hdf5Object(const Hdf5Object& root, const std::string& path);
 
   bool has(const std::string& name) const;
+  bool is_link(const std::string& name) const;
   std::vector<std::string> names() const;
   std::string attribute(const std::string& name) const;
   bool is_group() const;

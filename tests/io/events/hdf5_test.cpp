@@ -169,6 +169,7 @@ TEST(Hdf5, NoLinkLeadsOutOfTheFile) {
   const Hdf5Node root(fixture("hdf5/links.h5"));
   EXPECT_ERROR(root["outside"], FileError, "link to another file");
   EXPECT_ERROR(root["detour"], FileError, "cannot read HDF5 at /detour");
+  EXPECT_EQ(read_recording(fixture("hdf5/links.h5")).events, fixture_events());
 }
 
 TEST(Hdf5, NirWithLzfOrBehindAUserBlock) {
@@ -226,6 +227,24 @@ TEST(Hdf5, DamagedFilesAreNamedWhileOtherThreadsReadOn) {
   done = true;
   sound.get();
   EXPECT_GT(refused, 30);
+}
+
+// With either byte, libhdf5 1.10.8 crashes.
+TEST(Hdf5, TheCommandNamesAFileThatCrashesTheLibrary) {
+  const TempDir dir;
+  for (const auto& [at, byte] : {std::pair(26929, '9'), std::pair(52338, '\0')}) {
+    const auto file = dir.write(
+        "a.nir", contents(fixture("nir_recorded/other_nodes.nir")).replace(at, 1, 1, byte));
+    std::vector<std::string> commands = {concat(program("snn"), " inspect ", file)};
+#ifdef SNN_WITH_MPI
+    commands.push_back(concat(mpirun(2), program("snn"), " simulate --steps 1 ", file));
+#endif
+    for (const std::string& command : commands) {
+      const Outcome outcome = shell(command);
+      EXPECT_EQ(outcome.status, 2) << command;
+      EXPECT_THAT(outcome.err, testing::HasSubstr("a.nir: "));
+    }
+  }
 }
 
 #endif

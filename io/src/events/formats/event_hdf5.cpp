@@ -9,7 +9,9 @@ namespace snn {
 namespace {
 
 std::vector<std::string> column_names(const Hdf5Node& node) {
-  return node.is_group() ? node.names() : node.fields();
+  auto names = node.is_group() ? node.names() : node.fields();
+  std::erase(names, "t_offset");
+  return names;
 }
 
 bool has_four_columns(const Hdf5Node& node) {
@@ -20,15 +22,19 @@ bool has_four_columns(const Hdf5Node& node) {
 std::vector<Hdf5Node> find_tables(const Hdf5Node& root) {
   constexpr int kMaxNodes = 1000, kMaxDepth = 4;
   std::vector<Hdf5Node> tables;
-  int visited = 0;
+  int64_t visited = 0;
   for (std::deque pending = {root}; !pending.empty(); pending.pop_front()) {
     const Hdf5Node node = pending.front();
-    const auto names = column_names(node);
-    if (match_names(names) || (has_four_columns(node) && node.path().ends_with("/events"))) {
+    if (match_names(column_names(node)) ||
+        (has_four_columns(node) && node.path().ends_with("/events"))) {
       tables.push_back(node);
     } else if (node.is_group() && std::ranges::count(node.path(), '/') < kMaxDepth) {
+      const auto names = node.names();
       if (visited + std::ssize(names) > kMaxNodes) continue;
-      for (const auto& name : names) pending.push_back(node[name]), ++visited;
+      visited += std::ssize(names);
+      for (const auto& name : names) {
+        if (!node.is_link(name)) pending.push_back(node[name]);
+      }
     }
   }
   return tables;

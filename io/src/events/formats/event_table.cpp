@@ -59,14 +59,15 @@ std::optional<NamedColumns> match_names(const std::vector<std::string>& names) {
                                                       " p ps pol polarity polarities on "};
   NamedColumns match;
   std::array<bool, 4> found{};
+  std::string clash;
   for (size_t column = 0; column < names.size(); ++column) {
     const std::string name = lower_case(names[column]);
     const size_t end = std::min(name.find_first_of(kBetweenWords), name.size());
     for (size_t field = 0; field < 4; ++field) {
       if (kNames[field].find(" " + name.substr(0, end) + " ") == std::string::npos) continue;
       if (std::exchange(found[field], true)) {
-        throw FileError("two columns could be ", kFields[field], ": '", names[match.index[field]],
-                        "' and '", names[column], "'; rename one");
+        clash =
+            concat(kFields[field], ": '", names[match.index[field]], "' and '", names[column], "'");
       }
       match.index[field] = column;
       if (kFields[field] == 't') match.unit = microseconds_in(name);
@@ -74,8 +75,9 @@ std::optional<NamedColumns> match_names(const std::vector<std::string>& names) {
       if (kFields[field] == 'y') match.sensor.height = size_after(name, "@");
     }
   }
-  if (std::count(found.begin(), found.end(), true) == 4) return match;
-  return std::nullopt;
+  if (std::ranges::count(found, true) < 4) return std::nullopt;
+  if (!clash.empty()) throw FileError("two columns could be ", clash, "; rename one");
+  return match;
 }
 
 double TableClock::operator()(double stamp) {
