@@ -44,6 +44,7 @@ TEST(Aedat, AChipThatDoesNotFitIsRefused) {
             (EventList{{1136, 300, 200, 1}}));
   EXPECT_ERROR(decode_events("a.aedat", "#!AER-DAT2.0\r\n# AEChip: MultiDAVIS346BCameraChip\r\n"),
                FileError, "only single");
+  EXPECT_ERROR(decode_events("a.aedat", wrong, {.encoding = "evt2"}), FileError, "this is AEDAT");
   EXPECT_ERROR(decode_events("a.aedat", wrong, {.encoding = "davies"}), OptionError,
                "did you mean 'davis'");
 }

@@ -67,13 +67,16 @@ class JaerDecoder : public EventDecoder {
     const auto chip = line_after(header, "AEChip:");
     format = sizeof(Address) == 2 ? "AEDAT 1.0" : "AEDAT 2.0";
     tick_ = std::max<int64_t>(1, size_after(header, "Timestamps tick is"));
-    davis_ = hints.encoding.empty() ? is_davis(chip) : hints.encoding == "davis";
-    if (hints.encoding.empty()) sensor = named_sensor(chip);
+    forced_ = !hints.encoding.empty();
+    davis_ = forced_ ? hints.encoding == "davis" : is_davis(chip);
+    if (forced_ && !davis_ && hints.encoding != "dvs128") {
+      throw FileError("this is AEDAT, but the option 'encoding' is ", hints.encoding);
+    }
+    if (!forced_) sensor = named_sensor(chip);
     if (davis_ && sizeof(Address) == 2) {
       throw FileError("the addresses of AEDAT 1.0 are too short for a DAVIS; if it is a DVS128, ",
                       "set the option 'encoding' to dvs128");
     }
-    forced_ = !hints.encoding.empty();
   }
 
   bool decode() override {
