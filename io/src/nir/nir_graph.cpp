@@ -5,6 +5,7 @@
 #include <set>
 
 #include "dotted.h"
+#include "files/array.h"
 #include "files/hdf5_file.h"
 
 namespace snn::nir {
@@ -47,14 +48,13 @@ class GraphReader {
         if (const auto texts = field.texts(); !texts.empty()) fields.emplace_back(name, texts[0]);
         continue;
       }
-      const Tensor numbers = torch::tensor(field.numbers(), torch::kDouble).view(field.shape());
-      numbers_ += numbers.numel();
+      numbers_ += count_elements(field.shape());
       if (numbers_ > kMaxNumbers) throw FileError("the graph is past the limit of 2^29 numbers");
       if (numbers_ > Hdf5Node::kUnchecked + Hdf5Node::kMaxPerByte / 4 * group.file_size()) {
         throw FileError("the graph declares ", numbers_,
                         " numbers, but the file does not hold them");
       }
-      fields.emplace_back(name, numbers);
+      fields.emplace_back(name, torch::tensor(field.numbers(), torch::kDouble).view(field.shape()));
     }
     return fields;
   }

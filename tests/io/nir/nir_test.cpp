@@ -188,6 +188,17 @@ TEST(Nir, AGraphThatDeclaresMoreThanItHoldsIsRefused) {
   EXPECT_ERROR(read_nir(path), FileError, "numbers, but the file does not hold them");
 }
 
+TEST(Nir, TheLimitOnNumbersIsCheckedBeforeTheyAreRead) {
+  const test::TempDir dir;
+  const Value nodes =
+      Value::Dict{{"a", Value::Dict{{"type", "Linear"}, {"weight", torch::ones({1237, 3})}}}};
+  std::string bytes =
+      format_hdf5(Value::Dict{{"node", Value::Dict{{"type", "NIRGraph"}, {"nodes", nodes}}}});
+  const std::string rows("\xD5\x04\0\0\0\0\0\0", 8);  // 1237, as the size and as the largest size
+  for (size_t at = bytes.find(rows); at != bytes.npos; at = bytes.find(rows)) bytes[at + 3] = 0x40;
+  EXPECT_ERROR(read_nir(dir.write("x.nir", bytes)), FileError, "limit of 2^29 numbers");
+}
+
 }  // namespace
 }  // namespace snn
 
