@@ -13,16 +13,14 @@ void MetricsAccumulator::declare_in(Stateful& owner) {
   owner.declare("epoch.with_loss", with_loss_);
   owner.declare("epoch.loss", loss_);
   owner.declare("epoch.seconds", seconds);
-  owner.declare("epoch.confusion", confusion_, Lifetime::progress);
+  owner.declare(confusion_.entry("epoch.confusion"));
 }
 
 void MetricsAccumulator::add(const Tensor& scores, const Tensor& labels,
                              std::optional<double> loss) {
   const int64_t batch = scores.size(0), classes = scores.size(1);
   if (!has_accuracy()) return count(batch, loss);
-  if (!confusion_.defined() || confusion_.numel() != classes * classes) {
-    confusion_ = at::zeros({classes, classes}, at::kLong);
-  }
+  if (confusion_.classes() != classes) confusion_ = Confusion(classes);
   const float* row = scores.const_data_ptr<float>();
   for (int64_t b = 0; b < batch; ++b, row += classes) {
     const int64_t label = labels.const_data_ptr<int64_t>()[b];
@@ -38,13 +36,13 @@ void MetricsAccumulator::add(const Tensor& scores, const Tensor& labels,
     }
     correct_ += predicted == label ? 1 : 0;
     top5_ += ahead < 5 ? 1 : 0;
-    ++confusion_.data_ptr<int64_t>()[label * classes + predicted];
+    confusion_.count(label, predicted);
   }
   count(batch, loss);
 }
 
 void MetricsAccumulator::add_regression(int64_t batch, double loss) {
-  confusion_.reset();
+  confusion_ = Confusion();
   count(batch, loss);
 }
 
@@ -63,7 +61,7 @@ Metrics MetricsAccumulator::metrics() const {
           .accuracy = correct_ / samples,
           .top5 = top5_ / samples,
           .seconds = seconds,
-          .confusion = confusion_.defined() ? confusion_.clone() : Tensor()};
+          .confusion = confusion_.matrix()};
 }
 
 Description Metrics::describe() const {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "confusion.h"
 #include "snn/learning/trainer.h"
 
 namespace snn {
@@ -20,11 +21,11 @@ class MetricsAccumulator {
 
  private:
   void count(int64_t batch, std::optional<double> loss);
-  bool has_accuracy() const { return samples_ == 0 || confusion_.defined(); }
+  bool has_accuracy() const { return samples_ == 0 || confusion_.classes() > 0; }
 
   int64_t samples_ = 0, correct_ = 0, top5_ = 0, with_loss_ = 0;
   double loss_ = 0;
-  Tensor confusion_;
+  Confusion confusion_;
 };
 
 }  // namespace snn
