@@ -4,7 +4,9 @@
 
 #include <cstdlib>
 #include <cstring>
+#include <iostream>
 #include <numeric>
+#include <thread>
 
 #ifdef SNN_WITH_MPI
 #include <mpi.h>
@@ -13,13 +15,18 @@
 namespace snn {
 namespace {
 
-// How many processes a launcher says that it started.
-int launched_processes() {
+// How many processes a launcher says that it started, and the variable in which it says so.
+struct Launch {
+  int processes = 1;
+  const char* variable = "";
+};
+
+Launch launch() {
   for (const char* name : {"OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"}) {
     if (const char* value = std::getenv(name))
-      return static_cast<int>(std::strtol(value, nullptr, 10));
+      return {static_cast<int>(std::strtol(value, nullptr, 10)), name};
   }
-  return 1;
+  return {};
 }
 
 template <class Base>
@@ -37,21 +44,65 @@ std::shared_ptr<Communicator> Communicator::single() {
 
 #ifdef SNN_WITH_MPI
 
+namespace {
+
+// What a rank that is ending its program answers to a roll call.
+constexpr int kLeaving = -1;
+// How long a rank that has failed waits for the others to say why, and to end by themselves.
+constexpr auto kGrace = std::chrono::seconds(10);
+
+// A rank that fails must not wait for ever in MPI_Finalize, whatever the others are waiting in.
+void limit_wait_after_failure(int status, void* rank) {
+  if (status == 0) return;
+  std::thread([status, own = *static_cast<int*>(rank)] {
+    std::this_thread::sleep_for(kGrace);
+    std::cerr << concat("snn: rank ", own, " ended with status ", status, ", so the job ends\n");
+    std::_Exit(status);
+  }).detach();
+}
+
+}  // namespace
+
 struct Communicator::Handle {
   MPI_Comm ranks = MPI_COMM_NULL;
+  int rank = 0;
+  std::vector<int> answers;  // of each rank, to the last roll call
   bool finalise = false;
+
+  // Every collective call starts with this, and so does the end of the program. A rank that leaves
+  // early is then noticed, where MPI alone would wait for ever.
+  void roll_call(int answer) {
+    MPI_Allgather(&answer, 1, MPI_INT, answers.data(), 1, MPI_INT, ranks);
+    const auto leaving = std::ranges::count(answers, kLeaving);
+    if (leaving == 0 || leaving == std::ssize(answers)) return;
+    const auto first = std::ranges::find(answers, kLeaving) - answers.begin();
+    if (rank != first) std::this_thread::sleep_for(kGrace);  // one message is enough
+    std::cerr << concat("snn: rank ", first, " ended while others still needed it; every rank ",
+                        "must make the same collective calls\n");
+    MPI_Abort(ranks, 1);
+  }
 };
 
 std::shared_ptr<Communicator> Communicator::world() {
+  static const Launch launched = launch();
   static const auto all = [] {
     int ready = 0, provided = 0;
     MPI_Initialized(&ready);
-    if (!ready && launched_processes() <= 1) return single();
+    if (!ready && launched.processes <= 1) return single();
     if (!ready) MPI_Init_thread(nullptr, nullptr, MPI_THREAD_FUNNELED, &provided);
     auto communicator = from_mpi<MPI_Comm>(MPI_COMM_WORLD);
     communicator->handle_->finalise = !ready;
     return communicator;
   }();
+  if (!all->handle_ || !all->handle_->finalise) return all;
+  // Registered after `all` is built, so that it runs before `all` is destroyed.
+  [[maybe_unused]] static const int registered = on_exit(limit_wait_after_failure, &all->rank_);
+  if (all->size() != launched.processes) {
+    throw Error("the launcher started ", launched.processes, " processes (", launched.variable,
+                "), but MPI joined ", all->size(),
+                "; use this MPI's own mpirun or srun --mpi=pmix, ",
+                "or unset that variable to run each process alone");
+  }
   return all;
 }
 
@@ -67,6 +118,8 @@ std::shared_ptr<Communicator> Communicator::adopt(const void* communicator, size
   MPI_Comm_dup(*static_cast<const MPI_Comm*>(communicator), &ranks);
   MPI_Comm_rank(ranks, &result->rank_);
   MPI_Comm_size(ranks, &result->size_);
+  result->handle_->rank = result->rank_;
+  result->handle_->answers.resize(result->size_);
   MPI_Comm machine = MPI_COMM_NULL;
   MPI_Comm_split_type(ranks, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &machine);
   MPI_Comm_rank(machine, &result->local_rank_);
@@ -78,6 +131,7 @@ std::shared_ptr<Communicator> Communicator::adopt(const void* communicator, size
 Communicator::~Communicator() {
   int finished = 0;
   if (!handle_ || (MPI_Finalized(&finished), finished)) return;
+  if (handle_->finalise) handle_->roll_call(kLeaving);
   MPI_Comm_free(&handle_->ranks);
   if (handle_->finalise) MPI_Finalize();
 }
@@ -88,7 +142,7 @@ struct Communicator::Handle {};
 Communicator::~Communicator() = default;
 
 std::shared_ptr<Communicator> Communicator::world() {
-  static const auto all = launched_processes() <= 1 ? single() : adopt(nullptr, 0);
+  static const auto all = launch().processes <= 1 ? single() : adopt(nullptr, 0);
   return all;
 }
 
@@ -107,9 +161,8 @@ void Communicator::gather(std::span<const int32_t> own, std::vector<int32_t>& al
     return all.assign(own.begin(), own.end());
   }
 #ifdef SNN_WITH_MPI
-  thread_local std::vector<int> counts;
-  counts.resize(size_);
-  MPI_Allgather(&count, 1, MPI_INT, counts.data(), 1, MPI_INT, handle_->ranks);
+  handle_->roll_call(count);
+  const std::vector<int>& counts = handle_->answers;
   std::partial_sum(counts.begin(), counts.end(), starts.begin() + 1);
   all.resize(starts.back());
   MPI_Allgatherv(own.data(), count, MPI_INT32_T, all.data(), counts.data(), starts.data(),
@@ -138,6 +191,7 @@ void Communicator::sum(const Tensor& values) const {
   }
 #ifdef SNN_WITH_MPI
   if (size_ == 1) return;
+  handle_->roll_call(0);
   // Every rank holds the same strides, so dense memory is summed as it lies.
   const bool in_place = values.is_cpu() && values.is_non_overlapping_and_dense();
   const Tensor host = in_place ? values : values.cpu().contiguous();

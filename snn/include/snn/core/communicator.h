@@ -12,7 +12,8 @@ namespace snn {
 /// make it, in the same order. A single process needs no MPI, and never initialises it.
 class Communicator {
  public:
-  /// All the processes that `mpirun` or `srun` started, or else just this one.
+  /// All the processes that `mpirun` or `srun` started, or else just this one. It is an error if
+  /// MPI joins another number. A rank that fails, or ends while others wait for it, ends the job.
   static std::shared_ptr<Communicator> world();
   static std::shared_ptr<Communicator> single();
   /// The processes of an `MPI_Comm`, in an application that has initialised MPI itself.
