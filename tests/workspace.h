@@ -8,7 +8,18 @@
 
 namespace snn::test {
 
-/// A folder with a small data set of recordings and `tiny.yaml`, a config that learns it.
+/// The content of every file in a folder, by its path from there.
+inline std::map<std::string, std::string> files_in(const std::filesystem::path& folder) {
+  std::map<std::string, std::string> files;
+  for (const auto& entry : std::filesystem::recursive_directory_iterator(folder)) {
+    if (entry.is_regular_file())
+      files[entry.path().lexically_relative(folder)] = contents(entry.path());
+  }
+  return files;
+}
+
+/// A folder with a small data set of recordings and `tiny.yaml`, a config that learns it; and
+/// `cells.yaml`, a small simulation.
 class Workspace : public TempDir {
  public:
   Workspace() {
@@ -41,6 +52,19 @@ loss: {type: CrossEntropy}
 optimizer: {type: Adam, lr: 0.02}
 schedule: {type: ExponentialLR, gamma: 0.98}
 train: {epochs: 3}
+)");
+    write("cells.yaml", R"(steps: 1500
+network:
+  type: Network
+  dt: 0.1
+  output: cells
+  modules:
+    noise: {type: PoissonSource, neurons: 30, rate: 300}
+    cells: {type: LIF, shape: 8, tau: 20}
+    drive: {type: Sparse, from: noise, to: cells, in_degree: 8, weight: 0.1, delay: 2}
+    spikes: {type: SpikeMonitor, from: cells}
+    rate: {type: RateMonitor, from: cells, window: 130}
+rules: [{type: STDP, connection: drive, a_plus: 0.002, w_min: 0, w_max: 0.2}]
 )");
   }
 

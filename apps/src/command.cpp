@@ -1,16 +1,27 @@
 #include "command.h"
 
 #include "console.h"
+#include "signals.h"
 
 namespace snn::app {
+namespace {
 
-torch::Device Common::device() const { return choose_device(device_name, *Communicator::world()); }
+// Here as everywhere: the flag, then the environment, then the default.
+std::string data_root(const std::string& flag) {
+  const char* variable = std::getenv("SNN_DATA");
+  return !flag.empty() ? flag : variable != nullptr && *variable != '\0' ? variable : "data";
+}
+
+}  // namespace
+
+torch::Device Common::device() const { return choose_device(device_name, *ranks); }
 
 RunContext Common::context() const {
-  return {.data = data.empty() ? "data" : data,
+  return {.data = data_root(data),
           .device = device(),
-          .ranks = Communicator::world(),
-          .on_start = [](const std::filesystem::path& /*folder*/) { catch_stop_signals(); },
+          .ranks = ranks,
+          .on_start = [alone = ranks->size() ==
+                               1](const auto& /*folder*/) { catch_stop_signals(alone); },
           .on_message = say,
           .on_progress = show_progress,
           .should_stop = stop_requested};
@@ -19,6 +30,12 @@ RunContext Common::context() const {
 Config Common::adjust(Config config) const {
   for (const auto& assignment : assignments) config.set(assignment);
   if (seed) config.set(concat("seed=", *seed));
+  const Description part = config.tree().value("data", Description());
+  if (!data.empty() && part.is_object() && !part.value("path", Description()).is_null()) {
+    warn_once(
+        "--data is the root for a data.name, so it has no effect on this config's data.path; "
+        "change that with --set data.path=FOLDER");
+  }
   return config;
 }
 
@@ -66,7 +83,7 @@ void Command::print(const Description& result, std::ostream& out) const {
     } else if (value.is_number_float()) {
       out << value.get<double>() << '\n';
     } else {
-      out << value.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
+      out << value.dump() << '\n';
     }
   }
 }

@@ -20,6 +20,8 @@ struct Common {
   std::vector<std::string> assignments;
   std::optional<int64_t> seed, threads;
   bool json = false;
+  /// All the processes of a launcher, for a command that is `collective`; otherwise just this one.
+  std::shared_ptr<Communicator> ranks = Communicator::single();
 
   /// The device that `--device` names, checked to be usable.
   torch::Device device() const;
@@ -68,9 +70,11 @@ class Command {
  public:
   virtual ~Command() = default;
   virtual std::vector<Flag> flags() = 0;
+  /// Whether the processes that `mpirun` starts share its work. Only then is MPI started.
+  virtual bool collective() const { return false; }
   /// Does the work, and returns the object that `--json` prints.
   virtual Description run(const Common& common) = 0;
-  /// Shows that result to a person; by default, a line for each key.
+  /// Shows that result to a person; by default, a line for each key. Its strings are `printable`.
   virtual void print(const Description& result, std::ostream& out) const;
 };
 

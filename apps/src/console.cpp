@@ -4,17 +4,17 @@
 #include <unistd.h>
 
 #include <algorithm>
-#include <atomic>
 #include <chrono>
 #include <cmath>
-#include <csignal>
 #include <iomanip>
 #include <iostream>
+
+#include "snn/io/printing.h"
 
 namespace snn::app {
 namespace {
 
-std::atomic<bool> stop_signalled = false;
+bool muted = false;
 
 // The task whose progress is being shown.
 struct Bar {
@@ -28,9 +28,6 @@ std::string environment(const char* name) {
   const char* value = std::getenv(name);
   return value ? value : "";
 }
-
-// Of several processes, only rank 0 prints.
-bool muted() { return Communicator::world()->rank() != 0; }
 
 bool on_terminal() {
   static const bool terminal = isatty(STDERR_FILENO) && environment("TERM") != "dumb";
@@ -47,9 +44,9 @@ void clear_line() {
 }
 
 void write_line(const char* heading, const std::string& text) {
-  if (muted()) return;
+  if (muted) return;
   clear_line();
-  std::cerr << heading + printable(text) + '\n';
+  std::cerr << heading + printable_message(text) + '\n';
 }
 
 std::string duration_text(double seconds) {
@@ -66,20 +63,17 @@ std::string fixed(double value, int decimals) {
 
 std::string percent(double fraction) { return fixed(100 * fraction, 2) + "%"; }
 
-std::string printable(std::string_view text) {
-  constexpr std::string_view kDigits = "0123456789abcdef";
+std::string printable_message(const std::string& text) {
+  std::istringstream lines(text);
   std::string shown;
-  shown.reserve(text.size());
-  for (const char c : text) {
-    const auto code = static_cast<unsigned char>(c);
-    if ((code < ' ' && c != '\n' && c != '\t') || code == 0x7F) {
-      shown += {'\\', 'x', kDigits[code >> 4], kDigits[code & 15]};
-    } else {
-      shown += c;
-    }
+  for (std::string line; std::getline(lines, line);) {
+    if (!shown.empty()) shown += line.starts_with("  ") ? "\n" : "\n  ";
+    shown += printable(line);
   }
   return shown;
 }
+
+void mute() { muted = true; }
 
 void say(const std::string& text) { write_line("", text); }
 
@@ -120,14 +114,5 @@ void show_progress(const RunProgress& progress) {
   line.resize(width, ' ');
   std::cerr << '\r' + line;
 }
-
-void catch_stop_signals() {
-  struct sigaction action {};
-  action.sa_handler = [](int /*signal*/) { stop_signalled = true; };
-  action.sa_flags = SA_RESTART | SA_RESETHAND;
-  for (const int signal : {SIGINT, SIGTERM}) sigaction(signal, &action, nullptr);
-}
-
-bool stop_requested() { return stop_signalled; }
 
 }  // namespace snn::app

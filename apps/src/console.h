@@ -1,7 +1,6 @@
 #pragma once
 
 #include <string>
-#include <string_view>
 
 #include "snn/io/run.h"
 
@@ -11,8 +10,12 @@ namespace snn::app {
 std::string fixed(double value, int decimals);
 std::string percent(double fraction);
 
-/// Escapes control characters, so that a name from a file cannot send commands to a terminal.
-std::string printable(std::string_view text);
+/// A message that cannot command a terminal. Its later lines are indented, so that a name with a
+/// line break cannot pass for a message of its own.
+std::string printable_message(const std::string& text);
+
+/// Makes `say` and `warn` print nothing, as on all ranks but the first.
+void mute();
 
 /// Write a line to standard error, over any progress bar.
 void say(const std::string& text);
@@ -22,9 +25,5 @@ void warn(const std::string& text);
 void show_progress(const RunProgress& progress);
 /// Erases the bar, if there is one.
 void end_progress();
-
-/// From now on SIGINT and SIGTERM only ask the run to stop. A second one ends it at once.
-void catch_stop_signals();
-bool stop_requested();
 
 }  // namespace snn::app

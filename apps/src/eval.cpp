@@ -26,6 +26,8 @@ class SavedModelCommand : public Command {
 
 class EvalCommand : public SavedModelCommand {
  public:
+  bool collective() const override { return true; }
+
   Description run(const Common& common) override { return open(common).test(); }
 
   void print(const Description& result, std::ostream& out) const override {

@@ -6,12 +6,10 @@
 namespace snn::app {
 namespace {
 
-/// Names come from the file, so control characters must not reach a terminal.
 std::string cell_text(const Description& value) {
   if (value.is_null()) return "-";
   if (value.is_number_float()) return concat(value.get<double>());
-  const std::string text = value.dump(-1, ' ', false, Description::error_handler_t::replace);
-  return value.is_string() ? text.substr(1, text.size() - 2) : text;
+  return value.is_string() ? value.get<std::string>() : value.dump();
 }
 
 void print_table(const Description& rows, const std::vector<std::string>& columns,

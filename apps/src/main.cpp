@@ -6,15 +6,16 @@
 
 #include <CLI/CLI.hpp>
 #include <charconv>
-#include <csignal>
 #include <iostream>
 #include <thread>
 
 #include "command.h"
 #include "console.h"
+#include "signals.h"
 #include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
 #include "snn/core/version.h"
+#include "snn/io/printing.h"
 
 namespace snn::app {
 namespace {
@@ -64,8 +65,8 @@ void add_flag(CLI::App& app, const Flag& flag) {
 
 void add_common(CLI::App& app, Common& common) {
   app.option_defaults()->group("Common options");
-  app.add_option("--data", common.data, "root with a folder for each data set (default: ./data)")
-      ->envname("SNN_DATA")
+  app.add_option("--data", common.data,
+                 "root with a folder for each data set (default: $SNN_DATA, or ./data)")
       ->type_name("DIR");
   app.add_option("--out", common.out, "folder for the results (default: a new one in ./runs)")
       ->type_name("DIR");
@@ -74,7 +75,8 @@ void add_common(CLI::App& app, Common& common) {
       ->type_name("KEY.PATH=VALUE");
   app.add_option("--seed", common.seed, "seed of all random numbers")
       ->check(whole_number(0, INT64_MAX));
-  app.add_option("--threads", common.threads, "CPU threads (default: one for each core)")
+  app.add_option("--threads", common.threads,
+                 "CPU threads (default: $OMP_NUM_THREADS, or one for each core)")
       ->check(whole_number(1, 1024));
   app.add_option("--device", common.device_name, "cpu, cuda or cuda:N");
   app.add_flag("--json", common.json, "print the result as one JSON object");
@@ -106,10 +108,11 @@ CLI::App* add_command(CLI::App& root, const CommandType& type, Common& common) {
 }
 
 void execute(Command& command, const Common& common) {
-  const auto ranks = Communicator::world();
+  const auto& ranks = common.ranks;
+  if (ranks->rank() != 0) mute();
   if (common.threads) {
     at::set_num_threads(static_cast<int>(*common.threads));
-  } else if (ranks->local_size() > 1) {
+  } else if (ranks->local_size() > 1 && std::getenv("OMP_NUM_THREADS") == nullptr) {
     const auto cores = static_cast<int>(std::thread::hardware_concurrency());
     at::set_num_threads(std::clamp(cores / ranks->local_size(), 1, at::get_num_threads()));
   }
@@ -121,19 +124,16 @@ void execute(Command& command, const Common& common) {
   if (ranks->rank() != 0) return;
   errno = 0;
   if (common.json) {
-    std::cout << result.dump(-1, ' ', false, Description::error_handler_t::replace) << '\n';
+    std::cout << json_text(result) << '\n';
   } else {
-    std::ostringstream text;
-    command.print(result, text);
-    std::cout << printable(text.str());
+    command.print(printable_tree(result), std::cout);
   }
   if (!std::cout.flush() && errno != EPIPE) {
     throw RunError("cannot write the result: ", std::generic_category().message(errno));
   }
 }
 
-int run_command_line(int argc, char** argv) {
-  Common common;
+int run_command_line(int argc, char** argv, Common& common) {
   CLI::App root("Train, fine-tune and simulate spiking neural networks.", "snn");
   root.set_version_flag("--version", version_text)->description("Print versions and features");
   root.footer(
@@ -152,15 +152,22 @@ int run_command_line(int argc, char** argv) {
   if (argc > 1 && argv[1][0] != '-' && std::count(names.begin(), names.end(), argv[1]) == 0) {
     throw Error("unknown command '", argv[1], "'", suggest(argv[1], names));
   }
+  const auto chosen = [&]() -> Command* {
+    const auto found =
+        std::ranges::find_if(commands, [](auto& one) { return one.first->parsed(); });
+    if (found == commands.end()) return nullptr;
+    if (found->second->collective()) common.ranks = Communicator::world();
+    return found->second;
+  };
   try {
     root.parse(argc, argv);
   } catch (const CLI::Success& request) {
     return root.exit(request);
   } catch (const CLI::ParseError& error) {
+    chosen();  // its ranks then report this once
     throw Error(error.what(), "; see --help");
   }
-  for (const auto& [app, command] : commands) {
-    if (!app->parsed()) continue;
+  if (Command* command = chosen()) {
     execute(*command, common);
     return 0;
   }
@@ -191,7 +198,7 @@ int end_with_error(const Communicator& ranks, const char* message, int status) {
   if (together && ranks.rank() != 0) return status;
   // If every rank has hit the same error, this delay lets rank 0 abort before the others print it.
   if (ranks.rank() != 0) std::this_thread::sleep_for(std::chrono::seconds(3));
-  std::cerr << "snn: " + printable(message) + '\n';
+  std::cerr << "snn: " + printable_message(message) + '\n';
   if (!together && ranks.size() > 1) ranks.abort(status);
   return status;
 }
@@ -201,14 +208,13 @@ int end_with_error(const Communicator& ranks, const char* message, int status) {
 
 int main(int argc, char** argv) {
   using namespace snn::app;
-  std::signal(SIGPIPE, SIG_IGN);  // a closed pipe must not end a run
-  auto ranks = snn::Communicator::single();
+  survive_file_signals();
+  Common common;
   const auto fail = [&](const char* message, int status) {
-    return end_with_error(*ranks, message, status);
+    return end_with_error(*common.ranks, message, status);
   };
   try {
-    ranks = snn::Communicator::world();
-    return run_command_line(argc, argv);
+    return run_command_line(argc, argv, common);
   } catch (const snn::RunError& error) {
     return fail(error.what(), kFailed);
   } catch (const snn::Error& error) {

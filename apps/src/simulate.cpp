@@ -27,6 +27,8 @@ class SimulateCommand : public Command {
         {"--profile", &run_.profile, "show each layer's time, firing and synaptic operations"}};
   }
 
+  bool collective() const override { return true; }
+
   Description run(const Common& common) override {
     check_flags();
     const auto options = run_.options<SimulationRunOptions>(common)

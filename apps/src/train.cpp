@@ -21,6 +21,8 @@ class TrainCommand : public Command {
              "save every N batches, not only after epochs"}};
   }
 
+  bool collective() const override { return true; }
+
   Description run(const Common& common) override {
     const Config config = common.load_config(config_);
     return Experiment(config, common.context()).train(options(common));

@@ -56,6 +56,7 @@ struct Internals {
   }
   /// Tells the tape of `module` that this state of it depends on something that learns.
   static void follow_state(const Module& module, const Tensor& state);
+  static bool needs_whole_sequence(const Module& module) { return module.needs_whole_sequence(); }
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
   /// Adds a count that is still on the device to `Activity::operations`.
   static void count_operations(Module& module, const Tensor& count);

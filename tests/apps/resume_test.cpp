@@ -1,10 +1,6 @@
-#include <sys/wait.h>
 #include <torch/types.h>
-#include <unistd.h>
 
-#include <csignal>
-#include <thread>
-
+#include "apps/background.h"
 #include "snn/io/checkpoint.h"
 #include "snn/io/loader.h"
 #include "snn/learning/trainer.h"
@@ -22,21 +18,13 @@ int64_t saved_batches(const std::filesystem::path& run) {
 }
 
 // Starts a run, lets it get past its last checkpoint, and after `delay` signals it.
-int interrupt(const snn::test::Workspace& dir, const std::string& arguments, int signal,
-              std::chrono::microseconds delay) {
+snn::test::Outcome interrupt(const snn::test::Workspace& dir, const std::string& arguments,
+                             int signal, std::chrono::microseconds delay) {
   const int64_t before = saved_batches(dir / "broken");
-  const std::string command = dir.command(arguments) + " >log 2>&1";
-  const pid_t child = fork();
-  if (child == 0) _exit(execl("/bin/sh", "sh", "-c", command.c_str(), nullptr));
-  int status = 0;
-  while (saved_batches(dir / "broken") == before) {
-    if (waitpid(child, &status, WNOHANG) == child) return status;
-    std::this_thread::sleep_for(1ms);
-  }
+  snn::test::Background run(dir.command(arguments));
+  run.reaches([&] { return saved_batches(dir / "broken") != before; });
   std::this_thread::sleep_for(delay);
-  kill(child, signal);
-  waitpid(child, &status, 0);
-  return status;
+  return {run.end_with(signal), "", run.output()};
 }
 
 // All but the wall-clock times.
@@ -72,9 +60,9 @@ TEST(Resume, AfterTwentyKillsEqualsAnUnbrokenRun) {
   std::mt19937 random(7);
   for (int kill = 0; kill < 20; ++kill) {
     const std::chrono::microseconds delay(random() % std::lround(20 * batch_us));
-    const int status =
+    const auto killed =
         interrupt(dir, train + "broken --resume --checkpoint-every 2", SIGKILL, delay);
-    ASSERT_TRUE(WIFSIGNALED(status)) << snn::test::contents(dir / "log");
+    ASSERT_EQ(killed.status, -SIGKILL) << killed.err;
   }
   EXPECT_EQ(dir.json(train + "broken --resume")["loss"], whole["loss"]);
   expect_same_run(dir, 150);
@@ -85,9 +73,10 @@ TEST(Resume, AfterSignalsAndStopsEqualsAnUnbrokenRun) {
   const std::string train = "train tiny.yaml --set train.epochs=100 --resume --out ";
   EXPECT_THAT(dir.snn(train + "whole").err, HasSubstr("starting afresh"));
   EXPECT_EQ(dir.json(train + "broken --stop-after 11")["epochs"], 0);  // at the epoch's last batch
-  for (const int signal : {SIGINT, SIGTERM}) {
-    EXPECT_EQ(interrupt(dir, train + "broken", signal, 0us), 0);
-    EXPECT_THAT(snn::test::contents(dir / "log"), HasSubstr("continue with --resume"));
+  for (const int signal : {SIGINT, SIGTERM, SIGHUP, SIGUSR1}) {
+    const auto stopped = interrupt(dir, train + "broken", signal, 0us);
+    EXPECT_EQ(stopped.status, 0);
+    EXPECT_THAT(stopped.err, HasSubstr("continue with --resume"));
   }
   dir.expect_refusal(train + "broken --set optimizer.lr=0.5", "optimizer.lr: was 0.02, now 0.5");
   dir.json(train + "broken");

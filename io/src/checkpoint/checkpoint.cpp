@@ -19,17 +19,6 @@ namespace {
 constexpr const char* kCheckpointFormat = "snn checkpoint";
 constexpr int64_t kCheckpointVersion = 1;
 
-/// Null for what was composed by hand, or has a member of an unregistered type.
-Description description_or_null(const Stateful* object, torch::nn::Module* network = nullptr) {
-  try {
-    if (const auto* rule = dynamic_cast<const Rule*>(object))
-      return rule->describe_within(*network);
-    return object != nullptr ? object->describe() : Description();
-  } catch (const Error&) {
-    return nullptr;
-  }
-}
-
 const char* role_of(const Stateful& part) {
   if (dynamic_cast<const Rule*>(&part) != nullptr) return "rule";
   if (dynamic_cast<const Optimizer*>(&part) != nullptr) return "optimizer";

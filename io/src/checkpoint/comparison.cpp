@@ -2,6 +2,7 @@
 
 #include "checkpoint/descriptions.h"
 #include "internals.h"
+#include "snn/learning/rule.h"
 
 namespace snn {
 namespace {
@@ -60,6 +61,16 @@ void warn_of_difference(const std::string& name, const Description& was, const D
 }
 
 }  // namespace
+
+Description description_or_null(const Stateful* object, torch::nn::Module* network) {
+  try {
+    if (const auto* rule = dynamic_cast<const Rule*>(object))
+      return rule->describe_within(*network);
+    return object != nullptr ? object->describe() : Description();
+  } catch (const Error&) {
+    return nullptr;
+  }
+}
 
 std::string network_difference(Description saved, Description now, bool has_setup) {
   if (saved.is_null() || now.is_null() || saved == now) return "";

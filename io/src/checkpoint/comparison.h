@@ -5,6 +5,10 @@
 
 namespace snn {
 
+/// Null for what was composed by hand, or has a member of an unregistered type. A rule is described
+/// within its `network`.
+Description description_or_null(const Stateful* object, torch::nn::Module* network = nullptr);
+
 /// The first difference between a saved network and a live one, or "" if they are the same or
 /// either is null. Unless `has_setup`, the file is older than that key, and may leave out an
 /// inherited dt.

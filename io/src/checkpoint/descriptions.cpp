@@ -4,6 +4,7 @@
 
 #include "dotted.h"
 #include "files/files.h"
+#include "snn/io/printing.h"
 #include "tensors/tensor_value.h"
 
 namespace snn {
@@ -44,36 +45,33 @@ Description nest(const Tensor& tensor) {
 std::string abridged(const Description& value) {
   if (value.is_null()) return "unset";
   if (value.is_array() && value.size() > 8) return concat("a list of ", value.size());
-  const std::string text = value.dump(-1, ' ', false, Description::error_handler_t::replace);
+  const std::string text = json_text(value);
   return text.size() > 60 ? text.substr(0, 57) + "..." : text;
 }
 
-std::string difference_at(const std::string& path, const Description& before,
-                          const Description& now) {
+void find_differences(const std::string& path, const Description& before, const Description& now,
+                      size_t most, std::vector<std::string>& found) {
   static const Description absent;
-  std::string found;
+  if (found.size() >= most || before == now) return;
   if (before.is_object() && now.is_object()) {
     for (const auto& item : before.items()) {
       const auto& key = item.key();
-      found =
-          difference_at(join_path(path, key), item.value(), now.contains(key) ? now[key] : absent);
-      if (!found.empty()) return found;
+      find_differences(join_path(path, key), item.value(), now.contains(key) ? now[key] : absent,
+                       most, found);
     }
     for (const auto& item : now.items()) {
-      if (found.empty() && !before.contains(item.key())) {
-        found = difference_at(join_path(path, item.key()), absent, item.value());
-      }
+      if (before.contains(item.key())) continue;
+      find_differences(join_path(path, item.key()), absent, item.value(), most, found);
     }
   } else if (before.is_array() && now.is_array() && before.size() == now.size()) {
-    for (size_t i = 0; i < now.size() && found.empty(); ++i) {
+    for (size_t i = 0; i < now.size(); ++i) {
       if (before[i] == now[i]) continue;
-      found = difference_at(join_path(path, std::to_string(i)), before[i], now[i]);
+      find_differences(join_path(path, std::to_string(i)), before[i], now[i], most, found);
     }
-  } else if (before != now) {
-    found =
-        concat(path, path.empty() ? "" : ": ", "was ", abridged(before), ", now ", abridged(now));
+  } else {
+    found.push_back(
+        concat(path, path.empty() ? "" : ": ", "was ", abridged(before), ", now ", abridged(now)));
   }
-  return found;
 }
 
 }  // namespace
@@ -107,7 +105,15 @@ Description nested_lists(const Tensor& tensor) {
 }
 
 std::string first_difference(const Description& before, const Description& now) {
-  return difference_at("", before, now);
+  std::vector<std::string> found;
+  find_differences("", before, now, 1, found);
+  return found.empty() ? "" : found[0];
+}
+
+std::vector<std::string> differences(const Description& before, const Description& now) {
+  std::vector<std::string> found;
+  find_differences("", before, now, SIZE_MAX, found);
+  return found;
 }
 
 void rethrow_at(const std::string& place) {

@@ -22,6 +22,8 @@ Description nested_lists(const Tensor& tensor);
 
 /// "layers.0.size: was 512, now 256" for the first place where they differ; "" if they are equal.
 std::string first_difference(const Description& before, const Description& now);
+/// The same for every such place.
+std::vector<std::string> differences(const Description& before, const Description& now);
 
 /// Throws the exception that is being handled, as `at_place` does.
 [[noreturn]] void rethrow_at(const std::string& place);

@@ -26,6 +26,9 @@ std::vector<std::span<const DividedEntry>> by_module(const std::vector<DividedEn
 /// per-synapse state, but one of those three is ignored.
 void require_wiring(std::span<const DividedEntry> entries);
 
+/// The file beside which a manifest's shards go: on a file system, that which a link leads to.
+std::filesystem::path manifest_behind(const std::filesystem::path& path, Store& store);
+
 /// Collective: writes this rank's shards beside `path`, and returns the manifest's listing of all
 /// ranks' shards.
 Value write_shards(const std::vector<DividedEntry>& entries, const std::filesystem::path& path,

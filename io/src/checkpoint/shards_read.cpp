@@ -12,6 +12,14 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// Only the names count, so that a manifest cannot point outside its own folder. The shards of a
+// linked manifest may be at either end of the link.
+fs::path listed_folder(const Value& listing, const fs::path& manifest, Store& store) {
+  const fs::path name = fs::path(listing.at("folder").as<std::string>()).stem().concat(".shards");
+  const fs::path behind = manifest_behind(manifest, store).parent_path() / name;
+  return fs::exists(behind) ? behind : manifest.parent_path() / name;
+}
+
 SavedModule listed_module(const Value& listing, const std::string& name, const fs::path& manifest,
                           Store& store) {
   const Value& listed = listing.at("modules").at(name);
@@ -35,9 +43,7 @@ SavedModule listed_module(const Value& listing, const std::string& name, const f
     }
     module.entries.push_back(std::move(entry));
   }
-  // Only the names count, so that a manifest cannot point outside its own folder.
-  const fs::path folder = manifest.parent_path() /
-                          fs::path(listing.at("folder").as<std::string>()).stem().concat(".shards");
+  const fs::path folder = listed_folder(listing, manifest, store);
   for (const Value& block : listed.at("blocks").as<Value::List>()) {
     module.blocks.push_back({block.at("ids").tensor().to(at::kLong).reshape(-1)});
     for (const Value& file : block.at("files").as<Value::List>()) {

@@ -17,11 +17,13 @@ constexpr int64_t kShardBytes = int64_t{64} << 20;
 
 fs::path shard_folder(const fs::path& manifest) { return manifest.string() + ".shards"; }
 
+bool is_on_disk(Store& store) { return dynamic_cast<FileStore*>(&store) != nullptr; }
+
 // Packs pieces into files, at most one of each module in a file.
 class ShardWriter {
  public:
-  ShardWriter(Store& store, fs::path folder, std::string save, int rank)
-      : store_(&store), folder_(std::move(folder)), save_(std::move(save)), rank_(rank) {}
+  ShardWriter(Store& store, fs::path manifest, std::string save, int rank)
+      : store_(&store), manifest_(std::move(manifest)), save_(std::move(save)), rank_(rank) {}
 
   // Returns the file that the piece goes into.
   std::string add(const std::string& module, Value::Dict piece, int64_t bytes) {
@@ -34,11 +36,13 @@ class ShardWriter {
 
   void flush() {
     if (pieces_.empty()) return;
-    const auto out = store_->create(folder_ / name());
-    naming(folder_ / name(), [&] {
+    const fs::path file = shard_folder(manifest_) / name();
+    const auto out = store_->create(file);
+    naming(file, [&] {
       write_pt(*out, Value::Dict{{"shard", name()}, {"modules", std::exchange(pieces_, {})}});
     });
     out->commit();
+    if (is_on_disk(*store_)) copy_access(manifest_, file);
     bytes_ = 0;
     ++files_;
   }
@@ -47,7 +51,7 @@ class ShardWriter {
   std::string name() const { return concat(save_, "-", rank_, "-", files_, ".pt"); }
 
   Store* store_;
-  fs::path folder_;
+  fs::path manifest_;
   std::string save_;
   int rank_;
   Value::Dict pieces_;
@@ -106,7 +110,26 @@ Description write_module(ShardWriter& writer, std::span<const DividedEntry> entr
   return files;
 }
 
+// A manifest must not replace a good one if it names shards that are on another machine's disk.
+void expect_visible(const std::vector<Description>& reports, const fs::path& folder, Store& store) {
+  for (size_t rank = 0; rank < reports.size(); ++rank) {
+    const auto written = std::ranges::find_if(
+        reports[rank], [](const Description& module) { return !module["files"].empty(); });
+    try {
+      if (written != reports[rank].end())
+        store.open(folder / (*written)["files"][0].get<std::string>());
+    } catch (const FileError&) {
+      throw FileError(folder.string(), ": the shards of rank ", rank, " cannot be seen here; save ",
+                      "to a file system that all ranks share");
+    }
+  }
+}
+
 }  // namespace
+
+fs::path manifest_behind(const fs::path& path, Store& store) {
+  return is_on_disk(store) ? follow_links(path) : path;
+}
 
 std::string entry_key(const DividedEntry& divided) {
   const auto& [module, part, entry] = divided;
@@ -146,9 +169,10 @@ Value write_shards(const std::vector<DividedEntry>& entries, const fs::path& pat
   std::random_device entropy;
   const std::string save = ranks.gather(concat(std::hex, entropy(), entropy()))[0];
   const auto groups = by_module(entries);
+  const fs::path manifest = manifest_behind(path, store);
   auto own = Description::array();
   ranks.together([&] {
-    ShardWriter writer(store, shard_folder(path), save, ranks.rank());
+    ShardWriter writer(store, manifest, save, ranks.rank());
     for (const auto& group : groups) {
       auto forms = Description::object();
       const bool any = group[0].entry.owner->part()->size() > 0;
@@ -160,6 +184,10 @@ Value write_shards(const std::vector<DividedEntry>& entries, const fs::path& pat
 
   std::vector<Description> reports;
   for (const auto& text : ranks.gather(own.dump())) reports.push_back(Description::parse(text));
+  ranks.together([&] {
+    if (ranks.rank() == 0 && is_on_disk(store))
+      expect_visible(reports, shard_folder(manifest), store);
+  });
   Value::Dict modules;
   for (size_t g = 0; g < groups.size(); ++g) {
     const Part& part = *groups[g][0].entry.owner->part();
@@ -191,15 +219,16 @@ Value write_shards(const std::vector<DividedEntry>& entries, const fs::path& pat
                                                           {"entries", std::move(listed)},
                                                           {"blocks", std::move(blocks)}});
   }
-  return Value::Dict{{"folder", shard_folder(path).filename().string()},
+  return Value::Dict{{"folder", shard_folder(manifest).filename().string()},
                      {"save", save},
                      {"modules", std::move(modules)}};
 }
 
 void remove_old_shards(const Value& listing, const fs::path& path, Store& store) {
   if (typeid(store) != typeid(FileStore)) return;  // even a derived one may keep them elsewhere
+  const fs::path folder = shard_folder(follow_links(path));
   std::error_code ignored;
-  for (const auto& file : fs::directory_iterator(shard_folder(path), ignored)) {
+  for (const auto& file : fs::directory_iterator(folder, ignored)) {
     const std::string name = file.path().filename();
     const bool ours = name.ends_with(".pt") || name.ends_with(".pt.partial");
     if (ours &&
@@ -207,8 +236,7 @@ void remove_old_shards(const Value& listing, const fs::path& path, Store& store)
       fs::remove(file.path(), ignored);
     }
   }
-  if (listing.is_none() && fs::is_directory(shard_folder(path), ignored))
-    fs::remove(shard_folder(path), ignored);
+  if (listing.is_none() && fs::is_directory(folder, ignored)) fs::remove(folder, ignored);
 }
 
 }  // namespace snn

@@ -6,6 +6,7 @@
 #include "data/formats/idx.h"
 #include "files/array.h"
 #include "files/files.h"
+#include "tensors/formats/tensor_files.h"
 
 namespace snn {
 namespace {
@@ -23,33 +24,38 @@ class IdxDataset : public ArrayDataset {
 
  private:
   static ArrayDataset read(const fs::path& folder, const std::string& split) {
-    const auto part = [&](const std::string& name, const std::string& kind) {
+    const auto find = [&](const std::string& name, const std::string& kind) {
       const std::string stem = split + "-" + name;
-      const fs::path file =
-          require_named(folder, {stem + "-" + kind, stem + "-" + kind + ".gz", stem + "." + kind},
-                        "the folder needs the four IDX files of MNIST's layout, plain or gzipped");
-      const Bytes bytes = FileStore().open(file);
+      return require_named(
+          folder, {stem + "-" + kind, stem + "-" + kind + ".gz", stem + "." + kind},
+          "the folder needs the four IDX files of MNIST's layout, plain or gzipped");
+    };
+    const auto parse = [](const fs::path& file) {
+      const Bytes bytes = hold_file(file);
       return naming(file, [&] { return parse_idx(bytes); });
     };
-    const Array images = part("images", "idx3-ubyte"), labels = part("labels", "idx1-ubyte");
-    return naming(folder, [&] { return ArrayDataset(images, to_labels(labels.to_doubles())); });
+    const fs::path file = find("images", "idx3-ubyte");
+    const Array images = parse(file), labels = parse(find("labels", "idx1-ubyte"));
+    return naming(folder,
+                  [&] { return ArrayDataset(images, to_labels(labels.to_doubles()), file); });
   }
 };
 
 // A pickled pair of clips [N, T, 2, H, W] and labels.
 ArrayDataset unpickle_clips(const fs::path& file) {
-  const Value contents = read_value(file);
+  const Bytes bytes = hold_file(file);
   return naming(file, [&] {
+    const Value contents = parse_value(bytes);
     const auto& pair = contents.as<Value::List>();
     if (pair.size() != 2 || pair[0].as<Array>().shape.size() != 5) {
       throw FileError("expected a pair of clips [N, T, C, H, W] and their labels");
     }
     if (pair[1].is<Array>()) {
-      return ArrayDataset(pair[0].as<Array>(), to_labels(pair[1].as<Array>().to_doubles()));
+      return ArrayDataset(pair[0].as<Array>(), to_labels(pair[1].as<Array>().to_doubles()), file);
     }
     std::vector<double> labels;
     for (const Value& label : pair[1].as<Value::List>()) labels.push_back(label.as<int64_t>());
-    return ArrayDataset(pair[0].as<Array>(), to_labels(labels));
+    return ArrayDataset(pair[0].as<Array>(), to_labels(labels), file);
   });
 }
 
@@ -81,8 +87,9 @@ SNN_REGISTER(dataset_types(), RgbGesture, "RGBGesture", "BIDL's train.pkl and va
 
 }  // namespace
 
-ArrayDataset::ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels)
-    : values_(values.contiguous()) {
+ArrayDataset::ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels,
+                           fs::path file)
+    : values_(values.contiguous()), file_(std::move(file)) {
   auto& shape = values_.shape;
   if (shape.size() < 3 || shape.size() > 5 || values_.numel() == 0) {
     throw FileError("expected images [N, H, W] or clips [N, T, C, H, W], found ",

@@ -20,15 +20,24 @@ DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count);
 /// Converts to labels; anything but a non-negative integer is an error.
 std::vector<int64_t> to_labels(const std::vector<double>& numbers);
 
-/// Rows of an array that stays in its file. Images of bytes are scaled to [0, 1].
-class ArrayDataset : public Dataset {
+/// A data set that knows which file each sample is in.
+class FileDataset : public Dataset {
+ public:
+  virtual std::filesystem::path file_of(int64_t index) const = 0;
+};
+
+/// Rows of an array. Images of bytes are scaled to [0, 1].
+class ArrayDataset : public FileDataset {
  public:
   /// `[N, H, W]`, `[N, C, H, W]` or `[N, T, C, H, W]`. Without labels, all are 0.
-  ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels);
+  ArrayDataset(const Array& values, std::optional<std::vector<int64_t>> labels,
+               std::filesystem::path file = {});
   Sample get(int64_t index) const override;
+  std::filesystem::path file_of(int64_t /*index*/) const override { return file_; }
 
  private:
   Array values_;
+  std::filesystem::path file_;
 };
 
 /// The samples of a file of RGB-Gesture, or of SHD or BIDL's DVS-Gesture.

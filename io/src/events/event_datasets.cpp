@@ -3,6 +3,7 @@
 #include <charconv>
 
 #include "data/datasets.h"
+#include "events/class_folders.h"
 #include "events/formats/event_decoder.h"
 #include "files/csv.h"
 #include "files/hdf5_file.h"
@@ -14,24 +15,31 @@ namespace {
 namespace fs = std::filesystem;
 
 // A data set whose recordings are each read when asked for.
-class Recordings : public Dataset {
+class Recordings : public FileDataset {
  public:
   Sample get(int64_t index) const override {
-    return {std::make_shared<Recording>(readers_.at(index)())};
+    return {std::make_shared<Recording>(sources_.at(index).read(file_of(index)))};
   }
+  fs::path file_of(int64_t index) const override { return sources_.at(index).file; }
 
  protected:
-  void add(int64_t label, std::function<Recording()> read) {
+  using Read = std::function<Recording(const fs::path& file)>;
+
+  void add(int64_t label, const fs::path& file, Read read) {
     labels_.push_back(label);
-    readers_.push_back(std::move(read));
+    sources_.push_back({file, std::move(read)});
   }
 
   void add_file(int64_t label, const fs::path& file, const EventHints& hints) {
-    add(label, [=] { return read_recording(file, hints); });
+    add(label, file, [hints](const fs::path& path) { return read_recording(path, hints); });
   }
 
  private:
-  std::vector<std::function<Recording()>> readers_;
+  struct Source {
+    std::string file;  // a path would take several times the memory
+    Read read;
+  };
+  std::vector<Source> sources_;
 };
 
 struct EventFolderOptions : EventFileOptions<EventFolderOptions> {
@@ -47,22 +55,22 @@ class EventFolder : public Recordings {
   EventFolder(const fs::path& folder, Split split, const Options& options) {
     const auto train = find_named(folder, {"train"});
     const auto test = train ? find_named(folder, {"test"}) : std::nullopt;
+    std::map<std::string, int64_t> labels;
     for (const auto& entry : list_folder(train.value_or(folder))) {
-      if (fs::is_directory(entry)) classes_.push_back(entry.filename());
+      if (!fs::is_directory(entry)) continue;
+      labels[entry.filename()] = std::ssize(classes_);
+      classes_.push_back(entry.filename());
     }
     const fs::path chosen = split == Split::test && test ? *test : train.value_or(folder);
-    for (const auto& entry : list_folder(chosen)) {
-      if (!fs::is_directory(entry)) continue;
-      const auto name = std::ranges::find(classes_, entry.filename().string());
-      if (name == classes_.end()) {
-        throw FileError(entry.string(), ": the training data has no class of this name");
+    for (const auto& [place, files] : recordings_by_class(chosen, options.hints())) {
+      const auto label = labels.find(place.filename());
+      if (label == labels.end()) {
+        throw FileError(place.string(), ": the training data has no class of this name");
       }
-      auto files = list_folder(entry);
-      std::erase_if(files, [](const fs::path& file) { return !has_event_extension(file); });
       const auto for_test = held_out(std::ssize(files), options.test_fraction());
       for (size_t i = 0; i < files.size(); ++i) {
         if (!test && for_test[i] != (split == Split::test)) continue;
-        add_file(name - classes_.begin(), files[i], options.hints());
+        add_file(label->second, files[i], options.hints());
       }
     }
     if (size() == 0) {
@@ -237,8 +245,8 @@ class DvsGesture : public Recordings {
         const double start = csv.number(columns[1]), end = csv.number(columns[2]);
         const auto gesture =
             naming(concat("line ", csv.line()), [&] { return Gesture(number, start, end); });
-        add(gesture.label, [=, hints = gesture_hints(hints_, file)] {
-          return cut_from_file(file, hints, gesture);
+        add(gesture.label, file, [=, hints = gesture_hints(hints_, file)](const fs::path& path) {
+          return cut_from_file(path, hints, gesture);
         });
       }
     });
@@ -253,8 +261,9 @@ class DvsGesture : public Recordings {
           const auto rows = group["labels"].numbers();
           for (size_t i = 0; i + 2 < rows.size(); i += 3) {
             const Gesture gesture(rows[i], rows[i + 1], rows[i + 2]);
-            add(gesture.label,
-                [=] { return naming(file, [&] { return cut_from_group(group, gesture); }); });
+            add(gesture.label, file, [=](const fs::path& path) {
+              return naming(path, [&] { return cut_from_group(group, gesture); });
+            });
           }
         }
       }
@@ -283,8 +292,8 @@ class Shd : public Recordings {
     naming(file, [&] {
       const Hdf5Node root(file), times = root["spikes"]["times"], units = root["spikes"]["units"];
       for (const int64_t label : to_labels(root["labels"].numbers())) {
-        add(label, [=, row = size()] {
-          return naming(file, [&] {
+        add(label, file, [=, row = size()](const fs::path& path) {
+          return naming(path, [&] {
             return utterance(times.ragged_row(row), units.ragged_row(row), cochlea);
           });
         });

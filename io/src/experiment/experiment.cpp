@@ -2,6 +2,7 @@
 
 #include <torch/utils.h>
 
+#include "experiment/class_names.h"
 #include "experiment/finetune.h"
 #include "experiment/predict.h"
 #include "experiment/training_run.h"
@@ -14,6 +15,21 @@ const Config& not_for_finetuning(const Config& config) {
     throw Error(config.source().string(), " is for `snn finetune CONFIG --from CHECKPOINT`");
   }
   return config;
+}
+
+void expect_known_classes(const ExperimentSetup& setup, const Dataset& data) {
+  const ClassMatch match(data, setup.classes());
+  if (!match.unknown) return;
+  if (match.unnamed) {
+    return warn_once(
+        concat("the data's classes and the model's have no name in common, so they are ",
+               "matched in order: '", data.classes()[0], "' is taken for '", setup.classes()[0],
+               "', and so on"));
+  }
+  const auto& all = setup.classes();
+  throw Error("the model has no class '", *match.unknown, "'",
+              all.size() <= 50 ? suggest(*match.unknown, all) : "",
+              ". Name the data's classes as in training, or leave this one out");
 }
 
 }  // namespace
@@ -57,6 +73,7 @@ Description Experiment::test() {
   }
   RunChannel channel(setup_->context());
   Loader& samples = setup_->data().test();
+  expect_known_classes(*setup_, samples.dataset());
   const Metrics metrics = setup_->evaluate(samples, "test", channel);
   if (metrics.samples < samples.samples()) {
     throw RunError("the test was stopped after ", metrics.samples, " of ", samples.samples(),

@@ -94,7 +94,8 @@ LoaderOptions ExperimentData::loader_options(bool training) const {
 
 Loader& ExperimentData::training() {
   if (training_) return *training_;
-  auto [kept, held] = hold_out(open(Split::train), options_.validation());
+  whole_training_ = open(Split::train);
+  auto [kept, held] = hold_out(whole_training_, options_.validation());
   kept = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
   if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
   if (held->size() > 0) {
@@ -114,10 +115,16 @@ Loader* ExperimentData::validation() {
 
 Loader& ExperimentData::test() {
   if (test_) return *test_;
-  const DatasetPtr all = open(Split::test);
-  test_set_ = fixed_subset(all, options_.test_samples().value_or(all->size()));
+  whole_test_ = open(Split::test);
+  test_set_ = fixed_subset(whole_test_, options_.test_samples().value_or(whole_test_->size()));
   test_ = std::make_unique<Loader>(test_set_, test_pipeline_, loader_options(false));
   return *test_;
+}
+
+DataListing ExperimentData::listing() {
+  training();
+  test();
+  return {*whole_training_, *whole_test_, folder()};
 }
 
 const DataOptions::List& ExperimentData::test_transforms() const {

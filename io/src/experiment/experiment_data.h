@@ -1,5 +1,6 @@
 #pragma once
 
+#include "experiment/data_listing.h"
 #include "experiment/experiment_options.h"
 
 namespace snn {
@@ -14,6 +15,8 @@ class ExperimentData {
   /// Null if nothing is held out.
   Loader* validation();
   Loader& test();
+  /// The whole training and test splits, whatever part of them is used.
+  DataListing listing();
 
   /// The test data with `RandomNoise` at another level.
   std::unique_ptr<Loader> noisy_test(double level);
@@ -34,7 +37,7 @@ class ExperimentData {
   std::filesystem::path root_;
   DataOptions options_;
   Pipeline training_pipeline_, validation_pipeline_, test_pipeline_;
-  DatasetPtr test_set_;
+  DatasetPtr whole_training_, whole_test_, test_set_;
   std::unique_ptr<Loader> training_, validation_, test_;
 };
 

@@ -4,6 +4,8 @@
 
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
+#include "experiment/class_names.h"
+#include "experiment/relayed_batches.h"
 #include "files/files.h"
 #include "network_files/network_document.h"
 #include "snn/io/inspect.h"
@@ -31,10 +33,21 @@ Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   return model;
 }
 
-// An entry of a checkpoint's `extra`; null if there is none, or if the file is no checkpoint.
-Description saved_extra(const Value& contents, const std::string& name) {
-  const Value* extra = is_checkpoint(contents) ? contents.at("extra").find(name) : nullptr;
-  return extra ? with_finite_numbers(to_description(*extra)) : Description();
+// The config that a checkpoint was trained with; null if it has none. If its data is no longer
+// where it was, it may have moved together with the checkpoint.
+Description saved_config(const Value& contents, const std::filesystem::path& file) {
+  namespace fs = std::filesystem;
+  Description config = saved_extra(contents, "config");
+  const Description run = saved_extra(contents, "run");
+  if (!config.is_object() || !run.contains("data_path")) return config;
+  at_place(file.string(), [&] {
+    Description& path = config.at("data").at("path");
+    const fs::path moved = fs::absolute(file).parent_path() / run["data_path"].get<std::string>();
+    std::error_code unreachable;
+    if (!fs::exists(path.get<std::string>(), unreachable) && fs::exists(moved, unreachable))
+      path = moved.string();
+  });
+  return config;
 }
 
 }  // namespace
@@ -64,7 +77,7 @@ ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
     throw FileError(file.string(), ": is no saved network; a config must be trained first");
   }
   const Value contents = foreign ? Value() : read_merged(file);
-  const Description saved = saved_extra(contents, "config");
+  const Description saved = saved_config(contents, file);
   if (saved.is_object()) config_ = Config(saved, file);
   if (adjust) config_ = adjust(config_);
   if (foreign) {
@@ -115,7 +128,6 @@ std::string ExperimentSetup::class_name(int64_t label) const {
   return label < std::ssize(classes_) ? classes_[label] : std::to_string(label);
 }
 
-// With an absolute data path, since a checkpoint may be opened from any working directory.
 Description ExperimentSetup::portable_config() const {
   Description tree = config_.tree();
   if (const auto path = experiment_options(config_).data().path()) {
@@ -127,31 +139,18 @@ Description ExperimentSetup::portable_config() const {
 
 Checkpoint ExperimentSetup::checkpoint() {
   Checkpoint all = model_.checkpoint();
-  const auto skip = [](const Value& /*saved*/) {};
   all.add("trainer", *trainer_).add("loader", data().training());
-  all.extra(
-      "config", [this] { return to_value(portable_config()); }, skip);
-  all.extra(
-      "classes", [this] { return to_value(classes_); }, skip);
   return all;
-}
-
-void ExperimentSetup::resume(const std::filesystem::path& file) {
-  const Value contents = read_value(file);
-  Description saved = saved_extra(contents, "config"), now = portable_config();
-  if (!saved.is_object()) throw FileError(file.string(), ": not the checkpoint of a training run");
-  for (Description* tree : {&saved, &now}) (*tree)["train"]["epochs"] = nullptr;  // may change
-  if (const std::string difference = first_difference(saved, now); !difference.empty()) {
-    throw Error("cannot resume ", file.string(), ", which had a different config (", difference,
-                "); undo the change, or start afresh in another --out");
-  }
-  checkpoint().restore(contents, file);
 }
 
 Metrics ExperimentSetup::evaluate(Loader& samples, const std::string& task,
                                   RunChannel& channel) const {
   channel.progress({task, "samples", 0, samples.samples()});
-  return trainer_->evaluate(samples, [&](int64_t done) {
+  const ClassMatch match(samples.dataset(), classes_);
+  RelayedBatches relabelled(samples, [&](Batch& batch) {
+    if (match.labels.defined()) batch.labels = match.labels.index_select(0, batch.labels);
+  });
+  return trainer_->evaluate(relabelled, [&](int64_t done) {
     channel.progress({task, "samples", done, samples.samples()});
     return !channel.stopping();
   });

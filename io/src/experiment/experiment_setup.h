@@ -27,12 +27,16 @@ class ExperimentSetup {
   /// The file of a saved model; empty for one that is ready to train.
   const std::filesystem::path& file() const { return file_; }
 
-  /// Everything that a run needs in order to resume.
-  Checkpoint checkpoint();
-  /// Loads such a checkpoint, if it was made with the same config.
-  void resume(const std::filesystem::path& file);
+  /// The names of the model's classes; empty if its file has none.
+  const std::vector<std::string>& classes() const { return classes_; }
+  /// The config with an absolute data path, since a checkpoint may be opened from anywhere.
+  Description portable_config() const;
 
-  /// Evaluates, reporting progress as `task`. It ends early if the channel is stopping.
+  /// All the state of training.
+  Checkpoint checkpoint();
+
+  /// Evaluates, reporting progress as `task`. It ends early if the channel is stopping. Classes are
+  /// matched by name if the model has them all.
   Metrics evaluate(Loader& samples, const std::string& task, RunChannel& channel) const;
 
   /// When fine-tuning: the model that it started from.
@@ -42,7 +46,6 @@ class ExperimentSetup {
 
  private:
   void build_trainer(const std::vector<std::shared_ptr<Rule>>& rules);
-  Description portable_config() const;
 
   Config config_;
   RunContext context_;

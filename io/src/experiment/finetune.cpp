@@ -2,6 +2,7 @@
 
 #include <torch/utils.h>
 
+#include "experiment/class_names.h"
 #include "snn/core/sequential.h"
 #include "snn/modules/norm.h"
 
@@ -52,7 +53,9 @@ FinetuneOptions finetune_options(const Config& config) {
 double accuracy_before(const ExperimentSetup& original, Loader& test, RunChannel& channel) {
   const auto classes = std::ssize(test.dataset().classes());
   test.rewind();
-  if (original.trainer().predict(test.next()->input).size(1) < classes) return 1.0 / classes;
+  const bool by_name = ClassMatch(test.dataset(), original.classes()).labels.defined();
+  if (!by_name && original.trainer().predict(test.next()->input).size(1) < classes)
+    return 1.0 / classes;
   return original.evaluate(test, "test before", channel).accuracy;
 }
 
@@ -72,6 +75,13 @@ std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
   });
   original->network()->to(context.device);
   auto tuned = std::make_unique<ExperimentSetup>(config, network, context);
+  if (options.head().empty() &&
+      ClassMatch(tuned->data().training().dataset(), original->classes()).labels.defined()) {
+    warn_once(
+        concat("the data has fewer classes than ", from.string(), " or another order, and ",
+               "its outputs will be retrained in the data's order; to keep them, add an empty ",
+               "folder for each missing class"));
+  }
   tuned->original = std::move(original);
   return tuned;
 }

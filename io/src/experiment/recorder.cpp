@@ -1,22 +1,47 @@
 #include "experiment/recorder.h"
 
-#include <fcntl.h>
-#include <unistd.h>
-
 #include <charconv>
+
+#include "files/files.h"
+#include "files/text.h"
 
 namespace snn {
 namespace {
 
-// The header has a fixed length, so that it can be rewritten in place as the array grows.
+namespace fs = std::filesystem;
+
+// A .npy header has a fixed length, so that it can be rewritten in place as the array grows.
+constexpr int64_t kHeaderBytes = 256;
+
 std::string npy_header(const Tensor& rows, int64_t count) {
-  constexpr size_t kLength = 256;
   std::string header = concat("{'descr': '", rows.is_floating_point() ? "<f4" : "<i8",
                               "', 'fortran_order': False, 'shape': (", count, ", ",
                               c10::Join(", ", rows.sizes().slice(1)), ")}");
-  header.resize(kLength - 11, ' ');
-  return std::string("\x93NUMPY\x01\x00", 8) + static_cast<char>(kLength - 10) + '\0' + header +
-         '\n';
+  header.resize(kHeaderBytes - 11, ' ');
+  return std::string("\x93NUMPY\x01\x00", 8) + static_cast<char>(kHeaderBytes - 10) + '\0' +
+         header + '\n';
+}
+
+// The same header for another number of rows.
+std::string with_rows(std::string header, int64_t count) {
+  const size_t first = header.find('(') + 1;
+  header.replace(first, header.find(',', first) - first, std::to_string(count));
+  header.resize(kHeaderBytes - 1, ' ');
+  return header + '\n';
+}
+
+std::string read_at(std::istream& file, int64_t first, int64_t count) {
+  std::string bytes(std::max<int64_t>(count, 0), '\0');
+  file.seekg(first).read(bytes.data(), std::ssize(bytes));
+  return bytes;
+}
+
+// Of the first and last records in a file of `size` bytes: enough to tell it from another run's.
+uint32_t records_checksum(std::istream& file, const fs::path& name, int64_t size) {
+  const int64_t first = name.extension() == ".npy" ? kHeaderBytes : 0;
+  const int64_t count = std::min<int64_t>(size - first, 1 << 20);
+  const uint32_t start = checksum(read_at(file, first, count));
+  return checksum(read_at(file, size - count, count), start);
 }
 
 template <class Number>
@@ -34,33 +59,64 @@ std::string csv_lines(const Tensor& rows) {
 
 }  // namespace
 
-Recorder::Recorder(const Description& lengths) : saved_(lengths) {}
-
-Recorder::Table& Recorder::open(const std::filesystem::path& file) {
-  const auto [found, added] = tables_.try_emplace(file.filename(), Table{file});
-  Table& table = found->second;
-  if (!added) return table;
-  const auto [rows, bytes] = saved_.value(found->first, std::array<int64_t, 2>{0, 0});
-  std::error_code error;
-  if (bytes > 0 &&
-      (std::filesystem::file_size(file, error) < static_cast<uintmax_t>(bytes) || error)) {
-    throw FileError(file.string(),
-                    " is missing or shorter than when the run was saved; put it back, ",
-                    "or simulate the checkpoint into another folder");
-  }
-  if (file.has_parent_path()) std::filesystem::create_directories(file.parent_path(), error);
-  if (!std::ofstream(file, std::ios::app)) throw FileError(file.string(), ": cannot write");
-  std::filesystem::resize_file(file, bytes);
-  table.file.open(file, std::ios::in | std::ios::out | std::ios::binary | std::ios::ate);
-  table.rows = rows;
-  return table;
+std::string Recorder::name_of(const fs::path& file) {
+  return spell_out(file.filename().native(), Spelling::utf8);
 }
 
-void Recorder::append(const std::filesystem::path& file, const Tensor& given,
-                      const std::string& header) {
+bool Recorder::knows(const fs::path& file) const {
+  return tables_.contains(name_of(file)) || saved_.contains(name_of(file));
+}
+
+std::vector<std::string> Recorder::saved_files() const {
+  std::vector<std::string> names;
+  for (const auto& item : saved_.items()) names.push_back(item.key());
+  return names;
+}
+
+std::pair<int64_t, int64_t> Recorder::saved_length(const fs::path& file) const {
+  const Description& saved = saved_.at(name_of(file));
+  return {saved.at(0), saved.at(1)};
+}
+
+void Recorder::expect_intact(const fs::path& file) const {
+  const Description& saved = saved_.at(name_of(file));
+  const int64_t bytes = saved_length(file).second;
+  constexpr const char* kCure = "; put it back, or simulate the checkpoint into another folder";
+  std::error_code error;
+  if (fs::file_size(file, error) < static_cast<uintmax_t>(bytes) || error) {
+    throw FileError(file.string(), " is missing or shorter than when the run was saved", kCure);
+  }
+  std::ifstream content(file, std::ios::binary);
+  if (saved.size() > 2 && saved[2] != records_checksum(content, file, bytes)) {
+    throw FileError(file.string(), " is not the file that the run wrote", kCure);
+  }
+  expect_replaceable(file);
+}
+
+void Recorder::resume(const fs::path& file) {
+  const auto [rows, bytes] = saved_length(file);
+  writing(file, [&, size = bytes] { fs::resize_file(file, size); });
+  Table& table = tables_[name_of(file)] = {
+      file, std::fstream(file, std::ios::in | std::ios::out | std::ios::binary), rows};
+  if (file.extension() == ".npy") {
+    const std::string header = with_rows(read_at(table.file, 0, kHeaderBytes), rows);
+    table.file.seekp(0) << header;
+  }
+  table.file.seekp(0, std::ios::end).flush();
+}
+
+void Recorder::begin(const fs::path& file, const fs::path& place) {
+  std::fstream stream(place, std::ios::in | std::ios::out | std::ios::binary | std::ios::trunc);
+  if (!stream) {
+    throw FileError(file.string(), ": cannot write: ", std::generic_category().message(errno));
+  }
+  tables_[name_of(file)] = {file, std::move(stream)};
+}
+
+void Recorder::append(const fs::path& file, const Tensor& given, const std::string& header) {
   const Tensor rows =
       given.to(at::kCPU, given.is_floating_point() ? at::kFloat : at::kLong).contiguous();
-  Table& table = open(file);
+  Table& table = tables_.at(name_of(file));
   table.rows += rows.size(0);
   if (file.extension() == ".npy") {
     table.file.seekp(0) << npy_header(rows, table.rows);
@@ -75,14 +131,16 @@ void Recorder::append(const std::filesystem::path& file, const Tensor& given,
     throw RunError(file.string(), ": cannot write: ", std::generic_category().message(errno));
 }
 
-Description Recorder::lengths() {
+Description Recorder::save() {
+  Description::object_t all;  // appended to directly, since a lookup in it takes linear time
   for (auto& [name, table] : tables_) {
-    const int descriptor = ::open(table.path.c_str(), O_RDONLY | O_CLOEXEC);
-    ::fsync(descriptor);
-    ::close(descriptor);
-    saved_[name] = {table.rows, static_cast<int64_t>(table.file.tellp())};
+    const int64_t bytes = table.file.tellp();
+    const uint32_t records = records_checksum(table.file, table.path, bytes);
+    table.file.seekp(0, std::ios::end);
+    flush_to_disk(table.path);
+    all.Container::emplace_back(name, Description{table.rows, bytes, records});
   }
-  return saved_;
+  return all;
 }
 
 }  // namespace snn

@@ -1,11 +1,12 @@
 #include "experiment/run_folder.h"
 
-#include <fcntl.h>
-#include <sys/file.h>
 #include <unistd.h>
 
 #include <algorithm>
+#include <chrono>
 #include <fstream>
+#include <random>
+#include <thread>
 
 #include "files/files.h"
 
@@ -14,52 +15,157 @@ namespace {
 
 namespace fs = std::filesystem;
 
-constexpr const char* kScalarsFile = "events.out.tfevents.snn";
+constexpr const char* kLockFile = ".snn-lock";
+constexpr std::string_view kScalarsFile = "events.out.tfevents.snn";
 
-// The files that runs write. Any others in the folder are the user's.
+// Whether runs write a file of this name. Any others in the folder are the user's.
+bool is_result(std::string_view name) {
+  if (name.starts_with("monitor_")) return name.ends_with(".csv") || name.ends_with(".npy");
+  if (name.starts_with(kScalarsFile)) {
+    return name.find_first_not_of(".0123456789", kScalarsFile.size()) == std::string_view::npos;
+  }
+  return name == "last.pt" || name == "best.pt" || name == "metrics.jsonl" || name == "report.html";
+}
+
+// Sorted. A link that leads to no file yet only says where a result is to go.
 std::vector<fs::path> results_in(const fs::path& folder) {
   std::vector<fs::path> results;
   std::error_code none;
   for (const auto& entry : fs::directory_iterator(folder, none)) {
-    const std::string name = entry.path().filename();
-    for (const char* result :
-         {"last.pt", "best.pt", "metrics.jsonl", "report.html", kScalarsFile}) {
-      if (name == result) results.push_back(entry.path());
-    }
-    if (name.starts_with("monitor_") && (name.ends_with(".csv") || name.ends_with(".npy")))
+    if (is_result(entry.path().filename().native()) && fs::exists(entry.path(), none))
       results.push_back(entry.path());
   }
+  std::ranges::sort(results);
   return results;
 }
 
-fs::path numbered_run(const std::string& name, int number) {
-  return fs::path("runs") / (number == 1 ? name : concat(name, "-", number));
+// What a killed run had staged.
+void remove_pending(const fs::path& folder) {
+  for (const auto& entry : fs::directory_iterator(folder)) {
+    const fs::path& file = entry.path();
+    if (file.extension() == ".pending" && is_result(file.stem().native())) fs::remove(file);
+  }
+}
+
+fs::path numbered(const fs::path& first, int number) {
+  return number == 1 ? first : fs::path(concat(first.string(), "-", number));
 }
 
 }  // namespace
 
 RunFolder::RunFolder(const std::string& out, const std::string& name, bool resume, bool overwrite)
-    : path_(out) {
+    : path_(out), scalars_file_(kScalarsFile) {
   if (resume && overwrite) throw Error("--resume and --overwrite exclude each other");
+  const bool keeps_results = !resume && !overwrite;
   if (out.empty()) {
+    const fs::path first = fs::path("runs") / name;
     int number = 1;
-    while (fs::exists(numbered_run(name, number + 1))) ++number;
-    path_ = numbered_run(name, number);
-    if (!resume && !overwrite) {
-      while (!results_in(path_).empty() || !lock()) path_ = numbered_run(name, ++number);
-      return;
+    while (fs::exists(numbered(first, number + 1))) ++number;
+    path_ = numbered(first, number);
+    while (keeps_results && !(results_in(path_).empty() && lock() && results_in(path_).empty())) {
+      unlock();
+      path_ = numbered(first, ++number);
     }
   }
-  const auto results = results_in(path_);
-  if (!results.empty() && !resume && !overwrite) {
+  const auto refuse_results = [&] {
+    if (!keeps_results || results_in(path_).empty()) return;
     throw Error(path_.string(), " holds the results of another run; continue it with --resume, ",
                 "replace it with --overwrite, or choose another --out");
-  }
-  if (!lock()) throw Error(path_.string(), " is in use by another run; choose another --out");
-  if (overwrite) std::for_each(results.begin(), results.end(), [](auto& f) { fs::remove(f); });
+  };
+  refuse_results();
+  if (!lock_ && !lock())
+    throw Error(path_.string(), " is in use by another run; choose another --out");
+  refuse_results();  // another run may have ended meanwhile
+  remove_pending(path_);
+  const auto results = results_in(path_);
+  std::ranges::for_each(results, expect_replaceable);
+  if (overwrite) old_results_ = results;
+  choose_scalars_file(overwrite);
 }
 
-RunFolder::~RunFolder() { ::close(descriptor_); }
+RunFolder::~RunFolder() { unlock(); }
+
+bool RunFolder::lock() {
+  std::error_code none;
+  for (fs::path up = path_; !up.empty() && !fs::exists(up, none); up = up.parent_path())
+    made_.push_back(up);
+  try {
+    lock_.emplace(path_ / kLockFile, LockedFile::IfBusy::give_up);
+  } catch (const std::system_error& error) {
+    throw FileError(path_.string(), ": cannot write results here: ", error.code().message());
+  }
+  if (lock_->held()) staged_.emplace(path_);
+  return lock_->held();
+}
+
+void RunFolder::unlock() {
+  staged_.reset();
+  lock_.reset();
+  for (const fs::path& folder : std::exchange(made_, {})) ::rmdir(folder.c_str());
+}
+
+// An open TensorBoard reads on from where it was in a file, but moves to one that sorts later.
+void RunFolder::choose_scalars_file(bool fresh) {
+  for (const fs::path& result : results_in(path_)) {
+    const std::string name = result.filename();
+    if (!name.starts_with(kScalarsFile)) continue;
+    const auto now = std::chrono::system_clock::now().time_since_epoch();
+    scalars_file_ = fresh ? concat(kScalarsFile, ".", now / std::chrono::milliseconds(1)) : name;
+  }
+}
+
+std::string RunFolder::mark() const {
+  std::random_device entropy;
+  std::string text = concat(std::hex, entropy(), entropy());
+  const int lock = lock_->descriptor();
+  if (::pwrite(lock, text.data(), text.size(), 0) != std::ssize(text) || ::fsync(lock) != 0) {
+    throw RunError(path_.string(), ": cannot write: ", std::generic_category().message(errno));
+  }
+  return text;
+}
+
+bool RunFolder::has_mark(const fs::path& path, const std::string& mark) {
+  for (int tries = 0; tries < 30; ++tries) {
+    // A network file system remembers that a name was absent, until its folder is listed again.
+    std::error_code none;
+    for (const fs::path& folder : {folder_of(path), path})
+      const fs::directory_iterator list(folder, none);
+    if (std::string text; std::ifstream(path / kLockFile) >> text && text.starts_with(mark))
+      return true;
+    std::this_thread::sleep_for(std::chrono::milliseconds(100));
+  }
+  return false;
+}
+
+std::optional<fs::path> RunFolder::set_aside() {
+  const auto results = results_in(path_);
+  if (results.empty()) return std::nullopt;
+  choose_scalars_file(true);
+  int number = 1;
+  while (fs::exists(numbered(path_ / "earlier", number))) ++number;
+  const fs::path aside = numbered(path_ / "earlier", number);
+  writing(aside, [&] {
+    fs::create_directory(aside);
+    for (const fs::path& file : results) fs::rename(file, aside / file.filename());
+  });
+  return aside;
+}
+
+void RunFolder::commit() {
+  std::error_code gone;
+  for (const fs::path& file : old_results_) {
+    if (fs::exists(file, gone)) removed_[file] = fs::status(file).permissions();
+  }
+  staged_->commit(std::exchange(old_results_, {}));
+}
+
+void RunFolder::restore_permissions() {
+  std::erase_if(removed_, [](const auto& file) {
+    std::error_code absent;
+    fs::permissions(file.first, file.second, absent);
+    return !absent;
+  });
+}
 
 void RunFolder::write_log(const std::string& name, const std::string& content) const {
   const fs::path file = path_ / name;
@@ -74,18 +180,7 @@ void RunFolder::write_log(const std::string& name, const std::string& content) c
 }
 
 void RunFolder::write_scalars(const std::vector<LoggedScalar>& scalars) const {
-  write_log(kScalarsFile, tensorboard_events(scalars));
-}
-
-bool RunFolder::lock() {
-  std::error_code error;
-  fs::create_directories(path_, error);
-  if (!error && ::access(path_.c_str(), W_OK) != 0) error.assign(errno, std::generic_category());
-  if (error) throw FileError(path_.string(), ": cannot write results here: ", error.message());
-  descriptor_ = ::open(path_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-  if (::flock(descriptor_, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK) return true;
-  ::close(std::exchange(descriptor_, -1));
-  return false;
+  write_log(scalars_file_, tensorboard_events(scalars, scalars_file_ != kScalarsFile));
 }
 
 }  // namespace snn

@@ -1,13 +1,17 @@
 #pragma once
 
 #include <filesystem>
+#include <optional>
 #include <string>
 
+#include "files/file_lock.h"
+#include "files/staged_files.h"
 #include "report/formats/tensorboard.h"
 
 namespace snn {
 
-/// The folder that a run writes into, locked against other runs while this object lives.
+/// The folder that a run writes into, locked against other runs while this object lives. Results
+/// that it is to overwrite stay as they are until the first `commit`.
 ///
 /// If `out` is empty, it is the first unused of `runs/NAME`, `runs/NAME-2`, ..., or on resuming the
 /// last used. A folder that holds results is taken only to resume or overwrite them.
@@ -16,10 +20,29 @@ class RunFolder {
   RunFolder(const std::string& out, const std::string& name, bool resume, bool overwrite);
   RunFolder(const RunFolder&) = delete;
   RunFolder& operator=(const RunFolder&) = delete;
+  /// Removes the folders that it has made, if nothing was written into them.
   ~RunFolder();
 
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::string& name) const { return path_ / name; }
+
+  /// Writes a random text into the lock, and returns it. `has_mark` tells another process whether
+  /// `path` is the same folder for it.
+  std::string mark() const;
+  static bool has_mark(const std::filesystem::path& path, const std::string& mark);
+
+  /// Moves any results into a new subfolder, and returns that.
+  std::optional<std::filesystem::path> set_aside();
+
+  /// Whether it still holds the results that this run overwrites.
+  bool holds_old_results() const { return !old_results_.empty(); }
+  /// Where to write `file`, so that it takes its place at the next `commit`.
+  std::filesystem::path stage(const std::filesystem::path& file) { return staged_->stage(file); }
+  bool needs_commit() const { return holds_old_results() || !staged_->empty(); }
+  /// Puts the staged files in place of the old results, all at once.
+  void commit();
+  /// Gives results that have been written again the permissions of those that `commit` removed.
+  void restore_permissions();
 
   /// Sets the content of a log file. If the old content is a prefix of the new, it only appends, so
   /// that `tail -f` and TensorBoard can follow the file.
@@ -29,9 +52,15 @@ class RunFolder {
 
  private:
   bool lock();
+  void unlock();
+  void choose_scalars_file(bool fresh);
 
   std::filesystem::path path_;
-  int descriptor_ = -1;
+  std::vector<std::filesystem::path> made_, old_results_;
+  std::map<std::filesystem::path, std::filesystem::perms> removed_;
+  std::optional<LockedFile> lock_;
+  std::optional<StagedFiles> staged_;
+  std::string scalars_file_;
 };
 
 }  // namespace snn

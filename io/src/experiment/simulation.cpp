@@ -92,7 +92,9 @@ Description simulate(const Config& config, const SimulationRunOptions& options,
     return create_rules(given.rules(), *model.network);
   });
   const WithoutGradientRules local_only(model);
-  return SimulationRun(model, config.source().stem(), given.steps(), options, context).execute();
+  return SimulationRun(model, {config.source().stem(), given.seed(), given.steps()}, options,
+                       context)
+      .execute();
 }
 
 Description simulate(Model model, const std::string& name, const SimulationRunOptions& options,
@@ -105,7 +107,7 @@ Description simulate(Model model, const std::string& name, const SimulationRunOp
   if (context.ranks->size() > 1 && !communicator_of(*model.network)) {
     model = partitioned_copy(model, name, options, context);
   }
-  SimulationRun run(model, name, std::nullopt, options, context);
+  SimulationRun run(model, {name}, options, context);
   Description result = run.execute();
   if (context.ranks->size() == 1) run.undo_report();
   return result;

@@ -2,25 +2,19 @@
 
 #include <chrono>
 
-#include "files/files.h"
+#include "checkpoint/descriptions.h"
+#include "checkpoint/shards.h"
+#include "experiment/simulation_report.h"
 #include "files/text.h"
-#include "report/pictures.h"
+#include "internals.h"
+#include "snn/core/distributed.h"
 #include "snn/io/inspect.h"
+#include "snn/io/printing.h"
 
 namespace snn {
 namespace fs = std::filesystem;
 
 namespace {
-
-// The neurons that fire by their own dynamics, unlike inputs and stimuli.
-std::vector<std::pair<std::string, Module*>> spiking_populations(Module& network) {
-  auto modules = spiking_modules(network);
-  std::erase_if(modules, [](const auto& item) {
-    return !item.second->spiking() ||
-           std::ranges::count(item.second->declared_state(), "v", &StateEntry::name) == 0;
-  });
-  return modules;
-}
 
 Tensor read_input(const std::string& path) {
   const Value file = read_value(path);
@@ -52,56 +46,69 @@ Model ready_to_simulate(Model model, torch::Device device) {
   return model;
 }
 
+// Cuts the steps into calls of about 50 ms, so that a run soon notices a request to stop. The
+// network is exact, so its results do not depend on the cuts. All ranks follow the first one's
+// clock.
+class Pacer {
+ public:
+  Pacer(Module& network, const Communicator& ranks) : ranks_(&ranks) {
+    for (const auto& [path, module] : spiking_modules(network))
+      whole_ |= Internals::needs_whole_sequence(*module);
+  }
+
+  // Calls `advance` with at most `most` steps. Returns whether it is time to look up from the work.
+  bool run(int64_t most, const std::function<void(int64_t)>& advance) {
+    constexpr int64_t kCallMicros = 50'000, kLongest = 1000;
+    const int64_t count = whole_ ? most : std::min(most, steps_);
+    const auto start = std::chrono::steady_clock::now();
+    advance(count);
+    const int64_t own = (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
+    const int64_t micros = 1 + ranks_->sum(ranks_->rank() == 0 ? own : 0);
+    steps_ = std::clamp<int64_t>(count * kCallMicros / micros, 1, std::min(kLongest, 8 * steps_));
+    if ((unwatched_ += micros) < kCallMicros) return false;
+    unwatched_ = 0;
+    return true;
+  }
+
+ private:
+  const Communicator* ranks_;
+  bool whole_ = false;
+  int64_t steps_ = 1, unwatched_ = 0;
+};
+
 }  // namespace
 
-SimulationRun::SimulationRun(Model model, const std::string& name,
-                             std::optional<int64_t> default_steps,
-                             const SimulationRunOptions& options, const RunContext& context)
+SimulationRun::SimulationRun(Model model, const Source& source, const SimulationRunOptions& options,
+                             const RunContext& context)
     : model_(ready_to_simulate(std::move(model), context.device)),
       options_(options),
       input_(options.input().empty() ? Tensor() : read_input(options.input())),
-      total_steps_(steps_to_run(options, input_, default_steps)),
-      run_(name, options, context) {
+      total_steps_(steps_to_run(options, input_, source.steps)),
+      run_(source.name, options, context),
+      identity_(model_, source.seed, input_),
+      records_(*model_.network, options, run_) {
   if (input_.defined()) model_.network->reset_state();  // an input is a new sample
-  // Spikes from before this run do not count.
-  for (const auto& [path, module] : spiking_populations(*model_.network)) {
-    counted_[path] = module->activity();
+  for (const auto& [path, module] : spiking_modules(*model_.network)) {
+    if (!module->spiking() ||
+        std::ranges::count(module->declared_state(), "v", &StateEntry::name) == 0)
+      continue;
+    populations_.push_back({path, module, module->activity()});  // earlier spikes do not count
   }
-  checkpoint_.extra(
-      "simulation",
-      [this] {
-        return Value(Description{{"steps", steps_},
-                                 {"totals", totals_},
-                                 {"rates", rates_},
-                                 {"files", recorder_.lengths()}}
-                         .dump());
-      },
-      [this](const Value& saved) {
-        const auto progress = Description::parse(saved.as<std::string>());
-        steps_ = progress.at("steps");
-        totals_ = progress.at("totals");
-        rates_ = progress.at("rates");
-        recorder_ = Recorder(progress.at("files"));
-      });
 }
 
 Description SimulationRun::execute() {
-  run_.ranks().together([&] {
-    if (fs::exists(options_.output()) && !options_.resume() && !options_.overwrite()) {
-      throw Error(options_.output(),
-                  " exists; replace it with --overwrite, or choose another --output");
-    }
-  });
-  run_.resume([&](const fs::path& file) {
-    checkpoint_.load(file);
+  identity_.expect_same_on_all_ranks(run_);
+  run_.expect_agreement("--steps", concat(total_steps_));
+  const bool resumed = run_.resume([&](const fs::path& file) {
+    load(file);
     return position();
   });
-  if (steps_ > total_steps_) {
-    throw Error("the run has ", steps_, " steps already; --steps counts them too");
-  }
+  if (!resumed) records_.check(Description::object(), 0);
+  run_.start();
+  records_.start();
   const int64_t first = steps_;
   const double seconds = run_to_end();
-  save();
+  if (!resumed || steps_ > first) save();
   if (steps_ < total_steps_) run_.say_saved(position());
   Description figures = result();
   const double simulated_ms = static_cast<double>(steps_ - first) * model_.network->dt();
@@ -109,22 +116,75 @@ Description SimulationRun::execute() {
   figures["ranks"] = run_.ranks().size();
   figures["out"] = run_.path().string();
   if (options_.profile()) figures["profile"] = profile_of(*model_.network);
-  run_.write([&](const RunFolder& folder) { report(folder, figures); });
+  write_report(*model_.network, {figures, rates_, records_.raster(), input_},
+               resumed && steps_ == first, run_);
   return figures;
+}
+
+void SimulationRun::save() {
+  Description::object_t totals;  // appended to directly, since a lookup in it takes linear time
+  for (const Population& one : populations_)
+    totals.Container::emplace_back(one.path, Description{one.spikes, one.neuron_steps});
+  Description progress = {{"steps", steps_}, {"totals", std::move(totals)}, {"rates", rates_}};
+  run_.write([&](const RunFolder& /*folder*/) { progress["files"] = records_.save(); });
+  const Description identity = identity_.after(steps_);
+  const auto skip = [](const Value& /*saved*/) {};
+  run_.save(model_.checkpoint()
+                .extra(
+                    "simulation", [&] { return Value(json_text(progress)); }, skip)
+                .extra(
+                    "run", [&] { return to_value(identity); }, skip),
+            communicator_of(*model_.network) != nullptr);
+}
+
+// Nothing changes until all is checked.
+void SimulationRun::load(const fs::path& file) {
+  Value contents;
+  nlohmann::json progress;  // unlike a Description, it finds a key quickly
+  run_.ranks().together([&] {
+    contents = read_value(file);
+    const Description saved = saved_extra(contents, "simulation");
+    if (!saved.is_string()) {
+      throw FileError(file.string(), ": not the checkpoint of a simulation; choose another --out");
+    }
+    progress = nlohmann::json::parse(saved.get<std::string>());
+    identity_.expect_same_as(contents, file, progress.at("steps"));
+    if (progress["steps"] > total_steps_)
+      throw Error("the run has ", progress["steps"], " steps already; --steps counts them too");
+  });
+  records_.check(progress.at("files"), progress["steps"]);
+  const bool partitioned = communicator_of(*model_.network) != nullptr;
+  FileStore files;
+  model_.checkpoint().restore(partitioned ? contents : merge_shards(contents, file, files), file);
+  steps_ = progress["steps"];
+  rates_ = progress.at("rates");
+  for (Population& one : populations_) {
+    std::tie(one.spikes, one.neuron_steps) = progress.at("totals").value(
+        spell_out(one.path, Spelling::utf8), std::pair<int64_t, int64_t>());
+  }
 }
 
 double SimulationRun::run_to_end() {
   using Time = std::chrono::steady_clock;
-  constexpr int64_t kBlock = 1000;  // steps between flushing monitors and polling should_stop
+  constexpr int64_t kBlock = 1000;  // steps between counting spikes and flushing monitors
   const int64_t every = options_.checkpoint_every().value_or(total_steps_);
-  const auto show_progress = [&] { run_.progress({"simulating", "steps", steps_, total_steps_}); };
+  const auto goes_on = [&] {
+    run_.progress({"simulating", "steps", steps_, total_steps_});
+    return steps_ < total_steps_ && !run_.stopping();
+  };
+  Pacer pacer(*model_.network, run_.ranks());
   Time::duration spent{};
-  show_progress();
-  while (steps_ < total_steps_ && !run_.stopping()) {
+  while (goes_on()) {
     const auto start = Time::now();
-    advance(std::min({total_steps_ - steps_, kBlock - steps_ % kBlock, every - steps_ % every}));
+    const int64_t end = steps_ + std::min({total_steps_ - steps_, kBlock - steps_ % kBlock,
+                                           every - steps_ % every});
+    while (steps_ < end) {
+      const bool due = pacer.run(end - steps_, [&](int64_t count) { advance(count); });
+      if (due && steps_ < end && !goes_on()) break;
+    }
+    count_spikes();
+    records_.flush_monitors();
     spent += Time::now() - start;
-    show_progress();
     if (steps_ % every == 0 && steps_ < total_steps_) save();
   }
   return std::chrono::duration<double>(spent).count();
@@ -132,32 +192,46 @@ double SimulationRun::run_to_end() {
 
 void SimulationRun::advance(int64_t count) {
   Module& network = *model_.network;
-  const std::string& output_file = options_.output();
+  const bool keeps_output = !options_.output().empty();
   NamedInputs inputs;
   if (input_.defined())
     inputs.emplace_back("", input_.slice(0, steps_, steps_ + count).to(network.placement().device));
-  const auto outputs = network.run(inputs, std::vector<std::string>(output_file.empty() ? 0 : 1),
+  const auto outputs = network.run(inputs, std::vector<std::string>(keeps_output ? 1 : 0),
                                    input_.defined() ? std::nullopt : std::optional(count));
   steps_ += count;
-  count_spikes();
-  run_.ranks().together([&] {
-    if (!output_file.empty() && run_.ranks().rank() == 0)
-      recorder_.append(output_file, outputs[""]);
-    for (const auto& [path, module] : spiking_modules(network)) {
-      auto* monitor = dynamic_cast<Monitor*>(module);
-      if (monitor && run_.ranks().rank() == 0) write(path, *monitor);
-      if (monitor) monitor->clear();
-    }
-  });
+  if (keeps_output) records_.add_output(outputs[""]);
+}
+
+void SimulationRun::count_spikes() {
+  std::vector<int64_t> fresh;  // spikes and neuron steps of each population
+  for (Population& one : populations_) {
+    const auto now = one.module->activity(), before = std::exchange(one.counted, now);
+    const int64_t share = one.module->part() || run_.ranks().rank() == 0 ? 1 : 0;
+    fresh.push_back(share * (now.spikes - before.spikes));
+    fresh.push_back(share * (now.neuron_steps - before.neuron_steps));
+  }
+  run_.ranks().sum(at::from_blob(fresh.data(), {std::ssize(fresh)}, at::kLong));
+  int64_t spikes = 0, neuron_steps = 0;
+  for (size_t k = 0; k < populations_.size(); ++k) {
+    populations_[k].spikes += fresh[2 * k];
+    populations_[k].neuron_steps += fresh[2 * k + 1];
+    spikes += fresh[2 * k];
+    neuron_steps += fresh[2 * k + 1];
+  }
+  rates_.push_back({steps_, hertz(spikes, neuron_steps), std::time(nullptr)});
+  // To bound the record of a long run, every other row is dropped when it is full.
+  constexpr size_t kMostRates = 2000;
+  for (size_t k = 0, count = rates_.size(); count > kMostRates && k < rates_.size(); ++k)
+    rates_.erase(k);
 }
 
 Description SimulationRun::result() const {
   int64_t spikes = 0, neuron_steps = 0;
-  auto populations = Description::object();
-  for (const auto& item : totals_.items()) {
-    spikes += item.value()[0].get<int64_t>();
-    neuron_steps += item.value()[1].get<int64_t>();
-    populations[item.key()] = hertz(item.value()[0], item.value()[1]);
+  Description::object_t rates;  // appended to directly, since a lookup in it takes linear time
+  for (const Population& one : populations_) {
+    spikes += one.spikes;
+    neuron_steps += one.neuron_steps;
+    rates.Container::emplace_back(one.path, hertz(one.spikes, one.neuron_steps));
   }
   auto entries = state_entries(*model_.network);
   for (size_t k = 0; k < model_.rules.size(); ++k) {
@@ -170,88 +244,13 @@ Description SimulationRun::result() const {
           {"spikes", spikes},
           {"rate_hz", hertz(spikes, neuron_steps)},
           {"state_hash", state_hash(entries)},
-          {"population_rates_hz", populations}};
-}
-
-void SimulationRun::report(const RunFolder& folder, const Description& result) {
-  Module& network = *model_.network;
-  Report page("Simulation " + run_.path().filename().string());
-  page.add_fact("simulated", fixed_point(static_cast<double>(steps_) * network.dt(), 1) + " ms");
-  page.add_fact("spikes", result["spikes"].dump());
-  page.add_fact("mean rate", fixed_point(result["rate_hz"], 2) + " Hz");
-  std::vector<std::pair<std::string, double>> bars;
-  for (const auto& item : result["population_rates_hz"].items())
-    bars.emplace_back(item.key(), item.value());
-  page.add_bars("Rate of each population", bars, " Hz");
-  Report::Series rate{"mean rate, Hz"};
-  std::vector<LoggedScalar> scalars;
-  for (const Description& point : rates_) {
-    rate.x.push_back(point[0].get<double>() * network.dt());
-    rate.y.push_back(point[1]);
-    scalars.push_back({"rate_hz", point[0], point[2], point[1]});
-  }
-  if (rates_.size() > 1) page.add_lines("Rate", "ms", {rate});
-  if (run_.ranks().size() > 1 && raster_.defined() && raster_.numel() > 0) {
-    const Tensor steps = raster_.select(1, 0) - raster_[0][0], neurons = raster_.select(1, 2);
-    page.add_raster("First recorded spikes", "step", {"", numbers_of(steps), numbers_of(neurons)},
-                    steps.max().item<double>() + 1, neurons.max().item<int64_t>() + 1);
-  }
-  add_weights(page, network, {});
-  if (run_.ranks().size() == 1) {
-    if (input_.defined()) network.reset_state();
-    const int64_t shown =
-        std::min<int64_t>(steps_, result["simulated_s_per_s"] > 0.05 ? 1000 : 100);
-    add_activity(page, network, input_.defined() ? input_.slice(1, 0, 1) : input_, shown);
-  }
-  write_file(folder / "report.html", page.html());
-  folder.write_scalars(scalars);
+          {"population_rates_hz", std::move(rates)}};
 }
 
 double SimulationRun::hertz(int64_t spikes, int64_t neuron_steps) const {
   return neuron_steps ? 1000 * static_cast<double>(spikes) / static_cast<double>(neuron_steps) /
                             model_.network->dt()
                       : 0;
-}
-
-void SimulationRun::count_spikes() {
-  int64_t spikes = 0, neuron_steps = 0;
-  for (const auto& [path, module] : spiking_populations(*model_.network)) {
-    const auto now = module->activity(), before = std::exchange(counted_[path], now);
-    const Tensor fresh =
-        at::tensor({now.spikes - before.spikes, now.neuron_steps - before.neuron_steps}, at::kLong);
-    if (module->part()) run_.ranks().sum(fresh);
-    const auto* counts = fresh.const_data_ptr<int64_t>();
-    const auto old = totals_.value(path, std::array<int64_t, 2>{0, 0});
-    totals_[path] = {old[0] + counts[0], old[1] + counts[1]};
-    spikes += counts[0];
-    neuron_steps += counts[1];
-  }
-  rates_.push_back({steps_, hertz(spikes, neuron_steps), std::time(nullptr)});
-  // To bound the record of a long run, every other row is dropped when it is full.
-  constexpr size_t kMostRates = 2000;
-  for (size_t k = 0, count = rates_.size(); count > kMostRates && k < rates_.size(); ++k)
-    rates_.erase(k);
-}
-
-void SimulationRun::write(const std::string& path, Monitor& monitor) {
-  std::string name;
-  for (const char c : path) name += c == '/' ? "%2F" : c == '%' ? "%25" : std::string(1, c);
-  const fs::path file = run_.path() / concat("monitor_", name, ".", options_.format());
-  if (const auto* spikes = dynamic_cast<SpikeMonitorImpl*>(&monitor)) {
-    const Tensor rows = spikes->spikes();
-    if (!raster_.defined()) raster_ = rows.slice(0, 0, 50000).clone();
-    return recorder_.append(file, rows, "step,sample,neuron");
-  }
-  const auto* state = dynamic_cast<StateMonitorImpl*>(&monitor);
-  const auto* rate = dynamic_cast<RateMonitorImpl*>(&monitor);
-  const Tensor rows = state ? state->values() : rate ? rate->rates() : Tensor();
-  if (!rows.defined() || rows.numel() == 0) return;
-  std::vector<std::string> columns;
-  for (int64_t k = 0; k < rows[0].numel(); ++k) {
-    columns.push_back(state ? concat("sample", k / rows.size(2), "_column", k % rows.size(2))
-                            : concat("sample", k, "_hz"));
-  }
-  recorder_.append(file, rows, c10::Join(",", columns));
 }
 
 }  // namespace snn

@@ -1,50 +1,63 @@
 #pragma once
 
-#include "experiment/recorder.h"
-#include "experiment/run.h"
-#include "snn/io/simulation.h"
-#include "snn/modules/monitors.h"
+#include "experiment/simulation_identity.h"
+#include "experiment/simulation_records.h"
 
 namespace snn {
 
 /// A simulation with its run folder. All calls are collective.
 class SimulationRun {
  public:
-  /// Checks the options and the input, and then takes the folder. `default_steps` applies if
-  /// neither gives a length. `options` and `context` must outlive it.
-  SimulationRun(Model model, const std::string& name, std::optional<int64_t> default_steps,
-                const SimulationRunOptions& options, const RunContext& context);
+  /// Where the model comes from.
+  struct Source {
+    /// Names the default folder.
+    std::string name;
+    /// Of a config; a model that was given whole is known by its weights instead.
+    std::optional<int64_t> seed = {};
+    /// Applies if neither the options nor the input give a length.
+    std::optional<int64_t> steps = {};
+  };
+
+  /// Checks the options and the input, and then takes the folder. `options` and `context` must
+  /// outlive it.
+  SimulationRun(Model model, const Source& source, const SimulationRunOptions& options,
+                const RunContext& context);
 
   /// Starts or resumes, simulates, saves and reports. On one process, the report runs the network
   /// beyond the saved state in order to plot single neurons.
   Description execute();
   /// Returns the network to the saved state.
-  void undo_report() const { checkpoint_.load(run_.last_checkpoint()); }
+  void undo_report() const { model_.checkpoint().load(run_.last_checkpoint()); }
 
  private:
+  /// A population that fires by its own dynamics, unlike inputs and stimuli.
+  struct Population {
+    std::string path;
+    Module* module;
+    Module::Activity counted;
+    int64_t spikes = 0, neuron_steps = 0;  // of all ranks, since step 0
+  };
+
   std::string position() const { return concat(steps_, " steps"); }
-  void save() const { checkpoint_.save(run_.last_checkpoint()); }
+  void save();
+  void load(const std::filesystem::path& file);
   /// Returns the seconds that it took, not counting checkpoints.
   double run_to_end();
   void advance(int64_t count);
-  Description result() const;
-  void report(const RunFolder& folder, const Description& result);
-  double hertz(int64_t spikes, int64_t neuron_steps) const;
   void count_spikes();
-  void write(const std::string& path, Monitor& monitor);
+  Description result() const;
+  double hertz(int64_t spikes, int64_t neuron_steps) const;
 
   Model model_;
   const SimulationRunOptions& options_;
   Tensor input_;  // [T, B, ...], or undefined
   int64_t total_steps_;
   Run run_;
-  Checkpoint checkpoint_ = model_.checkpoint();
-  Recorder recorder_;
+  SimulationIdentity identity_;
+  SimulationRecords records_;
   int64_t steps_ = 0;
-  Description totals_ = Description::object();  // by population: [spikes, neurons * steps]
-  Description rates_ = Description::array();    // rows of [step, mean rate, Unix time]
-  std::map<std::string, Module::Activity> counted_;
-  Tensor raster_;  // the first spikes of the first monitor
+  std::vector<Population> populations_;
+  Description rates_ = Description::array();  // rows of [step, mean rate, Unix time]
 };
 
 }  // namespace snn

@@ -3,6 +3,7 @@
 #include "files/files.h"
 #include "files/text.h"
 #include "report/pictures.h"
+#include "snn/io/printing.h"
 
 namespace snn {
 namespace {
@@ -43,7 +44,7 @@ void log_epochs(const Description& history, const RunFolder& folder) {
   std::string lines;
   std::vector<LoggedScalar> scalars;
   for (const Description& epoch : history) {
-    lines += epoch.dump() + '\n';
+    lines += json_text(epoch) + '\n';
     const Description figures = epoch.flatten();  // "/train/loss": 0.3
     for (const auto& figure : figures.items()) {
       const std::string tag = figure.key().substr(1);
@@ -70,11 +71,11 @@ void write_report(ExperimentSetup& setup, const Metrics& test, const Description
   add_curves(report, history, "Accuracy, %", "accuracy", 100);
   add_curves(report, history, "Loss", "loss", 1);
   add_sweep(report, result.value("sweep", Description::array()));
-  std::vector<std::string> classes;
-  while (std::ssize(classes) < test.confusion.size(0)) {
-    classes.push_back(setup.class_name(std::ssize(classes)));
+  if (const size_t count = test.confusion.size(0); count <= Report::kMaxClasses) {
+    std::vector<std::string> classes;
+    while (classes.size() < count) classes.push_back(setup.class_name(std::ssize(classes)));
+    report.add_confusion(classes, numbers_of(test.confusion));
   }
-  report.add_confusion(classes, numbers_of(test.confusion));
   auto firing = test.firing;
   for (auto& layer : firing) layer.second *= 100;
   report.add_bars("Neurons firing in a step", firing, "%");

@@ -3,9 +3,13 @@
 #include <c10/util/ScopeExit.h>
 
 #include "experiment/finetune.h"
+#include "experiment/relayed_batches.h"
+#include "experiment/training_checks.h"
+#include "experiment/training_identity.h"
 #include "experiment/training_report.h"
 #include "files/text.h"
 #include "snn/io/inspect.h"
+#include "tensors/assignment.h"
 
 namespace snn {
 namespace {
@@ -52,8 +56,9 @@ class TrainingRun {
         trainer_(setup.trainer()),
         training_(setup.data().training()),
         test_(setup.data().test()),  // missing data shows before the folder is touched
-        checkpoint_(setup.checkpoint()),
-        run_(setup.config().source().stem(), options, setup.context()) {}
+        run_(setup.config().source().stem(), options, setup.context()),
+        identity_(setup, run_.path()),
+        checkpoint_(identity_.recorded_in(setup.checkpoint())) {}
 
   Description execute() {
     start();
@@ -62,7 +67,7 @@ class TrainingRun {
     figures_["out"] = run_.path().string();
     const Description result = test();
     // The report and the test of best.pt have changed the network.
-    if (std::filesystem::exists(run_.last_checkpoint())) setup_.resume(run_.last_checkpoint());
+    setup_.checkpoint().load(run_.last_checkpoint());
     return run_.stopping() ? figures_ : result;
   }
 
@@ -73,12 +78,21 @@ class TrainingRun {
   }
 
   void start() {
-    resumed_ = run_.resume([&](const std::filesystem::path& file) {
-      setup_.resume(file);
-      write_metrics();
+    identity_.expect_same_on_all_ranks(run_);
+    const bool resumed = run_.resume([&](const std::filesystem::path& file) {
+      run_.ranks().together([&] {
+        const Value contents = read_value(file);
+        identity_.expect_same_as(contents, file);
+        setup_.checkpoint().restore(contents, file);
+      });
+      saved_batches_ = trainer_.batches();
       return position();
     });
-    if (!resumed_ && setup_.original && trainer_.batches() == 0) re_estimate_norms(setup_, run_);
+    check_before_training(setup_, options_, run_);
+    if (!resumed && setup_.original && trainer_.batches() == 0) re_estimate_norms(setup_, run_);
+    run_.start();
+    if (resumed) write_metrics();
+    run_.write([&](RunFolder& folder) { identity_.stage_listing(folder); });
     run_.say(concat("training on ", training_.samples(), " samples; results go to ",
                     run_.path().string()));
   }
@@ -90,10 +104,8 @@ class TrainingRun {
     const auto detach =
         c10::make_scope_exit([this] { setup_.on_batch = setup_.on_epoch = nullptr; });
     try {
-      const int64_t epochs_before = trainer_.epochs();
-      const bool finished =
-          options_.stop_after() != 0 && trainer_.fit(training_, setup_.data().validation());
-      if (!finished || (!resumed_ && trainer_.epochs() == epochs_before)) save("last.pt");
+      const bool finished = options_.stop_after() != 0 && fit_until_stopped();
+      if (saved_batches_ != trainer_.batches()) save();
       if (!finished) {
         write_metrics();
         run_.say_saved(position());
@@ -109,21 +121,48 @@ class TrainingRun {
     }
   }
 
+  // A stop does not wait for the validation. The training data goes back to the end of the epoch's
+  // last batch, so that the resumed run validates instead.
+  bool fit_until_stopped() {
+    struct Stopped {};
+    Loader* validation = setup_.data().validation();
+    if (validation == nullptr) return trainer_.fit(training_);
+    RelayedBatches watched(*validation, [&](const Batch& /*batch*/) {
+      if (run_.stopping()) throw Stopped();
+    });
+    after_last_batch_ = entry_values(training_.declared_state());
+    try {
+      return trainer_.fit(training_, &watched);
+    } catch (const Stopped&) {
+      Assignment(training_.declared_state(), after_last_batch_).apply();
+      return false;
+    }
+  }
+
   std::string recovery_hint() const {
-    const auto last = run_.last_checkpoint();
-    return std::filesystem::exists(last) ? ". " + last.string() + " is the last good checkpoint"
-                                         : "";
+    if (!run_.has_saved()) return "";
+    return ". " + run_.last_checkpoint().string() + " is the last good checkpoint";
+  }
+
+  // `Trainer::running` knows this too, but builds a confusion matrix.
+  int64_t samples_in_epoch() const {
+    const Description& history = trainer_.history();
+    const int64_t before = history.empty() ? 0 : history.back()["batches"].get<int64_t>();
+    return std::min((trainer_.batches() - before) * training_.options.batch_size(),
+                    training_.samples());
   }
 
   // `trained` counts the batches since this run started or resumed.
   void end_batch(int64_t trained) {
     if (options_.profile()) figures_["profile"] = profile_of(trainer_.network());
-    const Metrics metrics = trainer_.running();
-    run_.progress({epoch_name(trainer_.epochs() + 1), "samples", metrics.samples,
-                   training_.samples(), [&] { return summary_of(metrics.describe()); }});
+    const int64_t samples = samples_in_epoch();
+    if (samples == training_.samples())
+      after_last_batch_ = entry_values(training_.declared_state());
+    run_.progress({epoch_name(trainer_.epochs() + 1), "samples", samples, training_.samples(),
+                   [&] { return summary_of(trainer_.running().describe()); }});
     if (run_.stopping() || trained == options_.stop_after()) return trainer_.stop();
     const auto every = options_.checkpoint_every();
-    if (every && trainer_.batches() % *every == 0) save("last.pt");
+    if (every && trainer_.batches() % *every == 0) save();
   }
 
   void end_epoch() {
@@ -135,23 +174,25 @@ class TrainingRun {
                     fixed_point(train["samples"].get<double>() / train["seconds"].get<double>(), 0),
                     " samples/s"));
     if (validated) check_firing(epoch["validation"]);
-    if (best_epoch(trainer_.history()) == trainer_.epochs()) save("best.pt");
-    save("last.pt");
+    save(best_epoch(trainer_.history()) == trainer_.epochs());
     write_metrics();
   }
 
-  void save(const std::string& name) const {
-    run_.write([&](const RunFolder& folder) {
+  void save(bool as_best = false) {
+    run_.write([&](RunFolder& folder) {
       for (const auto& weight : state_dict(trainer_.network())) {
         if (weight.value().isfinite().all().item<bool>()) continue;
         throw RunError("'", weight.key(), "' became NaN or infinite by batch ", trainer_.batches(),
                        "; lower the learning rate");
       }
-      checkpoint_.save(folder / name);
+      const auto best = folder / "best.pt";
+      if (as_best) checkpoint_.save(run_.has_saved() ? best : folder.stage(best));
     });
+    run_.save(checkpoint_);
+    saved_batches_ = trainer_.batches();
   }
 
-  void write_metrics() const {
+  void write_metrics() {
     run_.write([&](const RunFolder& folder) { log_epochs(trainer_.history(), folder); });
   }
 
@@ -165,8 +206,8 @@ class TrainingRun {
     run_.write([&](const RunFolder& folder) { write_report(setup_, metrics, result, folder); });
     if (const auto file = run_.path() / "best.pt"; std::filesystem::exists(file)) {
       const int64_t best = best_epoch(trainer_.history());
-      const bool same = best == trainer_.epochs() && trainer_.running().samples == 0;
-      if (!same) setup_.resume(file);
+      const bool same = best == trainer_.epochs() && samples_in_epoch() == 0;
+      if (!same) setup_.checkpoint().load(file);
       result["best"] = {
           {"epoch", best},
           {"accuracy", same ? metrics.accuracy : setup_.evaluate(test_, "test", run_).accuracy}};
@@ -178,10 +219,12 @@ class TrainingRun {
   const TrainingRunOptions& options_;
   Trainer& trainer_;
   Loader &training_, &test_;
-  Checkpoint checkpoint_;
   Run run_;
-  bool resumed_ = false;
-  Description figures_;  // of training alone
+  TrainingIdentity identity_;
+  Checkpoint checkpoint_;
+  std::optional<int64_t> saved_batches_;
+  Value::Dict after_last_batch_;  // the position of the training data
+  Description figures_;           // of training alone
 };
 
 }  // namespace

@@ -1,7 +1,6 @@
 #include "snn/io/store.h"
 
 #include <fcntl.h>
-#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -9,7 +8,8 @@
 #include <cerrno>
 #include <system_error>
 
-#include "snn/core/error.h"
+#include "files/file_lock.h"
+#include "files/files.h"
 
 namespace snn {
 namespace {
@@ -20,15 +20,13 @@ std::string last_error() { return std::generic_category().message(errno); }
 
 class Descriptor {
  public:
-  explicit Descriptor(int id = -1) : id_(id) {}
+  explicit Descriptor(int id) : id_(id) {}
   Descriptor(const Descriptor&) = delete;
   Descriptor& operator=(const Descriptor&) = delete;
-  ~Descriptor() { reset(-1); }
-
-  void reset(int id) {
+  ~Descriptor() {
     if (id_ >= 0) ::close(id_);
-    id_ = id;
   }
+
   int get() const { return id_; }
 
  private:
@@ -39,25 +37,10 @@ class Descriptor {
 /// writer's file is reused by the next.
 class FileWriter : public Writer {
  public:
-  explicit FileWriter(fs::path path) : path_(std::move(path)) {
-    std::error_code error;
-    if (fs::is_symlink(path_, error)) path_ = fs::weakly_canonical(path_, error);
-    if (fs::exists(path_, error) && !fs::is_regular_file(path_, error)) {
-      throw FileError(path_.string(), ": cannot write: it exists and is not a regular file");
-    }
-    partial_ = path_.string() + ".partial";
-    folder_ = path_.has_parent_path() ? path_.parent_path() : ".";
-    fs::create_directories(folder_, error);
-    do {
-      file_.reset(::open(partial_.c_str(), O_WRONLY | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0666));
-      if (file_.get() < 0) throw FileError(path_.string(), ": cannot write: ", last_error());
-      ::flock(file_.get(), LOCK_EX);
-    } while (!holds_partial());
-    check(::ftruncate(file_.get(), 0));
-  }
-
-  ~FileWriter() override {
-    if (!committed_) ::unlink(partial_.c_str());
+  explicit FileWriter(const fs::path& path)
+      : path_(path), partial_(path.string() + ".partial", LockedFile::IfBusy::wait) {
+    copy_access(path_, partial_.path());
+    check(::ftruncate(partial_.descriptor(), 0));
   }
 
   void write(std::string_view bytes) override {
@@ -71,24 +54,14 @@ class FileWriter : public Writer {
 
   void commit() override {
     flush();
-    check(::fsync(file_.get()));
-    check(::rename(partial_.c_str(), path_.c_str()));
-    committed_ = true;
-    const Descriptor folder(::open(folder_.c_str(), O_RDONLY | O_DIRECTORY | O_CLOEXEC));
-    if (folder.get() >= 0) ::fsync(folder.get());
+    check(::fsync(partial_.descriptor()));
+    check(::rename(partial_.path().c_str(), path_.c_str()));
+    flush_to_disk(folder_of(path_));
   }
 
  private:
   static constexpr size_t kBuffer = 64 << 10;
   static constexpr off_t kWriteback = 8 << 20;
-
-  /// False if the writer before us renamed the file while we waited for its lock.
-  bool holds_partial() const {
-    struct stat held {};
-    struct stat named {};
-    return ::fstat(file_.get(), &held) == 0 && ::stat(partial_.c_str(), &named) == 0 &&
-           held.st_ino == named.st_ino;
-  }
 
   void check(ssize_t result) const {
     if (result < 0) {
@@ -104,7 +77,7 @@ class FileWriter : public Writer {
 
   void put(std::string_view bytes) {
     while (!bytes.empty()) {
-      const ssize_t count = ::write(file_.get(), bytes.data(), bytes.size());
+      const ssize_t count = ::write(partial_.descriptor(), bytes.data(), bytes.size());
       if (count < 0 && errno == EINTR) continue;
       check(count);
       bytes.remove_prefix(static_cast<size_t>(count));
@@ -113,17 +86,17 @@ class FileWriter : public Writer {
 #ifdef __linux__
     // The disk works while we produce the rest, which leaves little for fsync to wait for.
     if (written_ - started_ >= kWriteback) {
-      ::sync_file_range(file_.get(), started_, written_ - started_, SYNC_FILE_RANGE_WRITE);
+      ::sync_file_range(partial_.descriptor(), started_, written_ - started_,
+                        SYNC_FILE_RANGE_WRITE);
       started_ = written_;
     }
 #endif
   }
 
-  fs::path path_, partial_, folder_;
-  Descriptor file_;
+  fs::path path_;
+  LockedFile partial_;
   std::string pending_;
   off_t written_ = 0, started_ = 0;
-  bool committed_ = false;
 };
 
 class MemoryWriter : public Writer {
@@ -179,7 +152,9 @@ Bytes FileStore::open(const fs::path& path) {
 }
 
 std::unique_ptr<Writer> FileStore::create(const fs::path& path) {
-  return std::make_unique<FileWriter>(path);
+  const fs::path target = follow_links(path);
+  expect_replaceable(target);
+  return writing(path, [&] { return std::make_unique<FileWriter>(target); });
 }
 
 Bytes MemoryStore::open(const fs::path& path) {

@@ -9,6 +9,8 @@
 namespace snn {
 namespace {
 
+constexpr std::string_view kHexDigits = "0123456789abcdef";
+
 void append_utf8(std::string& text, uint32_t code) {
   const int extra = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
   constexpr std::array<uint32_t, 4> kLead = {0, 0xC0, 0xE0, 0xF0};
@@ -28,6 +30,23 @@ size_t character_size(std::string_view text) {
   std::string shortest;
   append_utf8(shortest, code);
   return shortest == text.substr(0, size) && code <= 0x10FFFF && code >> 11 != 0x1B ? size : 0;
+}
+
+// UTF-8 sorts as its code points do.
+bool is_control(std::string_view character) {
+  const auto within = [&](uint32_t first, uint32_t last) {
+    std::string low, high;
+    append_utf8(low, first);
+    append_utf8(high, last);
+    return character >= low && character <= high;
+  };
+  if (character.size() == 1) return character[0] < ' ' || character[0] == '\x7F';
+  return within(0x80, 0x9F) || within(0x2028, 0x202E) || within(0x2066, 0x2069);
+}
+
+bool starts_with_escape(std::string_view text) {
+  return text.size() >= 4 && text.starts_with("\\x") &&
+         text.substr(2, 2).find_first_not_of(kHexDigits) == std::string_view::npos;
 }
 
 Bytes from_utf16(const Bytes& file, bool big_endian) {
@@ -100,6 +119,25 @@ std::string restore_stray_bytes(std::string_view text) {
         text.size() >= 3 && (text.starts_with("\xED\xB2") || text.starts_with("\xED\xB3"));
     result += escaped ? static_cast<char>((text[1] & 3) << 6 | (text[2] & 0x3F)) : text[0];
     text.remove_prefix(escaped ? 3 : 1);
+  }
+  return result;
+}
+
+std::string spell_out(std::string_view text, Spelling spelling) {
+  std::string result;
+  result.reserve(text.size());
+  while (!text.empty()) {
+    const size_t size = character_size(text);
+    const std::string_view character = text.substr(0, std::max<size_t>(size, 1));
+    if (size == 0 || starts_with_escape(text) ||
+        (spelling == Spelling::for_people && is_control(character))) {
+      for (const uint8_t byte : character) {
+        result += {'\\', 'x', kHexDigits[byte >> 4], kHexDigits[byte & 15]};
+      }
+    } else {
+      result += character;
+    }
+    text.remove_prefix(character.size());
   }
   return result;
 }

@@ -17,6 +17,13 @@ bool is_utf8(std::string_view text);
 std::string escape_stray_bytes(std::string_view text);
 std::string restore_stray_bytes(std::string_view text);
 
+/// What `spell_out` escapes: bytes that are not UTF-8, and for people also the characters that
+/// command a terminal, break a line or turn the direction of text.
+enum class Spelling : uint8_t { utf8, for_people };
+
+/// Writes those bytes as `\xHH`, and likewise a backslash that could be taken for such an escape.
+std::string spell_out(std::string_view text, Spelling spelling);
+
 /// `text` without blanks at either end.
 std::string_view trim(std::string_view text);
 

@@ -106,15 +106,21 @@ void MusicMemory::build_teacher() {
   }
 }
 
-bool MusicMemory::learn(const std::string& name, const Melody& melody) {
-  check_melody(melody);
-  const Tensor words = code_words(melody, 0);
+std::optional<std::string> MusicMemory::free_name(const std::string& name,
+                                                  const Tensor& words) const {
   std::string unique = name;
   for (int copy = 2;; unique = concat(name, " (", copy++, ")")) {
     const auto same = std::ranges::find(names_, unique);
-    if (same == names_.end()) break;
-    if (codes_[same - names_.begin()].equal(words)) return false;
+    if (same == names_.end()) return unique;
+    if (codes_[same - names_.begin()].equal(words)) return std::nullopt;
   }
+}
+
+bool MusicMemory::learn(const std::string& name, const Melody& melody) {
+  check_melody(melody);
+  const Tensor words = code_words(melody, 0);
+  const auto unique = free_name(name, words);
+  if (!unique) return false;
 
   if (!teacher_) build_teacher();
   // Each population is driven to fire its beat's word, and the rules see both ends of each link.
@@ -128,7 +134,7 @@ bool MusicMemory::learn(const std::string& name, const Melody& melody) {
   weights_.push_back(torch::stack(learned));
   for (const Tensor& weight : learned) weight.zero_();
 
-  names_.push_back(unique);
+  names_.push_back(*unique);
   codes_.push_back(words);
   layers_.clear();
   return true;
@@ -189,7 +195,7 @@ std::vector<SongMatch> MusicMemory::recognize(const Melody& query,
   return matches;
 }
 
-void MusicMemory::save(const std::filesystem::path& library) const {
+void MusicMemory::write(const std::filesystem::path& library) const {
   const auto stacked = [](const std::vector<Tensor>& parts) {
     return parts.empty() ? torch::empty({0}) : torch::stack(parts);
   };
@@ -222,6 +228,7 @@ MusicMemory MusicMemory::load(const std::filesystem::path& library) {
     };
     memory.codes_ = rows("codes", {beats, units});
     memory.weights_ = rows("weights", {beats - 1, units, units});
+    memory.origin_ = std::filesystem::absolute(library);
     return memory;
   });
 }

@@ -1,6 +1,7 @@
 // Learning a folder of songs into a library file.
 
 #include "checkpoint/descriptions.h"
+#include "files/file_lock.h"
 #include "music/formats/midi_file.h"
 #include "snn/io/music.h"
 
@@ -23,17 +24,18 @@ std::vector<fs::path> midi_files(const fs::path& folder) {
   return files;
 }
 
-/// A name in valid UTF-8, whatever the file system gave.
 std::string song_name(const fs::path& file, const fs::path& folder) {
-  const Description name =
-      (file == folder ? file.filename() : file.lexically_relative(folder)).string();
-  return Description::parse(name.dump(-1, ' ', false, Description::error_handler_t::replace));
+  return file == folder ? file.filename() : file.lexically_relative(folder);
 }
 
 }  // namespace
 
 MusicMemory MusicMemory::open(const fs::path& library, const Description& settings) {
-  if (!fs::exists(library)) return MusicMemory(MusicOptions::from(settings));
+  if (!fs::exists(library)) {
+    MusicMemory empty(MusicOptions::from(settings));
+    empty.origin_ = fs::absolute(library);
+    return empty;
+  }
   MusicMemory saved = load(library);
   MusicOptions options = saved.options();
   options.parse(settings);
@@ -41,6 +43,23 @@ MusicMemory MusicMemory::open(const fs::path& library, const Description& settin
   if (difference.empty()) return saved;
   throw Error(library.string(), " was made with other options (", difference,
               "); drop them, or start a new library");
+}
+
+void MusicMemory::save(const fs::path& library) const {
+  const auto lock = lock_beside(library, LockedFile::IfBusy::wait);
+  std::error_code absent;
+  if (!fs::equivalent(library, origin_, absent)) return write(library);
+  MusicMemory all = open(library, options_.describe());
+  for (size_t song = 0; song < names_.size(); ++song) {
+    const bool kept = song < all.names_.size() && all.names_[song] == names_[song] &&
+                      all.codes_[song].equal(codes_[song]);
+    const auto name = kept ? std::nullopt : all.free_name(names_[song], codes_[song]);
+    if (!name) continue;
+    all.names_.push_back(*name);
+    all.codes_.push_back(codes_[song]);
+    all.weights_.push_back(weights_[song]);
+  }
+  all.write(library);
 }
 
 MusicMemory::FolderReport MusicMemory::learn_folder(const fs::path& folder) {

@@ -2,11 +2,14 @@
 
 #include <torch/types.h>
 
+#include <random>
+
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "config/formats/document.h"
 #include "config/formats/document_writer.h"
 #include "dotted.h"
+#include "files/file_lock.h"
 #include "files/files.h"
 #include "files/hdf5_file.h"
 #include "network_files/network_document.h"
@@ -21,7 +24,7 @@ namespace {
 namespace fs = std::filesystem;
 
 template <class AnyFolderOptions>
-fs::path folder_of(const AnyFolderOptions& options) {
+fs::path network_folder(const AnyFolderOptions& options) {
   options.validate();
   const fs::path name = options.name();
   if (name.empty() || name != name.filename() || name == "." || name == "..") {
@@ -81,6 +84,61 @@ Model load_document(const Description& document, const SideFiles& files, const f
   return model;
 }
 
+SavedNetwork describe_model(const Model& model, const fs::path& path, const std::string& folder,
+                            const NetworkSaveOptions& options) {
+  SavedNetwork saved = options.dialect() == "spaic"
+                           ? to_spaic(model, options.name(), options.weights(), folder)
+                           : to_document(model, options.weights(), folder);
+  saved.path = path;
+  return saved;
+}
+
+/// The text file goes last, so it never names a file that is not yet there.
+void write_network(const SavedNetwork& saved, const NetworkSaveOptions& options) {
+  const std::string text = (options.format() == "json" ? format_json : format_yaml)(saved.document);
+  for (const auto& [name, content] : saved.files)
+    write_value(saved.path.parent_path() / name, content);
+  write_file(saved.path, text);
+}
+
+/// The same network in another format: a loader might take it, though it has the same weights'
+/// folder as `text_file`.
+void remove_twins(const fs::path& text_file) {
+  for (const char* extension : {".json", ".yml", ".yaml"}) {
+    const fs::path twin = fs::path(text_file).replace_extension(extension);
+    if (twin == text_file || weights_folder(twin) != weights_folder(text_file)) continue;
+    try {
+      if (fs::is_regular_file(twin) && is_model_file(twin)) fs::remove(twin);
+    } catch (const FileError&) {
+      continue;  // it is no network, so it is the user's
+    }
+  }
+}
+
+/// Replaces several files as if at once. The text file is first switched to a spare copy of the
+/// new weights, so that no text file names the old ones while they are overwritten.
+void replace_network(const Model& model, const SavedNetwork& saved,
+                     const NetworkSaveOptions& options) {
+  constexpr std::string_view kSpare = ".spare-";
+  const fs::path root = saved.path.parent_path();
+  const std::string folder = weights_folder(saved.path);
+  expect_replaceable(saved.path);
+  for (const auto& file : saved.files) expect_replaceable(root / file.first);
+
+  const std::string spare = concat(folder, "/", kSpare, std::hex, std::random_device()());
+  writing(root / folder, [&] {
+    fs::create_directory(root / spare);
+    std::error_code unsupported;
+    fs::permissions(root / spare, fs::perms::owner_all, unsupported);
+  });
+  write_network(describe_model(model, saved.path, spare, options), options);
+  remove_twins(saved.path);
+  write_network(saved, options);
+  for (const auto& entry : fs::directory_iterator(root / folder)) {
+    if (entry.path().filename().string().starts_with(kSpare)) fs::remove_all(entry.path());
+  }
+}
+
 }  // namespace
 
 // Files that share a folder must not share their weights.
@@ -92,25 +150,24 @@ std::string weights_folder(const fs::path& text_file) {
 SavedNetwork save_network_as(const Model& model, const fs::path& path,
                              const NetworkSaveOptions& options) {
   options.validate();
-  const std::string folder = weights_folder(path);
-  SavedNetwork saved = options.dialect() == "spaic"
-                           ? to_spaic(model, options.name(), options.weights(), folder)
-                           : to_document(model, options.weights(), folder);
-  saved.path = path;
+  SavedNetwork saved = describe_model(model, path, weights_folder(path), options);
   if (!options.write()) return saved;
-  const std::string text = (options.format() == "json" ? format_json : format_yaml)(saved.document);
-  for (const auto& [name, content] : saved.files) write_value(path.parent_path() / name, content);
-  write_file(path, text);
+  const fs::path weights = path.parent_path() / weights_folder(path);
+  const LockedFile lock = writing(
+      path, [&] { return LockedFile(weights.string() + ".lock", LockedFile::IfBusy::wait); });
+  if (!saved.files.empty() && fs::is_directory(weights)) {
+    replace_network(model, saved, options);
+  } else {
+    write_network(saved, options);
+  }
   return saved;
 }
 
 SavedNetwork network_save(const Model& model, const NetworkSaveOptions& options) {
-  const bool json = options.format() == "json";
-  const fs::path folder = folder_of(options);
-  SavedNetwork saved =
-      save_network_as(model, folder / (options.name() + (json ? ".json" : ".yml")), options);
-  // The loader would take a file of the other format for this network, whose weights are gone.
-  if (options.write()) fs::remove(folder / (options.name() + (json ? ".yml" : ".json")));
+  const char* extension = options.format() == "json" ? ".json" : ".yml";
+  const fs::path file = network_folder(options) / (options.name() + extension);
+  SavedNetwork saved = save_network_as(model, file, options);
+  if (options.write()) remove_twins(file);
   return saved;
 }
 
@@ -128,7 +185,13 @@ Model network_load(const fs::path& path, const NetworkLoadOptions& options) {
   const auto beside = [&](const std::string& name) {
     return read_value(file_within(file->parent_path(), name));
   };
-  return load_document(read_document(*file).root, beside, *file, options);
+  std::error_code none;
+  const auto written = fs::last_write_time(*file, none);
+  Model model = load_document(read_document(*file).root, beside, *file, options);
+  if (fs::last_write_time(*file, none) != written) {
+    throw FileError(file->string(), ": it was saved again while it was being read; try again");
+  }
+  return model;
 }
 
 Model network_load(const SavedNetwork& saved, const NetworkLoadOptions& options) {
@@ -140,7 +203,7 @@ Model network_load(const SavedNetwork& saved, const NetworkLoadOptions& options)
 }
 
 StateDict save_state(const torch::nn::Module& network, const StateOptions& options) {
-  const fs::path file = folder_of(options) / "parameters" / kWeightsFile;
+  const fs::path file = network_folder(options) / "parameters" / kWeightsFile;
   const Value::Dict weights = options.dialect() == "spaic"
                                   ? spaic_parameters(network, options.name())
                                   : entry_values(weight_entries(network));
@@ -160,7 +223,7 @@ void state_from_dict(torch::nn::Module& network, const StateDict& state,
 }
 
 void state_from_dict(torch::nn::Module& network, const StateOptions& options) {
-  const fs::path file = folder_of(options) / "parameters" / kWeightsFile;
+  const fs::path file = network_folder(options) / "parameters" / kWeightsFile;
   const Value saved = read_value(file);
   at_place(file.string(), [&] {
     StateDict state;

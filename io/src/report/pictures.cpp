@@ -95,7 +95,8 @@ std::vector<double> numbers_of(const Tensor& tensor) {
   return {first, first + dense.numel()};
 }
 
-void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps) {
+void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps,
+                  const std::function<bool()>& stopping) {
   constexpr int64_t kMaxNeurons = 512, kMaxSteps = 2000;
   std::vector<Watched> layers;
   std::vector<std::string> firing;
@@ -105,7 +106,7 @@ void add_activity(Report& report, Module& network, const Tensor& input, int64_t 
     layers.push_back({path, module});
     if (module->spiking()) firing.push_back(path);
   }
-  for (int64_t t = 0; t < std::min(steps, kMaxSteps); ++t) {
+  for (int64_t t = 0; t < std::min(steps, kMaxSteps) && !(stopping && stopping()); ++t) {
     NamedInputs inputs;
     if (input.defined()) inputs.emplace_back("", input[t].to(network.placement().device));
     const NamedOutputs outputs = network.run(inputs, firing, 1);

@@ -11,8 +11,10 @@ namespace snn {
 std::vector<double> numbers_of(const Tensor& tensor);
 
 /// Runs `steps` steps, of one sample `[T, 1, ...]` or of no input if that is undefined, and adds a
-/// raster and some voltage traces for each population. The network continues from its state.
-void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps);
+/// raster and some voltage traces for each population. The network continues from its state,
+/// and runs no further step once `stopping` says so.
+void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps,
+                  const std::function<bool()>& stopping = nullptr);
 
 /// Adds the weights of each connection. One that reads the `[C, H, W]` pixels of the input shows an
 /// image for each target.

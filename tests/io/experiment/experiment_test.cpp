@@ -99,7 +99,8 @@ TEST_F(Experiments, ARunTalksOnlyThroughItsCallbacks) {
   experiment.train(into("run"));
   EXPECT_EQ(testing::internal::GetCapturedStderr(), "");
   EXPECT_EQ(folder, dir_ / "run");
-  EXPECT_EQ(left, (std::map<std::string, int64_t>{{"epoch 1/1", 0}, {"test", 0}}));
+  EXPECT_EQ(left, (std::map<std::string, int64_t>{
+                      {"checking the data", 0}, {"epoch 1/1", 0}, {"test", 0}}));
   struct sigaction action {};
   sigaction(SIGTERM, nullptr, &action);
   EXPECT_EQ(action.sa_handler, SIG_DFL);

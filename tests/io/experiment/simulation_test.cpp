@@ -30,7 +30,8 @@ network:
   const auto options = SimulationRunOptions().out(dir / "run").resume(true);
   const RunContext context{.on_progress = [&](const RunProgress& now) { done = now.done; },
                            .should_stop = [&] { return done > 0; }};
-  EXPECT_EQ(simulate(config, options, context)["steps"], 1000);
+  EXPECT_THAT(simulate(config, options, context)["steps"].get<int>(),
+              testing::AllOf(testing::Gt(0), testing::Le(1000)));
   const Description resumed = simulate(config, options);
   EXPECT_EQ(resumed["state_hash"], whole["state_hash"]);
   EXPECT_EQ(resumed["spikes"], whole["spikes"]);

@@ -54,6 +54,8 @@ class MusicMemory {
   /// `MusicOptions`; an existing library must have been made with the same values.
   static MusicMemory open(const std::filesystem::path& library,
                           const Description& settings = Description::object());
+  /// If others have added songs to the library that this memory was opened or loaded from, the file
+  /// keeps those too.
   void save(const std::filesystem::path& library) const;
 
   /// The melody of a MIDI file, by this memory's options.
@@ -78,10 +80,14 @@ class MusicMemory {
 
  private:
   Tensor code_words(const Melody& melody, int64_t transposition) const;
+  /// The name under which a song would be added; none if it has that melody under that name.
+  std::optional<std::string> free_name(const std::string& name, const Tensor& words) const;
+  void write(const std::filesystem::path& library) const;
   void build_teacher();
   void build_chains();
 
   MusicOptions options_;
+  std::filesystem::path origin_;
   Tensor code_book_;
   std::vector<std::string> names_;
   /// For each song: `[beats, units]` and `[beats - 1, units, units]`.

@@ -32,13 +32,15 @@ struct RunContext {
   /// The processes that share the work. All of them must make the same calls.
   std::shared_ptr<Communicator> ranks = Communicator::single();
 
-  /// Called on every rank once the run has locked its folder, before any work that could be lost.
+  /// Called on every rank once the run has locked its folder and made its checks, before any work
+  /// that could be lost.
   std::function<void(const std::filesystem::path& folder)> on_start = nullptr;
   /// Called on the first rank with a line for people, such as an epoch's summary.
   std::function<void(const std::string& line)> on_message = nullptr;
   /// Called on the first rank.
   std::function<void(const RunProgress&)> on_progress = nullptr;
-  /// Polled between batches or blocks of steps. True on any rank makes the run save and return.
+  /// Polled between batches, and in a simulation every 1,000 steps or 50 ms.
+  /// True on any rank makes the run save and return.
   std::function<bool()> should_stop = nullptr;
 };
 
@@ -50,7 +52,8 @@ struct RunOptions : Options<Self> {
 
   Option<std::string> out{this, "out", "", "folder for the results; default: a new one in ./runs"};
   Option<bool> resume{this, "resume", false, "continue from the folder's last.pt, if there is one"};
-  Option<bool> overwrite{this, "overwrite", false, "replace the results of an earlier run"};
+  Option<bool> overwrite{this, "overwrite", false,
+                         "replace the results of an earlier run, at the first save"};
   Option<std::optional<int64_t>> checkpoint_every{
       this, "checkpoint_every", unset, "also save every N batches, or N steps of a simulation",
       at_least(1)};

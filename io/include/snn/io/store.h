@@ -48,7 +48,8 @@ class Store {
 };
 
 /// The file system. `open` maps the file. `create` makes missing folders and writes to a temporary
-/// file, which `commit` flushes to the disk and renames.
+/// file, which `commit` flushes to the disk and renames. Like a write in place, it follows symbolic
+/// links, keeps the file's permissions, and refuses a file that is write-protected.
 class FileStore : public Store {
  public:
   Bytes open(const std::filesystem::path& path) override;

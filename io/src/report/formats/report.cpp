@@ -7,6 +7,7 @@
 #include <numeric>
 
 #include "files/byte_reader.h"
+#include "files/text.h"
 
 namespace snn {
 namespace {
@@ -24,7 +25,8 @@ figcaption{font-weight:600;margin-bottom:8px}
 svg,img{display:block;width:100%}img{image-rendering:pixelated;max-height:520px;object-fit:contain}
 svg text{font-size:12px;fill:#566170}
 p{margin:4px 0 0;font-size:13px}p span{margin-right:12px;display:inline-block}
-table{width:100%;border-collapse:collapse;font-size:13px}th{font-weight:400;text-align:left}
+table{width:100%;border-collapse:collapse;font-size:13px}
+th{font-weight:400;text-align:left;white-space:pre-wrap}
 .bars th{width:40%}.bars td:last-child{width:1%;white-space:nowrap;text-align:right}
 .bars div{height:12px;background:#2166ac}.bars td{padding:3px 6px}
 .matrix{font-size:11px;overflow-wrap:normal}.matrix td,.matrix thead th{text-align:center;padding:5px 1px;width:7%}
@@ -32,7 +34,7 @@ table{width:100%;border-collapse:collapse;font-size:13px}th{font-weight:400;text
 
 std::string escape_html(std::string_view text) {
   std::string result;
-  for (const char c : text) {
+  for (const char c : spell_out(text, Spelling::for_people)) {
     const bool special = std::string_view("&<>\"'").find(c) != std::string_view::npos;
     result += special ? concat("&#", int{c}, ";") : std::string(1, c);
   }
@@ -227,10 +229,10 @@ void Report::add_bars(const std::string& title,
 
 void Report::add_confusion(const std::vector<std::string>& classes,
                            const std::vector<double>& counts) {
-  constexpr size_t kMaxTable = 24, kMaxImage = 1024;
+  constexpr size_t kMaxTable = 24;
   const std::string title = "Test samples: true class by row, predicted by column";
   const size_t size = classes.size();
-  if (size == 0 || size > kMaxImage) return;
+  if (size == 0 || size > kMaxClasses) return;
   std::vector<double> shares;
   for (auto row = counts.begin(); row != counts.end(); row += std::ssize(classes)) {
     const double total = std::max(1.0, std::accumulate(row, row + std::ssize(classes), 0.0));

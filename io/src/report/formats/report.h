@@ -17,6 +17,8 @@ class Report {
 
   /// The most spikes that a raster shows.
   static constexpr size_t kMaxMarks = 20'000;
+  /// The most classes whose confusion matrix is shown.
+  static constexpr size_t kMaxClasses = 1024;
 
   explicit Report(std::string title) : title_(std::move(title)) {}
 

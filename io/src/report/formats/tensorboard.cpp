@@ -1,6 +1,7 @@
 #include "report/formats/tensorboard.h"
 
 #include "files/byte_reader.h"
+#include "files/text.h"
 
 namespace snn {
 namespace {
@@ -49,12 +50,19 @@ std::string proto_field(int number, Real value) {
 }  // namespace
 
 // Event {wall_time = 1, step = 2, file_version = 3,
-//        summary = 5 {value = 1 {tag = 1, simple_value = 2}}}
-std::string tensorboard_events(const std::vector<LoggedScalar>& scalars) {
+//        summary = 5 {value = 1 {tag = 1, simple_value = 2}}, session_log = 7 {status = 1}}
+std::string tensorboard_events(const std::vector<LoggedScalar>& scalars, bool restart) {
   const double start = scalars.empty() ? 0 : scalars[0].time;
   std::string file = tf_record(proto_field(1, start) + proto_field(3, "brain.Event:2"));
+  if (restart) {
+    constexpr int64_t kStart = 1;
+    const std::string session =
+        tf_record(proto_field(1, start) + proto_field(7, proto_field(1, kStart)));
+    file += session + session;  // TensorBoard takes only a second start for a restart
+  }
   for (const auto& [tag, step, time, value] : scalars) {
-    const std::string named = proto_field(1, tag) + proto_field(2, static_cast<float>(value));
+    const std::string named = proto_field(1, spell_out(tag, Spelling::for_people)) +
+                              proto_field(2, static_cast<float>(value));
     file += tf_record(proto_field(1, time) + proto_field(2, step) +
                       proto_field(5, proto_field(1, named)));
   }

@@ -14,7 +14,8 @@ struct LoggedScalar {
   double value;
 };
 
-/// The bytes of a TensorBoard event file. More scalars only add to their end.
-std::string tensorboard_events(const std::vector<LoggedScalar>& scalars);
+/// The bytes of a TensorBoard event file. More scalars only add to their end. With `restart`, a
+/// TensorBoard that is open forgets what it has read from the folder's earlier files.
+std::string tensorboard_events(const std::vector<LoggedScalar>& scalars, bool restart = false);
 
 }  // namespace snn

@@ -1,0 +1,72 @@
+#include "events/class_folders.h"
+
+#include <map>
+
+#include "events/formats/event_decoder.h"
+#include "files/text.h"
+
+namespace snn {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::string commonest_extension(const std::vector<ClassFolder>& classes) {
+  std::map<std::string, std::pair<bool, int64_t>> ranks;  // known ones first, then by their count
+  for (const ClassFolder& one : classes) {
+    for (const fs::path& file : one.files) {
+      auto& [known, count] = ranks[extension_of(file)];
+      if (count++ == 0) known = has_event_extension(file) && extension_of(file) != ".txt";
+    }
+  }
+  const auto most = std::ranges::max_element(ranks, {}, [](auto& item) { return item.second; });
+  return most == ranks.end() ? "" : most->first;
+}
+
+bool has_name_of_notes(const fs::path& file) {
+  const std::string name = lower_case(file.stem().native());
+  return name == "readme" || name == "license" || name == "licence";
+}
+
+bool starts_with_events(const fs::path& file, const EventHints& hints) {
+  try {
+    return !EventReader(file, hints).next().empty();
+  } catch (const FileError&) {
+    return false;
+  }
+}
+
+}  // namespace
+
+std::vector<ClassFolder> recordings_by_class(const fs::path& root, const EventHints& hints) {
+  std::vector<ClassFolder> classes;
+  for (const auto& entry : list_folder(root)) {
+    if (fs::is_directory(entry)) classes.push_back({entry, list_folder(entry)});
+  }
+  // A file of the usual kind is taken on trust. An odd one must show that it is a recording.
+  const std::string usual = commonest_extension(classes);
+  const auto is_recording = [&](const fs::path& file) {
+    const bool known = has_event_extension(file), as_usual = extension_of(file) == usual;
+    if (known && as_usual && !has_name_of_notes(file)) return true;
+    return (known || as_usual) && starts_with_events(file, hints);
+  };
+  std::vector<std::string> strays;
+  for (ClassFolder& one : classes) {
+    std::erase_if(one.files, [&](const fs::path& file) {
+      if (is_recording(file)) return false;
+      strays.push_back(file.lexically_relative(root));
+      return true;
+    });
+  }
+  if (!strays.empty()) {
+    constexpr size_t kShown = 5;
+    std::string names;
+    for (size_t k = 0; k < std::min(kShown, strays.size()); ++k)
+      names += (k ? ", " : "") + strays[k];
+    warn_once(
+        concat(root.string(), ": skipped what is not a recording: ", names,
+               strays.size() > kShown ? concat(" and ", strays.size() - kShown, " more") : ""));
+  }
+  return classes;
+}
+
+}  // namespace snn

@@ -1,0 +1,73 @@
+#include "experiment/training_checks.h"
+
+namespace snn {
+namespace {
+
+constexpr const char* kChecking = "checking the data";
+
+int64_t classes_in(const Dataset& samples) {
+  int64_t count = 0;
+  for (int64_t i = 0; i < samples.size(); ++i) count = std::max(count, samples.label(i) + 1);
+  return count;
+}
+
+// The network must take the first sample, and have a score for each class. The readout 'assigned'
+// has no scores before training.
+void check_fit(Trainer& trainer, Loader& samples) {
+  if (trainer.options.readout() == "assigned") return;
+  samples.rewind();
+  const int64_t scores = trainer.predict(samples.next()->input.narrow(1, 0, 1)).size(1);
+  const int64_t classes = classes_in(samples.dataset());
+  if (classes <= scores) return;
+  throw ShapeError("the data has the label ", classes - 1, ", but the network tells only ", scores,
+                   " classes apart; give its last layer an output for each");
+}
+
+// What is read here stays in the loader's cache for the real pass.
+void read_through(Loader& samples, const RunChannel& channel) {
+  int64_t done = 0;
+  samples.rewind();
+  for (const Batch& batch : samples) {
+    channel.progress({kChecking, "samples", done += batch.labels.size(0), samples.samples()});
+  }
+}
+
+void check_class_count(ExperimentSetup& setup) {
+  const auto stated = setup.trainer().options.classes();
+  const int64_t found = classes_in(setup.data().training().dataset());
+  setup.config().read("train", [&](const Description& /*tree*/) {
+    if (!stated || *stated >= found) return;
+    throw OptionError({"classes"}, concat("is ", *stated, ", but the data has ", found,
+                                          " classes; leave it unset"));
+  });
+}
+
+}  // namespace
+
+void check_before_training(ExperimentSetup& setup, const TrainingRunOptions& options,
+                           const Run& run) {
+  ExperimentData& data = setup.data();
+  run.ranks().together([&] {
+    if (!run.has_saved()) check_class_count(setup);
+    for (Loader* samples : {data.validation(), &data.test()}) {
+      if (samples == nullptr) continue;
+      check_fit(setup.trainer(), *samples);
+      read_through(*samples, run);
+    }
+    data.picture_shape();
+    for (const double level : options.sweep_noise()) data.noisy_test(level)->next();
+    if (setup.original) {
+      data.test().rewind();
+      setup.original->trainer().predict(data.test().next()->input.narrow(1, 0, 1));
+    }
+    // The first epoch reads the training data, but a save within it would replace the old results.
+    if (!run.overwriting()) return;
+    const Dataset& training = data.training().dataset();
+    for (int64_t i = 0; i < training.size(); ++i) {
+      training.get(i);
+      run.progress({kChecking, "samples", i + 1, training.size()});
+    }
+  });
+}
+
+}  // namespace snn
