@@ -96,6 +96,8 @@ TEST(Launchers, EveryRankMustSeeTheSameFolderAndData) {
   fs::remove(other / "bars/low/2.csv");
   EXPECT_THAT(launch(concat("train tiny.yaml --out ", dir / "shared")),
               HasSubstr("rank 1: its data is not that of rank 0"));
+  EXPECT_THAT(launch(concat("eval ", dir / "run/last.pt", " --config tiny.yaml")),
+              HasSubstr("rank 1: its data is not that of rank 0"));
 }
 
 TEST(Launchers, ASignalToMpirunSavesASlowSimulation) {

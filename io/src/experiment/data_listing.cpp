@@ -23,11 +23,6 @@ std::string labels_text(const std::vector<int64_t>& labels) {
 
 }  // namespace
 
-DataListing::DataListing(const Dataset& training, const Dataset& test, const fs::path& root) {
-  add("train", training, root);
-  add("test", test, root);
-}
-
 void DataListing::add(const char* split, const Dataset& samples, const fs::path& root) {
   const auto* in_files = dynamic_cast<const FileDataset*>(&samples);
   std::map<std::string, std::vector<int64_t>> labels;  // by file

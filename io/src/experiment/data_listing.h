@@ -10,8 +10,8 @@ namespace snn {
 /// that has moved.
 class DataListing {
  public:
-  /// Lists both splits, by their paths from `root`.
-  DataListing(const Dataset& training, const Dataset& test, const std::filesystem::path& root);
+  /// Lists a split's files, by their paths from `root`.
+  void add(const char* split, const Dataset& samples, const std::filesystem::path& root);
 
   /// A line for each file: its name, a tab, and its split, labels, size and checksum.
   std::string text() const;
@@ -20,8 +20,6 @@ class DataListing {
   std::vector<std::string> changes_since(const std::string& earlier) const;
 
  private:
-  void add(const char* split, const Dataset& samples, const std::filesystem::path& root);
-
   std::map<std::string, std::string> facts_;  // by printable name
 };
 

@@ -6,6 +6,7 @@
 #include "experiment/finetune.h"
 #include "experiment/predict.h"
 #include "experiment/training_run.h"
+#include "tensors/assignment.h"
 
 namespace snn {
 namespace {
@@ -73,6 +74,10 @@ Description Experiment::test() {
   }
   RunChannel channel(setup_->context());
   Loader& samples = setup_->data().test();
+  if (channel.ranks().size() > 1) {
+    channel.expect_agreement("model", state_hash(weight_entries(*network())));
+    channel.expect_agreement("data", DataListing::digest_of(setup_->data().test_listing().text()));
+  }
   expect_known_classes(*setup_, samples.dataset());
   const Metrics metrics = setup_->evaluate(samples, "test", channel);
   if (metrics.samples < samples.samples()) {

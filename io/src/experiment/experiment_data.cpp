@@ -123,8 +123,16 @@ Loader& ExperimentData::test() {
 
 DataListing ExperimentData::listing() {
   training();
+  DataListing both = test_listing();
+  both.add("train", *whole_training_, folder());
+  return both;
+}
+
+DataListing ExperimentData::test_listing() {
   test();
-  return {*whole_training_, *whole_test_, folder()};
+  DataListing listing;
+  listing.add("test", *whole_test_, folder());
+  return listing;
 }
 
 const DataOptions::List& ExperimentData::test_transforms() const {

@@ -17,6 +17,7 @@ class ExperimentData {
   Loader& test();
   /// The whole training and test splits, whatever part of them is used.
   DataListing listing();
+  DataListing test_listing();
 
   /// The test data with `RandomNoise` at another level.
   std::unique_ptr<Loader> noisy_test(double level);

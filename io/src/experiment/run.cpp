@@ -42,6 +42,14 @@ bool RunChannel::stopping() {
   return stopping_;
 }
 
+void RunChannel::expect_agreement(const std::string& what, const std::string& digest) const {
+  const auto all = ranks().gather(digest);
+  ranks().together([&] {
+    if (digest == all[0]) return;
+    throw Error("its ", what, " is not that of rank 0; give every rank the same files and flags");
+  });
+}
+
 Run::Run(const std::string& name, const std::string& out, bool resume, bool overwrite, bool profile,
          const RunContext& context)
     : RunChannel(context), resume_(resume), profile_(profile) {
@@ -65,14 +73,6 @@ void Run::expect_shared_folder() {
     if (folder_ || RunFolder::has_mark(path_, mark)) return;
     throw FileError("cannot see the folder ", path_.string(), " that rank 0 writes; give an --out ",
                     "that is the same place for every rank, on a file system that they share");
-  });
-}
-
-void Run::expect_agreement(const std::string& what, const std::string& digest) const {
-  const auto all = ranks().gather(digest);
-  ranks().together([&] {
-    if (digest == all[0]) return;
-    throw Error("its ", what, " is not that of rank 0; give every rank the same files and flags");
   });
 }
 

@@ -18,8 +18,8 @@ class RunChannel {
   void progress(const RunProgress& progress) const;
   /// Whether any rank has been asked to stop, now or earlier. Collective.
   bool stopping();
-  /// What `stopping` last said.
-  bool stopped() const { return stopping_; }
+  /// Throws unless all ranks have the same `digest` of `what`, such as "data". Collective.
+  void expect_agreement(const std::string& what, const std::string& digest) const;
 
  private:
   const RunContext* context_;
@@ -36,7 +36,11 @@ class Run : public RunChannel {
   template <class Self>
   Run(const std::string& name, const RunOptions<Self>& options, const RunContext& context)
       : Run(name, options.out(), options.resume(), options.overwrite(), options.profile(),
-            context) {}
+            context) {
+    Description flags = options.describe();
+    for (const char* path : {"out", "input", "output"}) flags[path] = flags.value(path, "").empty();
+    expect_agreement("set of flags", flags.dump());
+  }
   ~Run();
 
   const std::filesystem::path& path() const { return path_; }
@@ -45,9 +49,6 @@ class Run : public RunChannel {
   bool has_saved() const { return saved_; }
   /// Whether the folder still has the results that this run overwrites.
   bool overwriting() const { return overwriting_ && !saved_; }
-
-  /// Throws unless all ranks have the same `digest` of `what`, such as "data".
-  void expect_agreement(const std::string& what, const std::string& digest) const;
 
   /// If the run is to resume and has a checkpoint, calls `load` with that file and returns true.
   /// `load` returns how far the run had come, as in "100 batches".

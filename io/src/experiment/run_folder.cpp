@@ -27,6 +27,10 @@ bool is_result(std::string_view name) {
   return name == "last.pt" || name == "best.pt" || name == "metrics.jsonl" || name == "report.html";
 }
 
+bool is_event_file(const fs::path& result) {
+  return result.filename().native().starts_with(kScalarsFile);
+}
+
 // Sorted. A link that leads to no file yet only says where a result is to go.
 std::vector<fs::path> results_in(const fs::path& folder) {
   std::vector<fs::path> results;
@@ -104,13 +108,15 @@ void RunFolder::unlock() {
   for (const fs::path& folder : std::exchange(made_, {})) ::rmdir(folder.c_str());
 }
 
-// An open TensorBoard reads on from where it was in a file, but moves to one that sorts later.
+// An open TensorBoard reads on from where it was in a file. It moves to one that sorts later, but
+// only while the earlier one exists. So an old event file is emptied, and a new one is begun.
 void RunFolder::choose_scalars_file(bool fresh) {
   for (const fs::path& result : results_in(path_)) {
-    const std::string name = result.filename();
-    if (!name.starts_with(kScalarsFile)) continue;
+    if (!is_event_file(result)) continue;
     const auto now = std::chrono::system_clock::now().time_since_epoch();
-    scalars_file_ = fresh ? concat(kScalarsFile, ".", now / std::chrono::milliseconds(1)) : name;
+    scalars_file_ = fresh || fs::is_empty(result)
+                        ? concat(kScalarsFile, ".", now / std::chrono::milliseconds(1))
+                        : result.filename().string();
   }
 }
 
@@ -146,7 +152,10 @@ std::optional<fs::path> RunFolder::set_aside() {
   const fs::path aside = numbered(path_ / "earlier", number);
   writing(aside, [&] {
     fs::create_directory(aside);
-    for (const fs::path& file : results) fs::rename(file, aside / file.filename());
+    for (const fs::path& file : results) {
+      fs::rename(file, aside / file.filename());
+      if (is_event_file(file)) write_file(file, "");
+    }
   });
   return aside;
 }
@@ -154,8 +163,11 @@ std::optional<fs::path> RunFolder::set_aside() {
 void RunFolder::commit() {
   std::error_code gone;
   for (const fs::path& file : old_results_) {
-    if (fs::exists(file, gone)) removed_[file] = fs::status(file).permissions();
+    if (!fs::exists(file, gone)) continue;
+    removed_[is_event_file(file) ? path_ / scalars_file_ : file] = fs::status(file).permissions();
+    if (is_event_file(file) && !fs::is_empty(file)) stage(file);
   }
+  std::erase_if(old_results_, is_event_file);
   staged_->commit(std::exchange(old_results_, {}));
 }
 

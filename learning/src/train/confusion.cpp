@@ -3,6 +3,8 @@
 #include <sys/mman.h>
 #include <torch/types.h>
 
+#include <map>
+
 namespace snn {
 namespace {
 
@@ -52,7 +54,8 @@ Tensor Confusion::stored() const {
   if (classes_ == 0) return at::empty({0});
   if (classes_ <= kFewClasses) return matrix();
   std::vector<int64_t> list = {classes_};
-  for (const auto& [cell, count] : counts_) list.insert(list.end(), {cell, count});
+  for (const auto& [cell, count] : std::map(counts_.begin(), counts_.end()))
+    list.insert(list.end(), {cell, count});
   return at::tensor(list);
 }
 

@@ -1,6 +1,6 @@
 #pragma once
 
-#include <map>
+#include <c10/util/flat_hash_map.h>
 
 #include "snn/core/state.h"
 
@@ -27,7 +27,8 @@ class Confusion {
   void restore(const Tensor& stored);
 
   int64_t classes_;
-  std::map<int64_t, int64_t> counts_;
+  // One block of memory: a node for each cell would pin the heap between the buffers of batches.
+  ska::flat_hash_map<int64_t, int64_t> counts_;
 };
 
 }  // namespace snn

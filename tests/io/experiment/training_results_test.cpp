@@ -124,9 +124,10 @@ TEST_F(TrainingResults, OverwritingKeepsLinksAndPermissionsAndStartsANewEventFil
 
   auto events = files_in(dir_ / "run");
   std::erase_if(events, [](const auto& file) { return !file.first.starts_with("events"); });
-  ASSERT_EQ(events.size(), 1U);
-  EXPECT_GT(events.begin()->first, "events.out.tfevents.snn");
-  EXPECT_THAT(events.begin()->second,
+  ASSERT_EQ(events.size(), 2U);
+  EXPECT_EQ(events.begin()->first, "events.out.tfevents.snn");
+  EXPECT_EQ(events.begin()->second, "");
+  EXPECT_THAT(events.rbegin()->second,
               HasSubstr("\x3A\x02\x08\x01"));  // session_log {status: START}
 }
 
@@ -260,6 +261,20 @@ TEST_F(TrainingResults, IdxFilesAreFoundAsKaggleUnpacksThemAndHeldWhileTraining)
   EXPECT_EQ(images->label(15), 1);
   dir_.write("idx/train-images-idx3-ubyte/train-images-idx3-ubyte", "");
   EXPECT_EQ(images->get(15).values.sum().item<float>(), 32 * 32);
+}
+
+TEST(ManyClasses, TheirConfusionMatrixTakesMemoryOnlyWhereItCounts) {
+  constexpr int64_t kClasses = 16'000;  // 1,953 MiB in full
+  Loader samples(tensor_dataset(torch::rand({100, 1}), torch::arange(100) * 150, false), {},
+                 LoaderOptions().steps(1));
+  Trainer trainer(
+      module_types().create({{"type", "Linear"}, {"in_features", 1}, {"out_features", kClasses}}),
+      {});
+  const int64_t before = resident_mib();
+  const Tensor confusion = trainer.evaluate(samples).confusion;
+  EXPECT_LT(resident_mib() - before, 500);
+  EXPECT_EQ(confusion[150].sum().item<int64_t>(), 1);
+  EXPECT_EQ(confusion[151].sum().item<int64_t>(), 0);
 }
 
 TEST_F(TrainingResults, ManyClassesCostNoSquare) {
