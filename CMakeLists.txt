@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.25)
 project(
   snn
-  VERSION 0.2.0
+  VERSION 0.3.0
   DESCRIPTION "Spiking neural networks on LibTorch"
   LANGUAGES C CXX)
 

@@ -75,7 +75,7 @@ def commands(programs):
     if not data.exists():
         print("the pinned commands need $SNN_DATA")
         return 1 if os.environ.get("CI") == "true" else SKIPPED
-    environment = os.environ | {"PATH": f"{programs}:{os.environ['PATH']}", "SNN_DATA": str(data)}
+    environment = {**os.environ, "PATH": f"{programs}:{os.environ['PATH']}", "SNN_DATA": str(data)}
     failures = []
     with tempfile.TemporaryDirectory() as folder:
         pathlib.Path(folder, "data").symlink_to(data)

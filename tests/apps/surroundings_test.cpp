@@ -53,6 +53,14 @@ TEST(Precedence, IsTheFlagThenTheEnvironmentThenTheDefault) {
               HasSubstr("--set data.path=FOLDER"));
 }
 
+TEST(Precedence, AnEncodingThatIsGivenWinsOverTheHeader) {
+  const Workspace dir;
+  dir.write("one.aedat",
+            std::string("#!AER-DAT2.0\r\n") + std::string{0, 0, 0x10, 0x02, 0, 0, 0, 9});
+  EXPECT_EQ(dir.json("inspect one.aedat --set encoding=dvs128")["sum_y"], 16);
+  EXPECT_EQ(dir.json("inspect one.aedat --set encoding=davis --set stream=0")["sum_y"], 0);
+}
+
 #ifdef SNN_WITH_MPI
 
 std::string on_ranks(int ranks, const Workspace& dir, const std::string& command) {

@@ -66,7 +66,8 @@ def commands(program):
     if not data.exists():
         print("\n".join([*failures, "the documented commands need $SNN_DATA"]))
         return 1 if failures or os.environ.get("CI") == "true" else SKIPPED
-    environment = os.environ | {
+    environment = {
+        **os.environ,
         "PATH": f"{pathlib.Path(program).parent}:{os.environ['PATH']}",
         "SNN_DATA": str(data),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",

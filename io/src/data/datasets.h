@@ -58,12 +58,21 @@ struct EventFileOptions : Options<Self> {
                                 one_of({"", "s", "ms", "us", "ns"})};
   Option<bool> allow_truncated{this, "allow_truncated", false,
                                "accept files that are cut off, up to the last whole event"};
+  Option<std::string> encoding{
+      this, "encoding", "",
+      "how events are packed, whatever the header says, such as davis or evt3"};
+  Option<std::string> stream{this, "stream", "",
+                             "one camera of several: its number in AEDAT, or its path in HDF5"};
 
   EventHints hints() const {
     if (sensor() && sensor()->size() != 2)
       throw OptionError({"sensor"}, "expected [height, width]");
-    return {sensor() ? Sensor{(*sensor())[1], (*sensor())[0]} : Sensor{}, columns(), time_unit(),
-            allow_truncated()};
+    return {sensor() ? Sensor{(*sensor())[1], (*sensor())[0]} : Sensor{},
+            columns(),
+            time_unit(),
+            allow_truncated(),
+            encoding(),
+            stream()};
   }
 };
 

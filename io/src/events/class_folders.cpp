@@ -2,7 +2,8 @@
 
 #include <map>
 
-#include "events/formats/event_decoder.h"
+#include "events/formats/event_formats.h"
+#include "files/files.h"
 #include "files/text.h"
 
 namespace snn {
@@ -10,12 +11,16 @@ namespace {
 
 namespace fs = std::filesystem;
 
+bool has_telling_extension(const fs::path& file) {
+  return has_event_extension(file) && extension_of(file) != ".txt";
+}
+
 std::string commonest_extension(const std::vector<ClassFolder>& classes) {
   std::map<std::string, std::pair<bool, int64_t>> ranks;  // known ones first, then by their count
   for (const ClassFolder& one : classes) {
     for (const fs::path& file : one.files) {
       auto& [known, count] = ranks[extension_of(file)];
-      if (count++ == 0) known = has_event_extension(file) && extension_of(file) != ".txt";
+      if (count++ == 0) known = has_telling_extension(file);
     }
   }
   const auto most = std::ranges::max_element(ranks, {}, [](auto& item) { return item.second; });
@@ -45,9 +50,11 @@ std::vector<ClassFolder> recordings_by_class(const fs::path& root, const EventHi
   // A file of the usual kind is taken on trust. An odd one must show that it is a recording.
   const std::string usual = commonest_extension(classes);
   const auto is_recording = [&](const fs::path& file) {
-    const bool known = has_event_extension(file), as_usual = extension_of(file) == usual;
-    if (known && as_usual && !has_name_of_notes(file)) return true;
-    return (known || as_usual) && starts_with_events(file, hints);
+    if (extension_of(file) != usual || has_name_of_notes(file))
+      return has_event_extension(file) && starts_with_events(file, hints);
+    return has_telling_extension(file) ||
+           (fs::is_regular_file(file) &&
+            event_format(file, FileStore().open(file), hints.encoding) != EventFormat::none);
   };
   std::vector<std::string> strays;
   for (ClassFolder& one : classes) {

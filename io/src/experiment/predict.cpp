@@ -1,6 +1,6 @@
 #include "experiment/predict.h"
 
-#include "events/formats/event_decoder.h"
+#include "events/formats/event_formats.h"
 
 namespace snn {
 namespace {
@@ -13,7 +13,7 @@ Config config_for(const ExperimentSetup& setup, const std::filesystem::path& fil
   const Description hints =
       given.is_object() ? given.value("format", Description::object()) : given;
   const bool only_hints = hints.is_object() && given.size() == given.count("format");
-  if (!only_hints || !input || !has_event_extension(file)) return setup.config();
+  if (!only_hints || !input || !holds_events(file, FileStore().open(file))) return setup.config();
 
   Description data = {{"format", {{"type", "EventFolder"}}}};
   if (input->is_image()) data["format"]["sensor"] = {(*input)[1], (*input)[2]};

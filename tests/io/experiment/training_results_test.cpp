@@ -228,6 +228,18 @@ TEST_F(TrainingResults, StrayFilesAreSkippedWithAWarning) {
               HasSubstr("low/2.csv.bak, low/README.txt, middle/old, middle/readme.csv"));
 }
 
+TEST_F(TrainingResults, RecordingsWithoutATellingExtensionAreKnownByTheirContent) {
+  for (const char* extension : {".txt", ".events"}) {
+    const fs::path folder = dir_ / (extension + 1);
+    dir_.write(folder / concat("a/1", extension), contents(dir_ / "bars/low/2.csv"));
+    dir_.write(folder / concat("a/notes", extension), "taken on Monday\n");
+    EXPECT_EQ(dataset_types()
+                  .create({{"type", "EventFolder"}, {"test_fraction", 0}}, folder, Split::train)
+                  ->size(),
+              1);
+  }
+}
+
 TEST_F(TrainingResults, NamesOfAnyBytesStayTextAndStayDistinct) {
   fs::rename(dir_ / "bars/<b>top", dir_ / "bars/\x1B[31mred\nb.csv: fake");
   fs::rename(dir_ / "bars/middle", dir_ / "bars/caf\xE8");
