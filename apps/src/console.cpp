@@ -67,7 +67,7 @@ std::string printable_message(const std::string& text) {
   std::istringstream lines(text);
   std::string shown;
   for (std::string line; std::getline(lines, line);) {
-    if (!shown.empty()) shown += line.starts_with("  ") ? "\n" : "\n  ";
+    if (!shown.empty()) shown += line.starts_with("  ") ? "\n" : printable("\n");
     shown += printable(line);
   }
   return shown;

@@ -10,8 +10,8 @@ namespace snn::app {
 std::string fixed(double value, int decimals);
 std::string percent(double fraction);
 
-/// A message that cannot command a terminal. Its later lines are indented, so that a name with a
-/// line break cannot pass for a message of its own.
+/// A message that cannot command a terminal. Only an indented line continues it; any other line
+/// break is part of a name, and is escaped.
 std::string printable_message(const std::string& text);
 
 /// Makes `say` and `warn` print nothing, as on all ranks but the first.

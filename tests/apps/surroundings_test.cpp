@@ -143,6 +143,9 @@ TEST(Launchers, OverwritingALinkedCheckpointKeepsOneSetOfShardsBehindTheLink) {
     EXPECT_EQ(files_in(dir / "scratch").size(), 3U);
   }
   EXPECT_EQ(dir.snn("inspect scratch/big.pt").status, 0);
+  fs::copy(dir / "scratch/big.pt", dir / "scratch/kept.pt");
+  dir.json("simulate cells.yaml --out run --overwrite");
+  EXPECT_EQ(dir.snn("inspect scratch/kept.pt").status, 0);
 }
 
 // Runs itself on two ranks, of which one ends while the other waits for it.

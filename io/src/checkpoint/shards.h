@@ -33,7 +33,8 @@ std::filesystem::path manifest_behind(const std::filesystem::path& path, Store& 
 /// ranks' shards.
 Value write_shards(const std::vector<DividedEntry>& entries, const std::filesystem::path& path,
                    Store& store);
-/// Removes the shard files beside `path` that `listing` (or None) does not name.
+/// Removes the shard files beside `path` that neither `listing` (or None) nor a copy of an
+/// earlier manifest in the same folder names.
 void remove_old_shards(const Value& listing, const std::filesystem::path& path, Store& store);
 
 /// Reads this rank's partition from a manifest's shards, or from a whole checkpoint. It checks all

@@ -125,6 +125,22 @@ void expect_visible(const std::vector<Description>& reports, const fs::path& fol
   }
 }
 
+// Whether a manifest of this save has been kept beside `manifest` under another name, as by
+// `cp last.pt step1000.pt`. The names of its shards are near the start of such a file.
+bool has_other_manifest(const fs::path& manifest, const std::string& save) {
+  constexpr size_t kSearched = size_t{16} << 20;
+  return std::ranges::any_of(list_folder(folder_of(manifest)), [&](const fs::path& file) {
+    if (file.filename() == manifest.filename() || !fs::is_regular_file(file)) return false;
+    try {
+      const Bytes bytes = FileStore().open(file);
+      return bytes.view().starts_with("PK") &&
+             bytes.view().substr(0, kSearched).find(save + "-") != std::string_view::npos;
+    } catch (const FileError&) {
+      return false;
+    }
+  });
+}
+
 }  // namespace
 
 fs::path manifest_behind(const fs::path& path, Store& store) {
@@ -228,13 +244,13 @@ void remove_old_shards(const Value& listing, const fs::path& path, Store& store)
   if (typeid(store) != typeid(FileStore)) return;  // even a derived one may keep them elsewhere
   const fs::path folder = shard_folder(follow_links(path));
   std::error_code ignored;
+  std::map<std::string, bool> needed;  // by save
+  if (!listing.is_none()) needed[listing.at("save").as<std::string>()] = true;
   for (const auto& file : fs::directory_iterator(folder, ignored)) {
-    const std::string name = file.path().filename();
-    const bool ours = name.ends_with(".pt") || name.ends_with(".pt.partial");
-    if (ours &&
-        (listing.is_none() || !name.starts_with(listing.at("save").as<std::string>() + "-"))) {
-      fs::remove(file.path(), ignored);
-    }
+    const std::string name = file.path().filename(), save = name.substr(0, name.find('-'));
+    if (!name.ends_with(".pt") && !name.ends_with(".pt.partial")) continue;
+    if (!needed.contains(save)) needed[save] = has_other_manifest(follow_links(path), save);
+    if (!needed[save]) fs::remove(file.path(), ignored);
   }
   if (listing.is_none() && fs::is_directory(folder, ignored)) fs::remove(folder, ignored);
 }

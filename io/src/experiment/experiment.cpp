@@ -84,6 +84,13 @@ Description Experiment::test() {
     throw RunError("the test was stopped after ", metrics.samples, " of ", samples.samples(),
                    " samples");
   }
+  const int64_t classes = std::ssize(samples.dataset().classes()),
+                scores = metrics.confusion.size(0);
+  if (setup_->classes().empty() && classes > 0 && classes != scores) {
+    warn_once(concat("the model names no classes, so its ", scores,
+                     " scores are matched in order to ", "the data's ", classes,
+                     "; give the data a class, even an empty one, for each"));
+  }
   return test_result(metrics);
 }
 

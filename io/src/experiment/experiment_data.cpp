@@ -76,13 +76,16 @@ DatasetPtr ExperimentData::open(Split split) const {
     } catch (const FileError& error) {
       const char* cure = options_.path() ? nullptr : where_to_get(*options_.name());
       if (cure == nullptr) throw;
-      throw FileError(error.what(), "\nIf ", place.string(), " is incomplete, ", cure, ".");
+      throw FileError(error.what(), "\n  If ", place.string(), " is incomplete, ", cure, ".");
     }
   });
 }
 
 LoaderOptions ExperimentData::loader_options(bool training) const {
-  const int64_t seed = config_.tree().value("seed", int64_t{0});
+  int64_t seed = 0;
+  config_.read("seed", [&](const Description& tree) {
+    if (!tree.is_null()) decode(tree, seed);
+  });
   return LoaderOptions()
       .batch_size(training ? options_.batch_size()
                            : options_.eval_batch_size().value_or(options_.batch_size()))

@@ -133,7 +133,7 @@ Description ExperimentSetup::portable_config() const {
   if (const auto path = experiment_options(config_).data().path()) {
     tree["data"]["path"] = config_.resolve(*path, {"data", "path"}).string();
   }
-  tree["seed"] = tree.value("seed", int64_t{0});
+  tree["seed"] = experiment_options(config_).seed();
   return tree;
 }
 

@@ -13,13 +13,16 @@ namespace fs = std::filesystem;
 // A .npy header has a fixed length, so that it can be rewritten in place as the array grows.
 constexpr int64_t kHeaderBytes = 256;
 
+std::string npy_start() {
+  return std::string("\x93NUMPY\x01\x00", 8) + static_cast<char>(kHeaderBytes - 10) + '\0';
+}
+
 std::string npy_header(const Tensor& rows, int64_t count) {
   std::string header = concat("{'descr': '", rows.is_floating_point() ? "<f4" : "<i8",
                               "', 'fortran_order': False, 'shape': (", count, ", ",
                               c10::Join(", ", rows.sizes().slice(1)), ")}");
   header.resize(kHeaderBytes - 11, ' ');
-  return std::string("\x93NUMPY\x01\x00", 8) + static_cast<char>(kHeaderBytes - 10) + '\0' +
-         header + '\n';
+  return npy_start() + header + '\n';
 }
 
 // The same header for another number of rows.
@@ -59,9 +62,11 @@ std::string csv_lines(const Tensor& rows) {
 
 }  // namespace
 
-std::string Recorder::name_of(const fs::path& file) {
-  return spell_out(file.filename().native(), Spelling::utf8);
+std::string json_key(const std::string& name) {
+  return is_utf8(name) ? name : spell_out(name, Spelling::utf8);
 }
+
+std::string Recorder::name_of(const fs::path& file) { return json_key(file.filename()); }
 
 bool Recorder::knows(const fs::path& file) const {
   return tables_.contains(name_of(file)) || saved_.contains(name_of(file));
@@ -87,7 +92,10 @@ void Recorder::expect_intact(const fs::path& file) const {
     throw FileError(file.string(), " is missing or shorter than when the run was saved", kCure);
   }
   std::ifstream content(file, std::ios::binary);
-  if (saved.size() > 2 && saved[2] != records_checksum(content, file, bytes)) {
+  const bool ours = saved.size() > 2
+                        ? saved[2] == records_checksum(content, file, bytes)
+                        : file.extension() != ".npy" || read_at(content, 0, 10) == npy_start();
+  if (!ours) {
     throw FileError(file.string(), " is not the file that the run wrote", kCure);
   }
   expect_replaceable(file);

@@ -7,6 +7,9 @@
 
 namespace snn {
 
+/// A name as a key in the JSON that a checkpoint keeps of a simulation, which must be UTF-8.
+std::string json_key(const std::string& name);
+
 /// Appends what a simulation records to files as it goes, so that memory stays flat.
 class Recorder {
  public:

@@ -5,6 +5,7 @@
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "checkpoint/shards.h"
+#include "tensors/assignment.h"
 #include "usable_device.h"
 
 namespace snn {
@@ -106,7 +107,9 @@ void Run::start() {
 }
 
 void Run::save(const Checkpoint& checkpoint, bool partitioned) {
-  const bool staged = ranks().sum(folder_ && folder_->needs_commit()) > 0;
+  bool staged = false;
+  write([&](const RunFolder& folder) { staged = folder.needs_commit(); });
+  staged = ranks().sum(staged) > 0;
   FileStore files;
   StagingStore staging(folder_, last_checkpoint());
   const auto work = [&] { checkpoint.save(last_checkpoint(), staged ? staging : files); };
@@ -129,9 +132,21 @@ void Run::say_saved(const std::string& position) const {
 void Run::write(const std::function<void(RunFolder&)>& work) {
   ranks().together([&] {
     if (!folder_) return;
+    folder_->expect_in_place();
     work(*folder_);
     folder_->restore_permissions();
   });
+}
+
+std::optional<std::string> non_finite_weight(const Module& network) {
+  for (const StateEntry& entry : weight_entries(network)) {
+    const Tensor values = entry.get();
+    if (!values.is_floating_point() || values.numel() == 0) continue;
+    // Unlike isfinite, these take no memory.
+    if (!std::isfinite(values.min().item<double>()) || !std::isfinite(values.max().item<double>()))
+      return entry.name;
+  }
+  return std::nullopt;
 }
 
 Description saved_extra(const Value& contents, const std::string& name) {

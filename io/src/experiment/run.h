@@ -74,6 +74,9 @@ class Run : public RunChannel {
   bool resume_, profile_, overwriting_ = false, saved_ = false;
 };
 
+/// The name of a weight that is NaN or infinite, which no run saves.
+std::optional<std::string> non_finite_weight(const Module& network);
+
 /// The entry `name` under a checkpoint's `extra`; null if there is none, or no checkpoint.
 Description saved_extra(const Value& contents, const std::string& name);
 

@@ -9,6 +9,7 @@
 #include <thread>
 
 #include "files/files.h"
+#include "files/text.h"
 
 namespace snn {
 namespace {
@@ -16,6 +17,9 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr const char* kLockFile = ".snn-lock";
+// The NAME of a default folder: runs/mnist-2 may be the second run of mnist, or the first of
+// mnist-2.
+constexpr const char* kNameFile = ".snn-name";
 constexpr std::string_view kScalarsFile = "events.out.tfevents.snn";
 
 // Whether runs write a file of this name. Any others in the folder are the user's.
@@ -55,22 +59,35 @@ fs::path numbered(const fs::path& first, int number) {
   return number == 1 ? first : fs::path(concat(first.string(), "-", number));
 }
 
+std::optional<std::string> recorded_name(const fs::path& folder) {
+  if (!fs::exists(folder / kNameFile)) return std::nullopt;
+  return std::string(FileStore().open(folder / kNameFile).view());
+}
+
+// The highest number of the folders that `name` has used, or 0. One that records no name counts
+// only if no number before it is missing.
+int last_number(const fs::path& first, const std::string& name) {
+  int last = 0;
+  for (int number = 1; number == 1 || fs::exists(numbered(first, number)); ++number) {
+    if (recorded_name(numbered(first, number)).value_or(name) == name) last = number;
+  }
+  std::error_code none;
+  for (const auto& entry : fs::directory_iterator(first.parent_path(), none)) {
+    const std::string folder = entry.path().filename();
+    if (!folder.starts_with(name + "-") || recorded_name(entry.path()) != name) continue;
+    const double number = parse_number(folder.substr(name.size() + 1)).value_or(0);
+    if (number < 1e9) last = std::max(last, static_cast<int>(number));
+  }
+  return last;
+}
+
 }  // namespace
 
 RunFolder::RunFolder(const std::string& out, const std::string& name, bool resume, bool overwrite)
     : path_(out), scalars_file_(kScalarsFile) {
   if (resume && overwrite) throw Error("--resume and --overwrite exclude each other");
   const bool keeps_results = !resume && !overwrite;
-  if (out.empty()) {
-    const fs::path first = fs::path("runs") / name;
-    int number = 1;
-    while (fs::exists(numbered(first, number + 1))) ++number;
-    path_ = numbered(first, number);
-    while (keeps_results && !(results_in(path_).empty() && lock() && results_in(path_).empty())) {
-      unlock();
-      path_ = numbered(first, ++number);
-    }
-  }
+  if (out.empty()) choose_numbered(name, keeps_results);
   const auto refuse_results = [&] {
     if (!keeps_results || results_in(path_).empty()) return;
     throw Error(path_.string(), " holds the results of another run; continue it with --resume, ",
@@ -85,9 +102,35 @@ RunFolder::RunFolder(const std::string& out, const std::string& name, bool resum
   std::ranges::for_each(results, expect_replaceable);
   if (overwrite) old_results_ = results;
   choose_scalars_file(overwrite);
+  if (out.empty() && recorded_name(path_) != name) write_file(stage(path_ / kNameFile), name);
 }
 
 RunFolder::~RunFolder() { unlock(); }
+
+void RunFolder::choose_numbered(const std::string& name, bool fresh) {
+  const fs::path first = fs::path("runs") / name;
+  int number = last_number(first, name);
+  path_ = numbered(first, std::max(number, 1));
+  if (number > 0 && !fresh) return;
+  while (!(results_in(path_).empty() && lock() && results_in(path_).empty())) {
+    unlock();
+    path_ = numbered(first, number = std::max(number, 1) + 1);
+  }
+}
+
+fs::path RunFolder::to_write(const std::string& name) const {
+  fs::path file = path_ / name;
+  if (links_.contains(file) && !fs::exists(fs::symlink_status(file)))
+    fs::create_symlink(links_.at(file), file);
+  return file;
+}
+
+void RunFolder::expect_in_place() const {
+  if (lock_->is_named()) return;
+  throw RunError(path_.string(),
+                 " was moved or removed during the run, which writes nothing more; ",
+                 "give its new place as --out, with --resume");
+}
 
 bool RunFolder::lock() {
   std::error_code none;
@@ -164,6 +207,7 @@ void RunFolder::commit() {
   std::error_code gone;
   for (const fs::path& file : old_results_) {
     if (!fs::exists(file, gone)) continue;
+    if (fs::is_symlink(file)) links_[file] = fs::read_symlink(file);
     removed_[is_event_file(file) ? path_ / scalars_file_ : file] = fs::status(file).permissions();
     if (is_event_file(file) && !fs::is_empty(file)) stage(file);
   }
@@ -180,7 +224,7 @@ void RunFolder::restore_permissions() {
 }
 
 void RunFolder::write_log(const std::string& name, const std::string& content) const {
-  const fs::path file = path_ / name;
+  const fs::path file = to_write(name);
   if (fs::exists(file)) {
     const Bytes known = FileStore().open(file);
     if (content.starts_with(known.view()) && std::ofstream(file, std::ios::app | std::ios::binary)

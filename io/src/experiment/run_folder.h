@@ -13,8 +13,9 @@ namespace snn {
 /// The folder that a run writes into, locked against other runs while this object lives. Results
 /// that it is to overwrite stay as they are until the first `commit`.
 ///
-/// If `out` is empty, it is the first unused of `runs/NAME`, `runs/NAME-2`, ..., or on resuming the
-/// last used. A folder that holds results is taken only to resume or overwrite them.
+/// If `out` is empty, it is the first unused of `runs/NAME`, `runs/NAME-2`, ... after the last
+/// used, or to resume or overwrite, that one. A folder that holds results is taken only to resume
+/// or overwrite them.
 class RunFolder {
  public:
   RunFolder(const std::string& out, const std::string& name, bool resume, bool overwrite);
@@ -25,6 +26,12 @@ class RunFolder {
 
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::string& name) const { return path_ / name; }
+
+  /// The path of a result that is about to be written. If `commit` removed a link there, it is
+  /// back.
+  std::filesystem::path to_write(const std::string& name) const;
+  /// Throws if the folder has been moved or removed, since its path may now be another run's.
+  void expect_in_place() const;
 
   /// Writes a random text into the lock, and returns it. `has_mark` tells another process whether
   /// `path` is the same folder for it.
@@ -51,6 +58,7 @@ class RunFolder {
   void write_scalars(const std::vector<LoggedScalar>& scalars) const;
 
  private:
+  void choose_numbered(const std::string& name, bool fresh);
   bool lock();
   void unlock();
   void choose_scalars_file(bool fresh);
@@ -58,6 +66,7 @@ class RunFolder {
   std::filesystem::path path_;
   std::vector<std::filesystem::path> made_, old_results_;
   std::map<std::filesystem::path, std::filesystem::perms> removed_;
+  std::map<std::filesystem::path, std::filesystem::path> links_;  // their targets
   std::optional<LockedFile> lock_;
   std::optional<StagedFiles> staged_;
   std::string scalars_file_;

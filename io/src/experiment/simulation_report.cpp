@@ -41,7 +41,7 @@ void write_pages(Module& network, const SimulationSummary& summary, Run& run,
                  [&] { return run.stopping(); });
   }
   folder.write_scalars(scalars);
-  write_file(folder / "report.html", page.html());
+  write_file(folder.to_write("report.html"), page.html());
 }
 
 bool is_reported(const RunFolder& folder, const Description& result) {

@@ -5,11 +5,9 @@
 #include "checkpoint/descriptions.h"
 #include "checkpoint/shards.h"
 #include "experiment/simulation_report.h"
-#include "files/text.h"
 #include "internals.h"
 #include "snn/core/distributed.h"
 #include "snn/io/inspect.h"
-#include "snn/io/printing.h"
 
 namespace snn {
 namespace fs = std::filesystem;
@@ -104,6 +102,10 @@ Description SimulationRun::execute() {
     return position();
   });
   if (!resumed) records_.check(Description::object(), 0);
+  run_.ranks().together([&] {
+    if (const auto weight = non_finite_weight(*model_.network))
+      throw Error("'", *weight, "' is NaN or infinite; give values that float32 can hold");
+  });
   run_.start();
   records_.start();
   const int64_t first = steps_;
@@ -122,16 +124,22 @@ Description SimulationRun::execute() {
 }
 
 void SimulationRun::save() {
+  run_.ranks().together([&] {
+    if (const auto weight = non_finite_weight(*model_.network)) {
+      throw RunError("'", *weight, "' became NaN or infinite by step ", steps_,
+                     "; bound it with the rule's w_min and w_max, or lower its rate");
+    }
+  });
   Description::object_t totals;  // appended to directly, since a lookup in it takes linear time
   for (const Population& one : populations_)
-    totals.Container::emplace_back(one.path, Description{one.spikes, one.neuron_steps});
+    totals.Container::emplace_back(json_key(one.path), Description{one.spikes, one.neuron_steps});
   Description progress = {{"steps", steps_}, {"totals", std::move(totals)}, {"rates", rates_}};
   run_.write([&](const RunFolder& /*folder*/) { progress["files"] = records_.save(); });
   const Description identity = identity_.after(steps_);
   const auto skip = [](const Value& /*saved*/) {};
   run_.save(model_.checkpoint()
                 .extra(
-                    "simulation", [&] { return Value(json_text(progress)); }, skip)
+                    "simulation", [&] { return Value(progress.dump()); }, skip)
                 .extra(
                     "run", [&] { return to_value(identity); }, skip),
             communicator_of(*model_.network) != nullptr);
@@ -159,8 +167,8 @@ void SimulationRun::load(const fs::path& file) {
   steps_ = progress["steps"];
   rates_ = progress.at("rates");
   for (Population& one : populations_) {
-    std::tie(one.spikes, one.neuron_steps) = progress.at("totals").value(
-        spell_out(one.path, Spelling::utf8), std::pair<int64_t, int64_t>());
+    std::tie(one.spikes, one.neuron_steps) =
+        progress.at("totals").value(json_key(one.path), std::pair<int64_t, int64_t>());
   }
 }
 

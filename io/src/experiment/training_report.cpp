@@ -88,7 +88,7 @@ void write_report(ExperimentSetup& setup, const Metrics& test, const Description
   network.eval();
   add_activity(report, network, sample, sample.size(0));
   network.reset_state();
-  write_file(folder / "report.html", report.html());
+  write_file(folder.to_write("report.html"), report.html());
 }
 
 }  // namespace snn

@@ -180,13 +180,13 @@ class TrainingRun {
 
   void save(bool as_best = false) {
     run_.write([&](RunFolder& folder) {
-      for (const auto& weight : state_dict(trainer_.network())) {
-        if (weight.value().isfinite().all().item<bool>()) continue;
-        throw RunError("'", weight.key(), "' became NaN or infinite by batch ", trainer_.batches(),
+      if (const auto weight = non_finite_weight(trainer_.network())) {
+        throw RunError("'", *weight, "' became NaN or infinite by batch ", trainer_.batches(),
                        "; lower the learning rate");
       }
-      const auto best = folder / "best.pt";
-      if (as_best) checkpoint_.save(run_.has_saved() ? best : folder.stage(best));
+      if (!as_best) return;
+      checkpoint_.save(run_.has_saved() ? folder.to_write("best.pt")
+                                        : folder.stage(folder / "best.pt"));
     });
     run_.save(checkpoint_);
     saved_batches_ = trainer_.batches();

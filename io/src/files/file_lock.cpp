@@ -41,7 +41,7 @@ LockedFile::LockedFile(std::filesystem::path path, IfBusy if_busy) : path_(std::
                        "); make sure that no other program writes the same files"));
       return;
     }
-    if (!busy && is_named()) return;
+    if (!busy && is_named()) return;  // the holder before us may have renamed or removed it
     ::close(std::exchange(descriptor_, -1));
     if (busy) return;
   }
@@ -53,7 +53,6 @@ LockedFile::~LockedFile() {
   ::close(descriptor_);
 }
 
-// False if the file was renamed or removed, as the holder before us does when it is done.
 bool LockedFile::is_named() const {
   struct stat held {};
   struct stat named {};

@@ -20,12 +20,12 @@ class LockedFile {
 
   /// False if it gave up.
   bool held() const { return descriptor_ >= 0; }
+  /// False once the file, or a folder above it, has been renamed or removed.
+  bool is_named() const;
   int descriptor() const { return descriptor_; }
   const std::filesystem::path& path() const { return path_; }
 
  private:
-  bool is_named() const;
-
   std::filesystem::path path_;
   int descriptor_ = -1;
 };

@@ -61,7 +61,8 @@ void StagedFiles::finish_commit() const {
   std::set<fs::path> changed;
   for (std::string step; std::getline(plan, step, '\0') && !step.empty();) {
     const fs::path name = step.substr(1);
-    const fs::path file = follow_links(folder_ / (step[0] == kRemove ? name.filename() : name));
+    const fs::path file =
+        step[0] == kRemove ? folder_ / name.filename() : follow_links(folder_ / name);
     writing(file, [&] {
       if (step[0] == kRemove) {
         fs::remove(file);

@@ -24,7 +24,7 @@ class StagedFiles {
   bool empty() const { return pending_.empty(); }
 
   /// Puts the staged files in place, and removes those of the folder's `obsolete` files that they
-  /// do not replace. Of a symbolic link, the file behind it goes.
+  /// do not replace. The file behind a symbolic link is never removed.
   void commit(const std::vector<std::filesystem::path>& obsolete);
 
   /// Where the content for `file` waits.

@@ -60,6 +60,18 @@ TEST_F(SimulationResults, AnOutputFileThatTheRunDidNotWriteIsLeftAlone) {
   EXPECT_TRUE(contents(output_) == others);
 }
 
+TEST_F(SimulationResults, FilesOfAnyNameResume) {
+  const std::string monitor = "network.modules.a\\x41={type: SpikeMonitor, from: cells}";
+  run(fresh().output(dir_ / "n\xE9.npy"), {monitor});
+  EXPECT_EQ(run(resumed().output(dir_ / "n\xE9.npy"), {monitor})["steps"], 2000);
+}
+
+TEST_F(SimulationResults, AnInfiniteWeightIsRefused) {
+  EXPECT_ERROR(run(fresh(), {"network.modules.drive.weight=1e39"}), Error,
+               "'drive.weight' is NaN or infinite");
+  EXPECT_FALSE(exists(dir_ / "run"));
+}
+
 TEST_F(SimulationResults, ASecondRunIsKeptOutOfTheFolderAndTheOutput) {
   run(fresh().output(output_), {}, {.on_start = [&](const fs::path& /*folder*/) {
         EXPECT_ERROR(run(resumed()), Error, "run is in use by another run");

@@ -4,6 +4,7 @@
 #include "files/text.h"
 #include "io/moments.h"
 #include "snn/io/checkpoint.h"
+#include "snn/io/convert.h"
 #include "snn/io/experiment.h"
 #include "workspace.h"
 
@@ -131,6 +132,43 @@ TEST_F(TrainingResults, OverwritingKeepsLinksAndPermissionsAndStartsANewEventFil
               HasSubstr("\x3A\x02\x08\x01"));  // session_log {status: START}
 }
 
+TEST_F(TrainingResults, OverwritingRemovesNoFileBehindALink) {
+  train();
+  fs::create_directory(dir_ / "other");
+  fs::create_symlink("../run/best.pt", dir_ / "other/best.pt");
+  const auto before = files_in(dir_ / "run");
+  Experiment(tiny()).train(TrainingRunOptions().out(dir_ / "other").overwrite(true).stop_after(2));
+  EXPECT_TRUE(files_in(dir_ / "run") == before);
+  EXPECT_FALSE(exists(dir_ / "other/best.pt"));
+}
+
+TEST_F(TrainingResults, ARunWhoseFolderHasMovedLeavesItsSuccessorAlone) {
+  std::map<std::string, std::string> successor;
+  const auto take_over = [&](const std::string& line) {
+    if (!line.starts_with("epoch 2")) return;
+    fs::rename(dir_ / "run", dir_ / "moved");
+    train({}, {"seed=5"});
+    successor = files_in(dir_ / "run");
+  };
+  EXPECT_ERROR(
+      Experiment(tiny(), {.on_message = take_over}).train(TrainingRunOptions().out(dir_ / "run")),
+      RunError, "was moved or removed");
+  EXPECT_TRUE(files_in(dir_ / "run") == successor);
+}
+
+TEST_F(TrainingResults, TheDefaultFolderIsTheLastOfTheSameConfig) {
+  const auto folder_for = [&](const std::string& arguments) {
+    return dir_.json("train --stop-after 1 " + arguments)["out"];
+  };
+  fs::copy(dir_ / "tiny.yaml", dir_ / "tiny-2.yaml");
+  EXPECT_EQ(folder_for("tiny.yaml"), "runs/tiny");
+  EXPECT_EQ(folder_for("tiny-2.yaml"), "runs/tiny-2");
+  EXPECT_EQ(folder_for("tiny.yaml --overwrite"), "runs/tiny");
+  EXPECT_EQ(folder_for("tiny.yaml"), "runs/tiny-3");
+  fs::remove_all(dir_ / "runs/tiny-2");
+  EXPECT_EQ(folder_for("tiny.yaml --resume"), "runs/tiny-3");
+}
+
 TEST_F(TrainingResults, ResumingNamesWhatDiffers) {
   train(TrainingRunOptions().stop_after(5));
   const auto before = files_in(dir_ / "run");
@@ -151,7 +189,7 @@ TEST_F(TrainingResults, ResumingNamesWhatDiffers) {
   fs::remove(dir_ / "run/.snn-data");
   EXPECT_ERROR(resume(), Error, "files or their labels have changed");
   dir_.write("bars/low/2.csv", whole);
-  EXPECT_EQ(resume()["finished"], true);
+  EXPECT_EQ(resume({"seed=0x0"})["finished"], true);
 }
 
 TEST_F(TrainingResults, ResumingAndTestingWorkAfterTheWholeFolderHasMoved) {
@@ -205,6 +243,11 @@ TEST_F(TrainingResults, ATestMatchesClassesByName) {
   fs::copy(dir_ / "bars", dir_ / "two", fs::copy_options::recursive);
   for (const char* split : {"two/Train/", "two/Test/"}) fs::remove_all(dir_ / split / "<b>top");
   EXPECT_GT(test_on("two")["accuracy"], 0.95);
+  convert_file(dir_ / "run/last.pt", dir_ / "nameless.json");
+  Experiment::open(dir_ / "nameless.json", {}, [&](const Config& /*saved*/) {
+    return tiny({"data.path=" + (dir_ / "two").string()});
+  }).test();
+  EXPECT_THAT(warnings_.text(), HasSubstr("its 3 scores are matched in order to the data's 2"));
   const auto rename_class = [&](const char* from, const char* to) {
     for (const char* split : {"two/Train/", "two/Test/"})
       fs::rename(dir_ / split / from, dir_ / split / to);
@@ -254,6 +297,7 @@ TEST_F(TrainingResults, NamesOfAnyBytesStayTextAndStayDistinct) {
   EXPECT_EQ(dir_.snn(predict).out,
             "bars/\\x1b[31mred\\x0ab.csv: fake/0.csv: \\x1b[31mred\\x0ab.csv: fake\n"
             "bars/caf\\xe8/1.csv: caf\\xe8\nbars/caf\\xe9/2.csv: caf\\xe9\n");
+  EXPECT_THAT(dir_.snn("eval 'no\nfile.pt'").err, HasSubstr("no\\x0afile.pt"));
   EXPECT_EQ(dir_.json(predict)["predictions"][2]["class"], "caf\\xe9");
 }
 
