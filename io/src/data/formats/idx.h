@@ -6,7 +6,7 @@ namespace snn {
 
 bool is_idx(const Bytes& file);
 
-/// The unsigned bytes of an IDX file, MNIST's format, plain or gzipped: at most 8 GB of them.
+/// The array of an IDX file, MNIST's format, plain or gzipped: at most 8 GB.
 Array parse_idx(const Bytes& file);
 
 }  // namespace snn

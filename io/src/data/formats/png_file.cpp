@@ -2,25 +2,113 @@
 
 #include <png.h>
 
+#include <csetjmp>
+
 #include "files/array.h"
 
 namespace snn {
+namespace {
+
+constexpr int64_t kMaxPixels = int64_t{1} << 26;
+
+struct Rgba {
+  uint8_t red, green, blue, alpha;
+};
+
+/// libpng's full interface. Its simplified one would change the stored levels by a gamma.
+class PngReader {
+ public:
+  explicit PngReader(std::string_view file) : unread_(file) {
+    png_ = png_create_read_struct(PNG_LIBPNG_VER_STRING, this, on_error, ignore_warning);
+    info_ = png_create_info_struct(png_);
+    if (info_ == nullptr) throw std::bad_alloc();
+    png_set_read_fn(png_, this, on_read);
+  }
+  PngReader(const PngReader&) = delete;
+  PngReader& operator=(const PngReader&) = delete;
+  ~PngReader() { png_destroy_read_struct(&png_, &info_, nullptr); }
+
+  /// Returns the height and the width.
+  std::pair<int64_t, int64_t> read_header() {
+    guarded([&] {
+      // Skips all chunks but the pixels, their palette and their transparency.
+      png_set_keep_unknown_chunks(png_, PNG_HANDLE_CHUNK_NEVER, nullptr, -1);
+      png_set_user_limits(png_, PNG_UINT_31_MAX, PNG_UINT_31_MAX);
+      png_read_info(png_, info_);
+    });
+    return {png_get_image_height(png_, info_), png_get_image_width(png_, info_)};
+  }
+
+  std::vector<Rgba> read_pixels(int64_t height, int64_t width) {
+    std::vector<Rgba> pixels(height * width);
+    guarded([&] {
+      png_set_expand(png_);
+      png_set_strip_16(png_);
+      png_set_gray_to_rgb(png_);
+      png_set_add_alpha(png_, 255, PNG_FILLER_AFTER);
+      const int passes = png_set_interlace_handling(png_);
+      png_read_update_info(png_, info_);
+      for (int64_t row = 0; row < passes * height; ++row) {
+        png_read_row(png_, reinterpret_cast<png_bytep>(&pixels[row % height * width]), nullptr);
+      }
+    });
+    return pixels;
+  }
+
+ private:
+  /// libpng leaves `calls` by a long jump on an error, so they may own nothing.
+  template <class Calls>
+  void guarded(const Calls& calls) {
+    if (setjmp(png_jmpbuf(png_)) != 0) throw FileError("damaged PNG: ", problem_);
+    calls();
+  }
+
+  static void on_error(png_structp png, const char* problem) {
+    static_cast<PngReader*>(png_get_error_ptr(png))->problem_ = problem;
+    png_longjmp(png, 1);
+  }
+
+  static void ignore_warning(png_structp /*png*/, const char* /*problem*/) {}
+
+  static void on_read(png_structp png, png_bytep out, size_t size) {
+    std::string_view& unread = static_cast<PngReader*>(png_get_io_ptr(png))->unread_;
+    if (size > unread.size()) png_error(png, "the file is cut off");
+    unread.remove_prefix(unread.copy(reinterpret_cast<char*>(out), size));
+  }
+
+  std::string_view unread_;
+  std::string problem_;
+  png_structp png_ = nullptr;
+  png_infop info_ = nullptr;
+};
+
+/// ITU-R BT.601's weights, in 16 bits.
+int luma(Rgba pixel) {
+  return (19595 * pixel.red + 38470 * pixel.green + 7471 * pixel.blue + 0x8000) >> 16;
+}
+
+}  // namespace
 
 bool is_png(const Bytes& file) { return file.view().starts_with("\x89PNG"); }
 
 Array parse_png(const Bytes& file) {
-  constexpr int64_t kMaxPixels = int64_t{1} << 26;
-  png_image image{.version = PNG_IMAGE_VERSION};
-  const std::unique_ptr<png_image, decltype(&png_image_free)> closer(&image, png_image_free);
-  const auto check = [&](int succeeded) {
-    if (!succeeded) throw FileError("damaged PNG: ", image.message);
-  };
-  check(png_image_begin_read_from_memory(&image, file.data(), file.size()));
-  const int64_t height = image.height, width = image.width;
+  PngReader reader(file.view());
+  const auto [height, width] = reader.read_header();
   if (height * width > kMaxPixels) throw FileError("an image of more than ", kMaxPixels, " pixels");
-  image.format = PNG_FORMAT_GRAY;
-  std::string levels(height * width, 0);
-  check(png_image_finish_read(&image, nullptr, levels.data(), 0, nullptr));
+  std::string levels;
+  levels.reserve(height * width);
+  bool has_black = false, has_clear = false;
+  for (const Rgba pixel : reader.read_pixels(height, width)) {
+    const int level = luma(pixel);
+    levels += static_cast<char>((level * pixel.alpha + 127) / 255);
+    has_black = has_black || (level == 0 && pixel.alpha > 0);
+    has_clear = has_clear || pixel.alpha == 0;
+  }
+  if (has_black && has_clear) {
+    warn_once(
+        "a PNG image has black on a transparent background, which is read as black too; save it "
+        "with an opaque background");
+  }
   return dense_array(*find_type(&ElementType::torch, "uint8"), {1, height, width},
                      Bytes(std::move(levels)));
 }
