@@ -50,6 +50,37 @@ TEST(Midi, NamesWhatIsBroken) {
   EXPECT_ERROR(parse(header + "MTrk\0\0\0\3\0\x3c\x40"s), FileError, "no status");
 }
 
+/// The ends, in quarter notes, of the notes of a track whose events are at 1 tick to the quarter.
+std::vector<double> note_ends(const std::string& events) {
+  const Midi midi = parse_midi(
+      Bytes("MThd\0\0\0\6\0\0\0\1\0\1MTrk\0\0\0"s + static_cast<char>(events.size()) + events));
+  std::vector<double> ends;
+  for (const Note& note : midi.notes) ends.push_back(note.end);
+  return ends;
+}
+
+TEST(Midi, NotesEndAsTheyAreHeard) {
+  using testing::ElementsAre;
+  const auto on = [](char delay, char pitch) { return std::string{delay, '\x90', pitch, 64}; };
+  const auto off = [](char delay, char pitch) { return std::string{delay, '\x80', pitch, 0}; };
+  const std::string tune = on(0, 60) + off(5, 60);
+  // Struck twice and released once: pretty_midi ends both, except one that starts at that tick.
+  EXPECT_THAT(note_ends(on(0, 84) + on(0, 84) + off(1, 84) + tune), ElementsAre(1, 1, 6));
+  EXPECT_THAT(note_ends(on(0, 84) + on(0, 84) + on(1, 84) + off(0, 84) + off(2, 84)),
+              ElementsAre(1, 1, 3));
+  // Released twice: each has its own end.
+  EXPECT_THAT(note_ends(on(0, 84) + on(1, 84) + off(1, 84) + off(2, 84)), ElementsAre(2, 4));
+  // Never released.
+  EXPECT_THAT(note_ends(on(0, 84) + on(0, 88) + on(2, 60) + off(5, 60)), ElementsAre(2, 2, 7));
+  for (const char controller : {120, 121, 122, 123, 124, 125, 126, 127}) {
+    const double end = controller == 121 || controller == 122 ? 3 : 1;
+    for (const char status : {'\xB0', '\xB1'}) {
+      EXPECT_THAT(note_ends(on(0, 84) + std::string{1, status, controller, 0} + off(2, 84)),
+                  ElementsAre(status == '\xB0' ? end : 3));
+    }
+  }
+}
+
 TEST(Melody, FollowsTheStatedRules) {
   Midi midi;
   midi.notes = {{4, 5, 60},        {4, 5, 67},             // a chord, after silence

@@ -2,6 +2,7 @@
 #include "music/formats/midi_file.h"
 
 #include <algorithm>
+#include <deque>
 #include <map>
 
 #include "files/byte_reader.h"
@@ -10,6 +11,7 @@ namespace snn {
 namespace {
 
 constexpr size_t kMaxMidiBytes = 64 << 20;
+constexpr size_t kChannels = 16;
 constexpr double kDefaultTempo = 0.5;  // seconds per quarter note
 
 /// Seconds per quarter note, from each tick on.
@@ -32,20 +34,23 @@ class Track {
   Track(Bytes chunk, int index, Tempos& tempos) : in_(std::move(chunk)), index_(index) {
     while (!in_.done() && read_event(tempos)) {
     }
-    for (auto& [key, open] : sounding_) {
-      for (size_t i = open.oldest; i < open.notes.size(); ++i) end_note(open.notes[i]);
-    }
+    for (auto& channel : channels_) settle(channel, kUnended);
+    end_forgotten_notes();
   }
 
   std::vector<Note> notes;
   int64_t tick = 0;
 
  private:
-  /// The notes of one channel and pitch, which end in the order that they began.
-  struct Sounding {
-    std::vector<size_t> notes;
-    size_t oldest = 0;
+  static constexpr double kUnended = -1;
+
+  /// A note-on, which has a place in `notes`, or a note-off.
+  struct KeyEvent {
+    double tick;
+    std::optional<size_t> note;
   };
+  /// The events of each pitch that have not been paired yet.
+  using Channel = std::map<int, std::vector<KeyEvent>>;
 
   /// Returns false at the end of the track.
   bool read_event(Tempos& tempos) {
@@ -78,25 +83,65 @@ class Track {
     if (first >= 0x80) status_ = first;
     if (status_ == 0) throw FileError("the event at byte ", in_.position(), " has no status");
     const int kind = status_ >> 4;
-    const int pitch = (first >= 0x80 ? in_.le<uint8_t>() : first) & 0x7F;
+    const int number = (first >= 0x80 ? in_.le<uint8_t>() : first) & 0x7F;  // a pitch or controller
     const int velocity = kind == 0xC || kind == 0xD ? 0 : in_.le<uint8_t>() & 0x7F;
-    if (kind != 0x8 && kind != 0x9) return;
     const int channel = status_ & 0xF;
-    Sounding& open = sounding_[channel << 7 | pitch];
+    const auto now = static_cast<double>(tick);
     if (kind == 0x9 && velocity > 0) {
-      open.notes.push_back(notes.size());
-      notes.push_back({static_cast<double>(tick), 0, pitch, velocity, index_, channel});
-    } else if (open.oldest < open.notes.size()) {
-      end_note(open.notes[open.oldest++]);
+      channels_[channel][number].push_back({now, notes.size()});
+      notes.push_back({now, kUnended, number, velocity, index_, channel});
+    } else if (kind == 0x8 || kind == 0x9) {
+      channels_[channel][number].push_back({now, std::nullopt});
+    } else if (kind == 0xB && (number == 120 || number >= 123)) {
+      // All Sound Off, All Notes Off, and the changes of mode, which imply it.
+      settle(channels_[channel], now);
     }
   }
 
-  void end_note(size_t note) { notes[note].end = static_cast<double>(tick); }
+  /// Ends the notes of a channel. Those that no note-off ends get `end`.
+  void settle(Channel& channel, double end) {
+    for (const auto& [pitch, events] : channel) {
+      // Where a pitch is struck twice, some writers release it twice and others once.
+      if (pair_up(events, /*one_each=*/true).empty()) continue;
+      for (const size_t note : pair_up(events, /*one_each=*/false)) notes[note].end = end;
+    }
+    channel.clear();
+  }
+
+  /// Each note-off ends the oldest note, and unless `one_each` all others that began before its
+  /// tick. Returns the notes that are left sounding.
+  std::deque<size_t> pair_up(const std::vector<KeyEvent>& events, bool one_each) {
+    std::deque<size_t> sounding;
+    for (const KeyEvent& event : events) {
+      if (event.note) {
+        sounding.push_back(*event.note);
+      } else if (!sounding.empty()) {
+        do {
+          notes[sounding.front()].end = event.tick;
+          sounding.pop_front();
+        } while (!one_each && !sounding.empty() && notes[sounding.front()].start < event.tick);
+      }
+    }
+    return sounding;
+  }
+
+  /// A note that is never released lasts until the next of its channel, or it would hide the tune.
+  void end_forgotten_notes() {
+    std::array<double, kChannels> latest, next;
+    latest.fill(static_cast<double>(tick));
+    next = latest;
+    for (auto note = notes.rbegin(); note != notes.rend(); ++note) {
+      const int channel = note->channel;
+      if (note->start < latest[channel])
+        next[channel] = std::exchange(latest[channel], note->start);
+      if (note->end == kUnended) note->end = next[channel];
+    }
+  }
 
   ByteReader in_;
   int index_;
   uint8_t status_ = 0;
-  std::map<int, Sounding> sounding_;
+  std::array<Channel, kChannels> channels_;
 };
 
 /// Turns ticks into quarter notes and seconds. The division fixes one, and the tempos the other.
