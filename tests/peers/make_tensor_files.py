@@ -16,6 +16,7 @@ import numpy as np
 import safetensors.torch
 import torch
 from torch import nn
+from torch.nn.utils import prune
 
 DTYPES = [
     "float32",
@@ -36,6 +37,7 @@ DTYPES = [
     "float8_e4m3fn",
     "float8_e5m2",
 ]
+RARE_DTYPES = ["float8_e4m3fnuz", "float8_e5m2fnuz", "float8_e8m0fnu"]
 
 
 class Settings:
@@ -131,6 +133,85 @@ def views():
     }
 
 
+def python_types():
+    """What a tree of dictionaries and lists would blur. Default `torch.load` opens it."""
+    net = nn.Linear(3, 2)
+    adam = torch.optim.Adam(net.parameters())
+    net(torch.rand(4, 3)).sum().backward()
+    adam.step()
+    weight = torch.rand(2, 3)
+    return {
+        "model": net.state_dict(),
+        "optimizer": adam.state_dict(),
+        "schedule": torch.optim.lr_scheduler.MultiStepLR(adam, [3]).state_dict(),
+        "seed": 2**63 + 1,
+        "keys": {1: "a", "1": "b", 0.5: "c", None: "d", (1, "x"): "e", b"k": "f"},
+        "plain": [(1, 2), {3}, 1 + 2j, bytearray(b"ab"), torch.float16, torch.Size([2])],
+        "tied": [weight, weight[1], nn.Parameter(torch.rand(2))],
+        "quantised": torch.quantize_per_tensor(weight, 0.05, 0, torch.qint8),
+    }
+
+
+def parametrized(folder):
+    """Each file holds a Linear(4, 3) in parts, under "model", and the weight that torch computes."""
+    wrappers = {
+        "weight_norm": nn.utils.weight_norm,
+        "weight_norm_columns": lambda net: nn.utils.parametrizations.weight_norm(net, dim=1),
+        "weight_norm_whole": lambda net: nn.utils.parametrizations.weight_norm(net, dim=None),
+        "pruned": lambda net: prune.l1_unstructured(net, "weight", 0.5),
+        "compiled": lambda net: torch.compile(net, backend="eager"),
+        "spectral_norm": nn.utils.parametrizations.spectral_norm,
+    }
+    saved = {}
+    for name, wrap in wrappers.items():
+        net = nn.Sequential(wrap(nn.Linear(4, 3)))
+        for parameter in net.parameters():
+            parameter.data.uniform_(-1, 1)
+        net(torch.rand(4))
+        saved[name] = {"model": net.state_dict(), "weight": net[0].weight.detach().clone()}
+    torch.save(saved, folder / "parametrized.pt")
+
+
+def less_usual_files(folder, record):
+    torch.save(python_types(), folder / "python_types.pt")
+    parametrized(folder)
+
+    small = {name: (torch.rand(2, 3) * 9).to(getattr(torch, name)) for name in RARE_DTYPES}
+    torch.save(small, record("rare_dtypes.pt", small))
+    safetensors.torch.save_file(small, record("rare_dtypes.safetensors", small))
+
+    net = nn.Sequential(nn.Linear(3, 2), nn.BatchNorm1d(2)).eval()
+    net[0].weight.data = torch.rand(4, 2)[1:].t()
+    program = torch.export.export(net, (torch.rand(2, 3),))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # it names the folders of this Python
+    torch.export.save(program, record("exported.pt2", net))
+
+    shards = {"shard_1.safetensors": {"a": torch.rand(2)}, "shard_2.bin": {"b": torch.rand(3)}}
+    safetensors.torch.save_file(shards["shard_1.safetensors"], folder / "shard_1.safetensors")
+    torch.save(shards["shard_2.bin"], folder / "shard_2.bin")
+    places = {key: name for name, shard in shards.items() for key in shard}
+    record("shards.index.json", {key: shards[name][key] for key, name in places.items()}).write_text(
+        json.dumps({"metadata": {"total_size": 20}, "weight_map": places}, indent=2) + "\n"
+    )
+
+    fields = [
+        (("title", "t"), "<u8"),
+        ("place", ">f4", (2, 3)),
+        ("label", "U3"),
+        ("inner", [("é\\'\"", "i1"), ("pair", "<i2", 2)]),
+    ]
+    table = np.zeros((2, 2), fields, order="F")
+    columns = {name: table[name] for name in ("t", "place")}
+    columns["inner"] = {name: table["inner"][name] for name in table["inner"].dtype.names}
+    for column in (columns["t"], columns["place"], *columns["inner"].values()):
+        column[...] = np.arange(column.size).reshape(column.shape)
+    table["label"] = "abc"
+    plain = np.arange(3.0)
+    path = record("nested_records.npz", {"table": columns, "plain": plain})
+    np.savez(path, table=table, plain=plain, wide=np.ones(2, np.longdouble))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -193,6 +274,8 @@ def main():
     fields = np.dtype([("x", "<u2"), ("p", "?"), ("t", ">i8")], align=True)
     events = np.array([(1, True, 10), (2, False, 2**40)], fields)
     np.save(record("records.npy", {name: events[name] for name in fields.names}), events)
+
+    less_usual_files(args.folder, record)
 
     if args.large:
         large = torch.zeros(4_500_000_000, dtype=torch.uint8)

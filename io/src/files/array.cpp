@@ -5,11 +5,14 @@
 #include <cstring>
 #include <numeric>
 
+#include "files/byte_reader.h"
+
 namespace snn {
 namespace {
 
 constexpr size_t kMaxRank = 64;
 constexpr int64_t kMaxElements = int64_t{1} << 40;
+constexpr int64_t kMaxBroadcast = int64_t{1} << 28;
 constexpr size_t kPiece = 1 << 20;
 
 constexpr auto kTypes = std::to_array<ElementType>({
@@ -30,6 +33,9 @@ constexpr auto kTypes = std::to_array<ElementType>({
     {"complex128", "ComplexDoubleStorage", "c16", "", 16},
     {"float8_e4m3fn", "", "", "F8_E4M3", 1},
     {"float8_e5m2", "", "", "F8_E5M2", 1},
+    {"float8_e4m3fnuz", "", "", "F8_E4M3FNUZ", 1},
+    {"float8_e5m2fnuz", "", "", "F8_E5M2FNUZ", 1},
+    {"float8_e8m0fnu", "", "", "F8_E8M0", 1},
 });
 
 /// Whether walking the axes in `order`, slowest first, visits consecutive elements.
@@ -127,6 +133,14 @@ Array dense_array(const ElementType& type, std::vector<int64_t> shape, const Byt
   return strided_array(type, std::move(shape), std::move(strides), storage);
 }
 
+void count_expansion(const Array& array, int64_t& total) {
+  const auto stored = static_cast<int64_t>(array.bytes.size() / type_of(array).size);
+  total += std::max<int64_t>(0, array.numel() - stored);
+  if (total > kMaxBroadcast) {
+    throw FileError("the file's expanded tensors are past the limit of 2^28 elements in all");
+  }
+}
+
 bool is_dense(const Array& array) {
   auto order = axes(array);
   std::ranges::sort(order, [&](size_t a, size_t b) { return array.strides[a] > array.strides[b]; });
@@ -135,9 +149,22 @@ bool is_dense(const Array& array) {
 
 Bytes swap_byte_order(const ElementType& type, const Bytes& bytes) {
   const size_t width = type.torch.starts_with("complex") ? type.size / 2 : type.size;
+  if (width == 1) return bytes;
   std::string copy(bytes.view());
   for (size_t i = 0; i + width <= copy.size(); i += width) std::reverse(&copy[i], &copy[i] + width);
   return Bytes(std::move(copy));
+}
+
+Value python_number(const Array& scalar) {
+  if (scalar.dtype == "float16" || scalar.dtype.starts_with("complex")) return scalar;
+  if (scalar.dtype.ends_with("int64")) {
+    const auto whole = ByteReader(scalar.bytes).le<int64_t>();
+    return whole >= 0 || scalar.dtype == "int64" ? Value(whole) : Value(scalar);
+  }
+  const double number = scalar.to_doubles()[0];
+  if (scalar.dtype == "bool") return number != 0;
+  if (scalar.dtype.starts_with("float")) return number;
+  return static_cast<int64_t>(number);
 }
 
 void stream_row_major(const Array& array, const Consumer& consume) {

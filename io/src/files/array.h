@@ -8,9 +8,6 @@
 
 namespace snn {
 
-/// The most elements that overlapping strides may make out of fewer stored ones.
-constexpr int64_t kMaxBroadcast = int64_t{1} << 28;
-
 /// An element type and its name in each format; empty where a format lacks it.
 struct ElementType {
   std::string_view torch, storage, numpy, safetensors;
@@ -32,11 +29,18 @@ Array strided_array(const ElementType& type, std::vector<int64_t> shape,
 Array dense_array(const ElementType& type, std::vector<int64_t> shape, const Bytes& storage,
                   bool column_major = false);
 
+/// Adds the elements that overlapping strides make out of fewer stored ones to a file's `total`,
+/// which is checked against the limit.
+void count_expansion(const Array& array, int64_t& total);
+
 /// Whether the elements fill `bytes` once each, in any order of the axes.
 bool is_dense(const Array& array);
 
-/// A copy of `bytes` with each number of type `type` in the other byte order.
+/// `bytes` with each number of type `type` in the other byte order.
 Bytes swap_byte_order(const ElementType& type, const Bytes& bytes);
+
+/// A NumPy scalar as Python's own number, if there is one that holds it exactly; else as it is.
+Value python_number(const Array& scalar);
 
 using Consumer = std::function<void(std::string_view)>;
 

@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <memory>
+#include <unordered_map>
 
 #include "files/byte_reader.h"
 
@@ -38,9 +39,22 @@ uint64_t seek_directory(const Bytes& file, ByteReader& in) {
     throw FileError("truncated: the zip archive has no end record; copy or save the file again");
   }
   const size_t end = tail + found;
-  if (end >= 20 && file.view().substr(end - 20, 4) == kLocator64) {
+  // Offsets count from the start of the archive, which is then not the start of the file.
+  const auto expect_at = [&](uint64_t stated, uint64_t actual) {
+    if (stated == actual) return;
+    if (stated > actual || file.view().substr(actual - stated, 4) != kLocal) {
+      throw FileError("damaged zip archive: its directory is not where it should be");
+    }
+    throw FileError(
+        "it holds several archives, one after another; save each to a file of its own, ",
+        "or merge the folder of a distributed checkpoint with 'python -m ",
+        "torch.distributed.checkpoint.format_utils dcp_to_torch FOLDER OUT.pt'");
+  };
+  if (end >= 20 + 56 && file.view().substr(end - 20, 4) == kLocator64) {
+    const uint64_t record = end - 20 - 56;
     in.seek(end - 12);
-    in.seek(in.le<uint64_t>());
+    expect_at(in.le<uint64_t>(), record);
+    in.seek(record);
     expect(in, kEnd64, "ZIP64 end record");
     in.skip(28);
     const auto count = in.le<uint64_t>();
@@ -50,8 +64,10 @@ uint64_t seek_directory(const Bytes& file, ByteReader& in) {
   }
   in.seek(end + 10);
   const auto count = in.le<uint16_t>();
-  in.skip(4);
-  in.seek(in.le<uint32_t>());
+  const uint64_t size = in.le<uint32_t>();
+  const uint64_t start = in.le<uint32_t>();
+  expect_at(start + size, end);
+  in.seek(start);
   return count;
 }
 
@@ -123,7 +139,7 @@ bool is_zip(const Bytes& file) {
   return file.view().starts_with(kLocal) || file.view().starts_with(kEnd);
 }
 
-std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file) {
+ZipEntries read_zip(const Bytes& file) {
   ByteReader in(file);
   const uint64_t count = seek_directory(file, in);
   if (count > kMaxEntries) {
@@ -146,14 +162,19 @@ std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file) {
   }
   // torch.serialization.set_crc32_options(False) leaves every checksum zero.
   const bool checked = std::ranges::any_of(entries, [](const ZipEntry& e) { return e.crc != 0; });
-  std::vector<std::pair<std::string, Bytes>> contents;
+  ZipEntries contents;
+  std::unordered_map<std::string_view, size_t> places;
   for (const ZipEntry& entry : entries) {
+    // Archivers add entries for folders, and macOS adds its own notes on each file.
+    if (entry.name.ends_with('/') || entry.name.starts_with("__MACOSX/")) continue;
     naming("entry '" + entry.name + "'", [&] {
       Bytes content = read_content(file, entry);
       if (checked && libdeflate_crc32(0, content.data(), content.size()) != entry.crc) {
         throw FileError("checksum mismatch; the file is damaged");
       }
-      contents.emplace_back(entry.name, std::move(content));
+      const auto [place, is_new] = places.emplace(entry.name, contents.size());
+      if (is_new) contents.emplace_back(entry.name, Bytes());
+      contents[place->second].second = std::move(content);
     });
   }
   return contents;

@@ -12,8 +12,11 @@ namespace snn {
 
 bool is_zip(const Bytes& file);
 
-/// The name and content of every entry, with checksums verified. Stored entries are not copied.
-std::vector<std::pair<std::string, Bytes>> read_zip(const Bytes& file);
+using ZipEntries = std::vector<std::pair<std::string, Bytes>>;
+
+/// The name and content of every file, with checksums verified. Stored entries are not copied. Of
+/// two with one name, the later counts, as it does in Python.
+ZipEntries read_zip(const Bytes& file);
 
 /// Streams an uncompressed ZIP64 archive, with each entry aligned to 64 bytes as torch maps them.
 class ZipWriter {

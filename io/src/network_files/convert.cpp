@@ -2,52 +2,99 @@
 
 #include <torch/utils.h>
 
+#include "checkpoint/shards.h"
 #include "files/files.h"
 #include "network_files/network_document.h"
 #include "tensors/assignment.h"
+#include "tensors/formats/pickler.h"
 #include "tensors/formats/tensor_files.h"
+#include "tensors/formats/value_tree.h"
 
 namespace snn {
 namespace {
 
 namespace fs = std::filesystem;
 
+/// Whether the format has only named tensors, without nesting or other values.
+bool is_flat(const fs::path& out) { return has_extension(out, {".safetensors", ".npz", ".npy"}); }
+
 bool keeps_only_tensors(const fs::path& out, const ConvertOptions& options) {
-  return options.weights_only() || has_extension(out, {".safetensors", ".npz", ".npy"});
+  return options.weights_only() || is_flat(out);
 }
 
-/// Replaces each object that `torch.load(weights_only=True)` would refuse by the tensors in it.
-Value without_objects(const Value& value) {
-  if (value.is<Value::Opaque>()) return value.tensors().empty() ? Value() : Value(value.tensors());
-  if (value.is<Value::List>()) {
-    Value::List items;
-    for (const Value& item : value.as<Value::List>()) items.push_back(without_objects(item));
-    return items;
-  }
-  if (!value.is<Value::Dict>()) return value;
-  Value::Dict entries;
-  for (const auto& [key, item] : value.as<Value::Dict>())
-    entries.emplace_back(key, without_objects(item));
-  return entries;
+/// Throws if writing the tensors of `tree` to `out` would lose a tensor, or anything else that was
+/// not to be left out.
+void check_nothing_lost(const Value& tree, const fs::path& out, bool weights_only) {
+  Value::Dict tensors, others;
+  walk(tree, [&](const std::string& path, const Value& value) {
+    // A list that reaches a .pt file this way was a NumPy array of objects.
+    const bool container = value.is<Value::Dict>() || (value.is<Value::List>() && is_flat(out));
+    if (is_unreadable_tensor(value)) {
+      tensors.emplace_back(path, value);
+    } else if (!value.is_tensor() && !container && !weights_only) {
+      others.emplace_back(path, value);
+    }
+  });
+  if (!tensors.empty()) throw FileError("cannot keep ", named_kinds(tensors), kMakeReadable);
+  if (others.empty()) return;
+  throw FileError("cannot keep ", named_kinds(others), " in ", out.string(), pickle::kOnlyTensors);
 }
 
-void write_tensors(Value::Dict tensors, const fs::path& out) {
+void write_tensors(Value::Dict tensors, const fs::path& out, const Metadata& metadata = {}) {
   if (extension_of(out) == ".npy") {
     if (tensors.size() == 1) return write_value(out, tensors[0].second);
     throw Error(out.string(), ": a .npy file holds one tensor, not ", tensors.size(),
                 "; write a .npz");
   }
   if (tensors.size() == 1 && tensors[0].first.empty()) tensors[0].first = "tensor";
-  write_value(out, tensors);
+  if (!is_flat(out)) check_distinct_names(tensors);
+  if (extension_of(out) != ".safetensors" || metadata.empty()) {
+    return write_value(out, tensors);
+  }
+  const auto file = FileStore().create(out);
+  naming(out, [&] { write_safetensors(*file, tensors, metadata); });
+  file->commit();
 }
 
-void convert_tensors(const Value& contents, const fs::path& in, const fs::path& out,
-                     const ConvertOptions& options) {
-  if (is_checkpoint(contents)) check_checkpoint_format(contents, in);
-  if (!keeps_only_tensors(out, options)) return write_value(out, without_objects(contents));
+/// The notes in the header of a safetensors file, which only another one can keep.
+Metadata kept_metadata(const Bytes& file, const fs::path& out, bool weights_only) {
+  if (!is_safetensors(file) || weights_only) return {};
+  Metadata metadata = safetensors_metadata(file);
+  for (const auto& [key, text] : metadata) {
+    if (key == "format" || extension_of(out) == ".safetensors") continue;
+    throw FileError("cannot keep the metadata '", key, "' in ", out.string(), pickle::kOnlyTensors);
+  }
+  return metadata;
+}
+
+void convert_tensors(const fs::path& in, const fs::path& out, const ConvertOptions& options) {
+  FileStore files;
+  const Bytes file = files.open(in);
+  const Value stored = read_value(in);
+  const bool ours = is_checkpoint(stored), whole = !keeps_only_tensors(out, options);
+  if (ours) check_checkpoint_format(stored, in);
+  const Value contents = merge_shards(stored, in, files);
+  if (whole && ours && stored.find("shards") != nullptr) return write_value(out, contents);
+  if (whole) {
+    const auto copy = files.create(out);
+    if (naming(in, [&] { return copy_to_pt(file, *copy); })) return copy->commit();
+  }
   const Value* weights = contents.find("state_dict");
-  const bool select = weights != nullptr && (options.weights_only() || is_checkpoint(contents));
-  write_tensors((select ? *weights : contents).tensors(), out);
+  const Value& taken = weights != nullptr && (ours || options.weights_only()) ? *weights : contents;
+  const Metadata metadata = naming(in, [&] {
+    check_nothing_lost(taken, out, options.weights_only());
+    return kept_metadata(file, out, options.weights_only());
+  });
+  if (whole) return write_value(out, taken);
+  write_tensors(taken.tensors(), out, metadata);
+}
+
+/// A checkpoint's network or weights are often all that is wanted, so this is no error.
+void warn_of_lost_progress(const fs::path& in, const fs::path& out) {
+  const Value stored = read_value(in);
+  if (!is_checkpoint(stored) || stored.at("parts").tensors().empty()) return;
+  warn_once(concat(out.string(), " cannot hold the state of the optimiser, rules and loader in ",
+                   in.string(), ", so no run can resume from it; a .pt file keeps them"));
 }
 
 void convert_model(const Model& model, const fs::path& out, bool text,
@@ -96,8 +143,12 @@ fs::path convert_file(const fs::path& in, const fs::path& destination,
   check_free(out);
   if (text && options.weights() != "combined") check_free(out.parent_path() / weights_folder(out));
 
-  if (tensors && !fs::is_directory(in) && is_tensor_file(FileStore().open(in))) {
-    convert_tensors(read_merged(in), in, out, options);
+  const bool from_tensors = !fs::is_directory(in) && is_tensor_file(FileStore().open(in));
+  if (from_tensors && !options.weights_only() && (!tensors || is_flat(out))) {
+    warn_of_lost_progress(in, out);
+  }
+  if (tensors && from_tensors) {
+    convert_tensors(in, out, options);
   } else {
     convert_model(load_model(in, options.nir()), out, text, options);
   }

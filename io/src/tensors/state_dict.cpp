@@ -6,6 +6,8 @@
 #include "dotted.h"
 #include "files/files.h"
 #include "tensors/assignment.h"
+#include "tensors/formats/value_tree.h"
+#include "tensors/parametrized.h"
 
 namespace snn {
 namespace {
@@ -38,6 +40,19 @@ std::string renamed(const std::string& name, const Description& names) {
   return name;
 }
 
+/// Without the levels that torch.compile, DataParallel, activation checkpointing and FSDP add for a
+/// module that they wrap.
+std::string without_wrappers(const std::string& name) {
+  std::string path = "." + name;
+  for (const std::string_view level :
+       {"._orig_mod.", ".module.", "._checkpoint_wrapped_module.", "._fsdp_wrapped_module."}) {
+    for (size_t at = 0; (at = path.find(level, at)) != std::string::npos;) {
+      path.erase(at, level.size() - 1);
+    }
+  }
+  return path.substr(1);
+}
+
 /// Turns the keys of a file into those that a module wants.
 class KeyAdapter {
  public:
@@ -47,15 +62,25 @@ class KeyAdapter {
   }
 
   Value::Dict operator()(const Value::Dict& all) const {
-    Value::Dict tensors = unwrapped(selected(all));
+    Value::Dict tensors = unwrapped(selected(with_plain_weights(all, wanted_)));
     for (auto& item : tensors) item.first = final_name(item.first);
     return tensors;
   }
 
  private:
-  std::string final_name(const std::string& name) const {
+  std::string adapted(const std::string& name) const {
     const auto& prefixes = options_->strip();
     return renamed(prefixes ? stripped(name, *prefixes) : name, options_->rename());
+  }
+
+  /// The options may be written for the keys with or without their wrappers.
+  std::string final_name(const std::string& name) const {
+    std::string given = adapted(name);
+    for (const std::string& candidate :
+         {given, without_wrappers(given), adapted(without_wrappers(name))}) {
+      if (wanted_.contains(candidate)) return candidate;
+    }
+    return given;
   }
 
   /// Whether the module wants any of the keys, once they are stripped and renamed.
@@ -98,18 +123,40 @@ class KeyAdapter {
   std::set<std::string> wanted_;
 };
 
+/// What no option can mend, if the file has such tensors among those that were not used.
+std::string obstacle(const Value::Dict& unreadable, const LoadReport& report) {
+  if (report.missing.empty()) return "";
+  if (!unreadable.empty()) return concat("It has ", named_kinds(unreadable), kMakeReadable, ".");
+  const auto part = std::ranges::find_if(report.unexpected, is_weight_part);
+  if (part == report.unexpected.end()) return "";
+  return concat("'", *part,
+                "' is a part of a weight that PyTorch computes, so no rename can help; ",
+                "save the model after remove_parametrizations or remove_spectral_norm.");
+}
+
 LoadReport load_weights(torch::nn::Module& module, const Value::Dict& all,
                         const StateDictOptions& options, const std::string& source) {
   if (!options.rename().is_object()) throw OptionError({"rename"}, "expected a map of names");
-  const auto entries = weight_entries(module);
-  const Value::Dict tensors = KeyAdapter(entries, options)(all);
+  auto entries = weight_entries(module);
+  Value::Dict tensors, unreadable;
+  std::set<std::string> given;
+  for (auto& item : KeyAdapter(entries, options)(all)) {
+    given.insert(item.first);
+    (item.second.is_tensor() ? tensors : unreadable).push_back(std::move(item));
+  }
+  // As in torch, a norm keeps its own count of batches if the file has none.
+  std::erase_if(entries, [&](const StateEntry& entry) {
+    return ("." + entry.name).ends_with(".num_batches_tracked") && !given.contains(entry.name);
+  });
   const Assignment assignment(entries, tensors);
+  const std::string cause = obstacle(unreadable, assignment.report());
   if (options.strict() || assignment.empty()) {
     assignment.require_complete(
-        source,
-        "Adapt its keys with the options key, strip and rename, or load a part with "
-        "strict = false.");
+        source, !cause.empty() ? cause
+                               : "Adapt its keys with the options key, strip and rename, or load a "
+                                 "part with strict = false.");
   }
+  if (!cause.empty()) warn_once(concat(source, ": some weights were not loaded. ", cause));
   assignment.apply();
   return assignment.report();
 }
@@ -129,7 +176,8 @@ void save_state_dict(const torch::nn::Module& module, const std::filesystem::pat
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
                            const StateDictOptions& options) {
   const Value file = read_merged(path);
-  return naming(path, [&] { return load_weights(module, file.tensors(), options, path.string()); });
+  return naming(path,
+                [&] { return load_weights(module, all_tensors(file), options, path.string()); });
 }
 
 LoadReport load_state_dict(torch::nn::Module& module, const StateDict& weights,

@@ -30,6 +30,9 @@ constexpr auto kDtypes = std::to_array<Named<at::ScalarType>>({
     {"complex128", at::kComplexDouble},
     {"float8_e4m3fn", at::kFloat8_e4m3fn},
     {"float8_e5m2", at::kFloat8_e5m2},
+    {"float8_e4m3fnuz", at::kFloat8_e4m3fnuz},
+    {"float8_e5m2fnuz", at::kFloat8_e5m2fnuz},
+    {"float8_e8m0fnu", at::kFloat8_e8m0fnu},
 });
 
 constexpr auto kLayouts = std::to_array<Named<at::Layout>>({

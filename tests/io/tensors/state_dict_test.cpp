@@ -125,8 +125,60 @@ TEST(StateDict, KeysAreSelectedStrippedAndRenamed) {
   }
   EXPECT_TRUE(loads([](auto key) { return (key[0] == '0' ? "body." : "") + key; },
                     StateDictOptions().rename({{"body", ""}})));
+  const auto compiled = [](auto key) {
+    return key[0] == '1' ? "fc._orig_mod" + key.substr(12) : key;
+  };
+  for (const char* from : {"fc", "fc._orig_mod"}) {
+    EXPECT_TRUE(loads(compiled, StateDictOptions().rename({{from, "1.connection"}})));
+  }
   EXPECT_ERROR(loads([](auto key) { return "ema." + key; }, StateDictOptions().key("emma")),
                OptionError, "'ema'");
+}
+
+TEST(StateDict, WeightsInPartsOrInWrappersAreThoseThatTorchComputes) {
+  const auto path = test::fixture("tensor_files/parametrized.pt");
+  const auto weight_from = [&](const std::string& name, bool strict = true) {
+    Sequential net(Linear(4, 3));
+    load_state_dict(*net, path, StateDictOptions().key(name + ".model").strict(strict));
+    return state_dict(*net)["0.weight"];
+  };
+  for (const char* name :
+       {"weight_norm", "weight_norm_columns", "weight_norm_whole", "pruned", "compiled"}) {
+    EXPECT_TRUE(weight_from(name).allclose(read_value(path).at(name).at("weight").tensor()))
+        << name;
+  }
+  EXPECT_ERROR(weight_from("spectral_norm"), ShapeError, "no rename can help");
+  const test::Warnings warnings;
+  weight_from("spectral_norm", false);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("some weights were not loaded"));
+}
+
+TEST(StateDict, AModuleWithPartsOfItsOwnGetsThem) {
+  torch::nn::Module net;
+  const Tensor g = net.register_parameter("weight_g", torch::zeros({2, 1}));
+  net.register_parameter("weight_v", torch::zeros({2, 3}));
+  load_state_dict(net,
+                  StateDict{{"weight_g", torch::ones({2, 1})}, {"weight_v", torch::ones({2, 3})}});
+  EXPECT_EQ(g.sum().item<float>(), 2);
+}
+
+TEST(StateDict, AQuantisedWeightIsNamed) {
+  torch::nn::Module net;
+  net.register_parameter("quantised", torch::zeros({2, 3}));
+  EXPECT_ERROR(load_state_dict(net, test::fixture("tensor_files/python_types.pt"),
+                               StateDictOptions().key("")),
+               Error, "'quantised' (a quantised tensor)");
+}
+
+TEST(StateDict, TheCountOfBatchesMayBeAbsentAsInTorch) {
+  torch::nn::BatchNorm1d norm(2);
+  StateDict weights = state_dict(*torch::nn::BatchNorm1d(2));
+  weights["running_mean"].fill_(3);
+  weights.erase("num_batches_tracked");
+  load_state_dict(*norm, weights);
+  EXPECT_EQ(norm->running_mean.sum().item<float>(), 6);
+  weights.erase("running_var");
+  EXPECT_ERROR(load_state_dict(*norm, weights), ShapeError, "missing (1)");
 }
 
 TEST(StateDict, WorksWithLibTorchArchives) {

@@ -171,6 +171,62 @@ TEST(ReadValue, NamesTheCause) {
   EXPECT_ERROR(read_value(dir.path()), FileError, "a folder");
 }
 
+TEST(ReadValue, SeveralSavesInOneFileAreRefused) {
+  const auto bytes_of = [](const std::string& name) {
+    return test::contents(test::fixture("tensor_files/" + name));
+  };
+  for (const char* name :
+       {"views.pt", "arrays.npz", "views_legacy.pt", "plain.pkl", "fortran.npy"}) {
+    EXPECT_ERROR(parse_value(Bytes(bytes_of(name) + bytes_of(name))), FileError, "holds several");
+  }
+  EXPECT_ERROR(parse_value(Bytes(bytes_of("gpu.pt") + bytes_of("views.pt"))), FileError,
+               "dcp_to_torch");
+}
+
+TEST(ReadValue, AnArchiveThatWasAddedToOrPackedAgain) {
+  MemoryStore memory;
+  const auto out = memory.create("x.npz");
+  ZipWriter zip(*out);
+  zip.add("folder/", "");
+  zip.add("__MACOSX/._a.npy", "notes");
+  for (const double value : {1.0, 2.0}) {
+    write_value("a.npy", torch::full({}, value), memory);
+    zip.add("a.npy", memory.open("a.npy").view());
+  }
+  zip.finish();
+  out->commit();
+  const auto tensors = read_value("x.npz", memory).tensors();
+  ASSERT_EQ(tensors.size(), 1);
+  EXPECT_EQ(tensors[0].second.tensor().item<double>(), 2);
+}
+
+TEST(ReadValue, SafetensorsAccountForEveryByte) {
+  const auto read = [](const char* dtype, int first, const std::string& data) {
+    const std::string header =
+        concat(R"({"a":{"dtype":"U8","shape":[2],"data_offsets":[0,2]},"b":{"dtype":")", dtype,
+               R"(","shape":[1],"data_offsets":[)", first, ",", first + 1, "]}}");
+    return parse_value(Bytes(static_cast<char>(header.size()) + std::string(7, 0) + header + data));
+  };
+  EXPECT_EQ(read("F4", 2, "abc").tensors().size(), 1);
+  EXPECT_EQ(read("F4", 2, "abc").at("b").kind(), "a tensor of F4");
+  EXPECT_ERROR(read("U8", 1, "ab"), FileError, "byte 1 of its data belongs to two tensors");
+  EXPECT_ERROR(read("U8", 3, "abcd"), FileError, "byte 2 of its data belongs to no tensor");
+  EXPECT_ERROR(read("U8", 2, "abcd"), FileError, "byte 3 of its data belongs to no tensor");
+}
+
+TEST(ReadValue, AnIndexOpensOnlyTheFilesBesideIt) {
+  const test::TempDir dir;
+  write_value(dir / "w.safetensors", Value::Dict{{"a", torch::ones(1)}});
+  const auto read = [&](const std::string& places) {
+    return read_value(dir.write("index", R"({"weight_map": )" + places + "}"));
+  };
+  EXPECT_ERROR(read(R"({"a": "../w.safetensors"})"), FileError, "not beside the index");
+  EXPECT_ERROR(read(R"({"b": "w.safetensors"})"), FileError, "lacks the tensor 'b'");
+  EXPECT_ERROR(read(R"({"a": "absent"})"), FileError, "No such file");
+  EXPECT_ERROR(read(R"({"a": "index"})"), FileError, "not a .pt");
+  EXPECT_FALSE(is_tensor_file(Bytes(R"({"network": {"weight_map": 1}})")));
+}
+
 TEST(ReadValue, ExpandedTensorsShareOneLimit) {
   const test::TempDir dir;
   const auto read = [&](int tensors) {

@@ -3,8 +3,9 @@
 
 #include "files/array.h"
 #include "files/byte_reader.h"
-#include "files/zip.h"
+#include "tensors/formats/python_objects.h"
 #include "tensors/formats/tensor_files.h"
+#include "tensors/formats/value_tree.h"
 
 namespace snn {
 namespace {
@@ -12,15 +13,26 @@ namespace {
 constexpr std::string_view kNpyMagic = "\x93NUMPY";
 constexpr uint32_t kMaxNpyHeader = 1 << 20;
 
+std::string utf8_of(uint32_t code) {
+  if (code < 0x80) return {static_cast<char>(code)};
+  std::string tail;
+  for (; code >> (6 - tail.size()) != 0 && tail.size() < 3; code >>= 6) {
+    tail.insert(tail.begin(), static_cast<char>(0x80 | (code & 0x3F)));
+  }
+  return static_cast<char>(0xFF80 >> tail.size() | code) + tail;
+}
+
 /// Parses the dictionaries, sequences, strings, integers and booleans of a header.
 class Literal {
  public:
-  explicit Literal(std::string_view text) : text_(text) {}
+  Literal(std::string_view text, bool latin1) : text_(text), latin1_(latin1) {}
 
   Value parse(int depth = 0) {
-    if (depth > 8) malformed();
+    if (depth > 32) malformed();
     if (accept("True")) return true;
     if (accept("False")) return false;
+    if (accept("None")) return {};
+    accept("u");  // Python 2
     if (accept("'")) return quoted('\'');
     if (accept("\"")) return quoted('"');
     if (accept("(")) return sequence(")", depth);
@@ -45,12 +57,37 @@ class Literal {
     return found;
   }
 
+  char take() {
+    if (text_.empty()) malformed();
+    const char c = text_.front();
+    text_.remove_prefix(1);
+    return c;
+  }
+
   Value quoted(char quote) {
-    const size_t end = text_.find(quote);
-    if (end == std::string_view::npos) malformed();
-    std::string content(text_.substr(0, end));
-    text_.remove_prefix(end + 1);
+    std::string content;
+    for (char c = take(); c != quote; c = take()) {
+      if (c == '\\') {
+        content += utf8_of(escaped());
+      } else if (latin1_) {
+        content += utf8_of(static_cast<uint8_t>(c));
+      } else {
+        content += c;
+      }
+    }
     return content;
+  }
+
+  /// The character that `repr` wrote behind a backslash.
+  uint32_t escaped() {
+    const char c = take();
+    const size_t length = c == 'x' ? 2 : c == 'u' ? 4 : c == 'U' ? 8 : 0;
+    if (length == 0) return c == 'n' ? '\n' : c == 'r' ? '\r' : c == 't' ? '\t' : c & 0x7F;
+    const std::string_view digits = text_.substr(0, length);
+    uint32_t code = 0;
+    if (std::from_chars(digits.begin(), digits.end(), code, 16).ptr != digits.end()) malformed();
+    text_.remove_prefix(digits.size());
+    return code;
   }
 
   Value sequence(std::string_view close, int depth) {
@@ -69,60 +106,104 @@ class Literal {
   }
 
   std::string_view text_;
+  bool latin1_;
 };
 
-/// The type that "<f4" names.
-const ElementType& element_type(std::string_view descr) {
-  const auto* type = find_type(&ElementType::numpy, descr.substr(descr.empty() ? 0 : 1));
-  if (type == nullptr) {
-    throw FileError("unsupported NumPy type '", descr, "'; expected numbers or booleans");
-  }
-  return *type;
+/// A type as a header describes it: a code such as "<f4", or the fields of a record.
+struct Dtype {
+  struct Field;
+
+  std::string code;
+  bool big_endian = false, has_objects = false;
+  std::vector<Field> fields;
+  int64_t size = 0;
+};
+
+struct Dtype::Field {
+  /// Empty for padding.
+  std::string name;
+  Dtype type;
+  /// Of the array that each record holds in this field.
+  std::vector<int64_t> shape;
+  int64_t offset, size;
+};
+
+std::vector<int64_t> npy_shape(const Value& tuple) {
+  std::vector<int64_t> shape;
+  for (const Value& extent : tuple.as<Value::List>()) shape.push_back(extent.as<int64_t>());
+  return shape;
 }
 
-Array npy_array(std::string_view descr, const std::vector<int64_t>& shape, const Bytes& data,
-                bool column_major) {
-  const ElementType& type = element_type(descr);
-  Array array = dense_array(type, shape, data, column_major);
-  if (descr[0] == '>') array.bytes = swap_byte_order(type, array.bytes);
-  return array;
+/// A byte order, a letter and a size, which for text of type U counts characters of four bytes.
+Dtype plain_dtype(std::string_view descr) {
+  Dtype type{.big_endian = descr.starts_with('>')};
+  type.code = descr.substr(std::min(descr.find_first_not_of("<>|="), descr.size()));
+  type.has_objects = type.code.starts_with('O');
+  if (type.has_objects) return type;
+  const char* end = type.code.data() + type.code.size();
+  if (type.code.empty() ||
+      std::from_chars(type.code.data() + 1, end, type.size).ec != std::errc()) {
+    throw FileError("unknown NumPy type '", descr, "'");
+  }
+  type.size = count_elements({type.size, type.code[0] == 'U' ? 4 : 1});
+  return type;
 }
 
-/// Splits records into one array for each field. Padding is a nameless field of type "|V3".
-Value::Dict record_columns(const Value::List& fields, const std::vector<int64_t>& shape,
-                           const Bytes& data, bool column_major) {
-  struct Column {
-    std::string name, descr;
-    size_t offset, size;
-  };
-  std::vector<Column> layout;
-  size_t record = 0;
-  for (const Value& field : fields) {
-    const auto& parts = field.as<Value::List>();
-    if (parts.size() != 2) throw FileError("record fields that hold arrays are not supported");
-    const auto& descr = parts[1].as<std::string>();
-    if (descr.starts_with("|V")) {
-      record += static_cast<size_t>(
-          count_elements({Literal(std::string_view(descr).substr(2)).parse().as<int64_t>()}));
-      continue;
+/// A field is (name, type) or (name, type, shape), and its name may be (title, name).
+Dtype parse_dtype(const Value& descr) {
+  if (!descr.is<Value::List>()) return plain_dtype(descr.as<std::string>());
+  Dtype record;
+  for (const Value& entry : descr.as<Value::List>()) {
+    const auto& parts = entry.as<Value::List>();
+    if (parts.size() != 2 && parts.size() != 3) throw FileError("damaged .npy header");
+    const bool titled = parts[0].is<Value::List>() && parts[0].as<Value::List>().size() == 2;
+    Dtype::Field field{(titled ? parts[0].as<Value::List>()[1] : parts[0]).as<std::string>(),
+                       parse_dtype(parts[1]),
+                       parts.size() == 3 ? npy_shape(parts[2]) : std::vector<int64_t>(),
+                       record.size};
+    field.size = count_elements({field.type.size, count_elements(field.shape)});
+    record.size += field.size;
+    record.has_objects = record.has_objects || field.type.has_objects;
+    record.fields.push_back(std::move(field));
+  }
+  return record;
+}
+
+/// The array of `type` whose elements fill `data`. Records give one array for each field.
+Value npy_array(const Dtype& type, const std::vector<int64_t>& shape,
+                const std::vector<int64_t>& strides, const Bytes& data) {
+  if (const auto* number = find_type(&ElementType::numpy, type.code)) {
+    return strided_array(*number, shape, strides,
+                         type.big_endian ? swap_byte_order(*number, data) : data);
+  }
+  if (type.code.starts_with('f') || type.code.starts_with('c')) return unreadable_tensor(type.code);
+  if (!type.code.empty())
+    return Value::Opaque{"numpy.ndarray of " + type.code, {}};  // text or dates
+  Value::Dict columns;
+  for (const Dtype::Field& field : type.fields) {
+    if (field.name.empty()) continue;
+    std::string column;
+    column.reserve(type.size == 0 ? 0 : data.size() / type.size * field.size);
+    for (size_t at = field.offset; field.size > 0 && at < data.size(); at += type.size) {
+      column += data.view().substr(at, field.size);
     }
-    layout.push_back({parts[0].as<std::string>(), descr, record, element_type(descr).size});
-    record += layout.back().size;
+    std::vector<int64_t> axes = shape, steps = strides;
+    axes.insert(axes.end(), field.shape.begin(), field.shape.end());
+    count_elements(axes);
+    for (int64_t& step : steps) step *= count_elements(field.shape);
+    std::ranges::copy(dense_strides(field.shape), std::back_inserter(steps));
+    columns.emplace_back(field.name, npy_array(field.type, axes, steps, Bytes(std::move(column))));
   }
-  const auto count = static_cast<size_t>(count_elements(shape));
-  if (record != 0 && count > data.size() / record) {
-    throw FileError("truncated: ", count, " records of ", record, " bytes do not fit the file");
-  }
-  Value::Dict arrays;
-  for (const Column& column : layout) {
-    std::string bytes(count * column.size, '\0');
-    for (size_t i = 0; i < count; ++i) {
-      std::memcpy(&bytes[i * column.size], data.data() + i * record + column.offset, column.size);
-    }
-    arrays.emplace_back(column.name,
-                        npy_array(column.descr, shape, Bytes(std::move(bytes)), column_major));
-  }
-  return arrays;
+  return columns;
+}
+
+/// Whether a zip archive can hold `name` as it is, and it stays in the folder that it is unpacked
+/// to.
+bool is_member_name(const std::string& name) {
+  const std::string folders = "/" + name.substr(0, name.rfind('/') + 1);
+  const auto is_odd = [](char c) { return c == '\\' || static_cast<uint8_t>(c) < ' '; };
+  const auto has = [&](const char* part) { return folders.find(part) != std::string::npos; };
+  return std::ranges::none_of(name, is_odd) && !has("//") && !has("/./") && !has("/../");
 }
 
 void stream_npy(const Array& array, const Consumer& consume) {
@@ -144,6 +225,8 @@ void stream_npy(const Array& array, const Consumer& consume) {
 
 }  // namespace
 
+bool is_npy(const Bytes& file) { return file.view().starts_with(kNpyMagic); }
+
 Value parse_npy(const Bytes& file) {
   ByteReader in(file);
   if (in.text(kNpyMagic.size()) != kNpyMagic) throw FileError("not a .npy file");
@@ -152,22 +235,17 @@ Value parse_npy(const Bytes& file) {
   if (version < 1 || version > 3) throw FileError("unsupported .npy version ", version);
   const uint32_t size = version == 1 ? in.le<uint16_t>() : in.le<uint32_t>();
   if (size > kMaxNpyHeader) throw FileError("the .npy header is past the limit of 1 MiB");
-  const Value header = Literal(in.text(size)).parse();
-  std::vector<int64_t> shape;
-  for (const Value& extent : header.at("shape").as<Value::List>()) {
-    shape.push_back(extent.as<int64_t>());
+  const Value header = Literal(in.text(size), /*latin1=*/version < 3).parse();
+  const Dtype type = parse_dtype(header.at("descr"));
+  if (type.has_objects) return pickle::interpret(open_pickle(in.take(in.remaining())));
+  const auto shape = npy_shape(header.at("shape"));
+  const int64_t count = count_elements(shape);
+  if (type.size != 0 && count > static_cast<int64_t>(in.remaining()) / type.size) {
+    throw FileError("truncated: ", count, " elements of ", type.size, " bytes do not fit the file");
   }
-  const bool column_major = header.at("fortran_order").as<bool>();
-  const Value& descr = header.at("descr");
-  const Bytes data = in.take(in.remaining());
-  if (descr.is<Value::List>())
-    return record_columns(descr.as<Value::List>(), shape, data, column_major);
-  const auto& code = descr.as<std::string>();
-  if (code == "|O") return parse_pickle(data);
-  if (code.size() > 1 && std::string_view("USMm").find(code[1]) != std::string_view::npos) {
-    return Value::Opaque{"numpy.ndarray of " + code, {}};  // text or dates
-  }
-  return npy_array(code, shape, data, column_major);
+  const Bytes data = in.take(count * type.size);
+  if (in.rest().starts_with(kNpyMagic)) refuse_several("arrays");
+  return npy_array(type, shape, dense_strides(shape, header.at("fortran_order").as<bool>()), data);
 }
 
 Value parse_npz(const ZipEntries& entries) {
@@ -189,8 +267,13 @@ void write_npy(Writer& out, const Array& array) {
 }
 
 void write_npz(Writer& out, const Value::Dict& tensors) {
+  check_tensor_names(tensors, "a .npz file");
   ZipWriter zip(out);
   for (const auto& entry : tensors) {
+    if (!is_member_name(entry.first)) {
+      throw FileError("a .npz file cannot hold the name '", entry.first,
+                      "', which is no plain path inside an archive; write a .pt file instead");
+    }
     naming("tensor '" + entry.first + "'", [&] {
       zip.add(entry.first + ".npy",
               [&](const Consumer& consume) { stream_npy(entry.second.as<Array>(), consume); });

@@ -16,7 +16,7 @@ class Machine {
 
   const Node& run() {
     for (;;) {
-      const auto op = in_->le<Op>();
+      const Op op = op_ = in_->le<Op>();
       if (op == Op::Stop) return *pop();
       if (!(scalar(op) || container(op) || object(op) || bookkeeping(op))) {
         throw FileError("damaged or unsupported pickle: opcode ", static_cast<int>(op), " at byte ",
@@ -42,8 +42,8 @@ class Machine {
       case Op::BinInt2:         push(Kind::Int).integer = in_->le<uint16_t>(); break;
       case Op::Int:
       case Op::Long:            push_decimal(in_->line()); break;
-      case Op::Long1:           push_long(sized<uint8_t>().view()); break;
-      case Op::Long4:           push_long(sized<uint32_t>().view()); break;
+      case Op::Long1:           push_long(sized<uint8_t>()); break;
+      case Op::Long4:           push_long(sized<uint32_t>()); break;
       case Op::BinFloat:        push(Kind::Float).real = in_->be<double>(); break;
       case Op::ShortBinString:
       case Op::ShortBinUnicode: push(Kind::Text).bytes = sized<uint8_t>(); break;
@@ -143,6 +143,7 @@ class Machine {
   Node& push(Kind kind) {
     Node& node = nodes_->emplace_back();
     node.kind = kind;
+    node.made_by = op_;
     stack_.push_back(&node);
     return node;
   }
@@ -161,12 +162,14 @@ class Machine {
   }
 
   void push_decimal(std::string_view digits) {
-    auto& value = push(Kind::Int).integer;
+    const bool boolean = digits == "00" || digits == "01";  // before protocol 2
+    auto& value = push(boolean ? Kind::Bool : Kind::Int).integer;
     if (std::from_chars(digits.begin(), digits.end(), value).ec != std::errc()) malformed();
   }
 
   /// Little-endian two's complement. What does not fit 64 bits becomes the nearest float.
-  void push_long(std::string_view bytes) {
+  void push_long(const Bytes& stored) {
+    const std::string_view bytes = stored.view();
     const bool negative = !bytes.empty() && (bytes.back() & 0x80) != 0;
     uint64_t exact = negative ? ~uint64_t{0} : 0;
     double nearest = negative ? -1 : 0;
@@ -178,6 +181,7 @@ class Machine {
       push(Kind::Int).integer = static_cast<int64_t>(exact);
     } else {
       push(Kind::Float).real = nearest;
+      top()->bytes = stored;
     }
   }
 
@@ -222,6 +226,7 @@ class Machine {
 
   std::deque<Node>* nodes_;
   ByteReader* in_;
+  Op op_ = Op::Stop;
   std::vector<Node*> stack_;
   std::vector<size_t> marks_;
   std::unordered_map<size_t, Node*> memo_;

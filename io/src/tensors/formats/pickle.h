@@ -40,9 +40,11 @@ struct Node {
     Persistent
   };
   Kind kind = Kind::None;
+  /// The opcode that made it, which tells a list from a tuple or a set.
+  Op made_by = Op::None;
   int64_t integer = 0;
   double real = 0;
-  /// Text, bytes, or the "module.name" of a global.
+  /// Text, bytes, the "module.name" of a global, or the bytes of an integer that became a float.
   snn::Bytes bytes;
   /// The elements of a list, and a dictionary's keys and values in turn. A call may have either.
   std::vector<const Node*> items, entries;

@@ -6,6 +6,7 @@
 
 #include "files/text.h"
 #include "tensors/formats/tensor_files.h"
+#include "tensors/formats/value_tree.h"
 
 namespace snn::pickle {
 namespace {
@@ -13,12 +14,6 @@ namespace {
 using Kind = Node::Kind;
 using List = Value::List;
 using Dict = Value::Dict;
-
-constexpr size_t kMaxDepth = 200;
-
-std::string_view name_of(const Node* node) {
-  return node != nullptr && node->kind == Kind::Global ? node->bytes.view() : "";
-}
 
 /// "torch.float32" gives "float32".
 std::string_view last_part(std::string_view name) { return name.substr(name.rfind('.') + 1); }
@@ -29,8 +24,6 @@ const Node& element(const Node* tuple, size_t index) {
   }
   return *tuple->items[index];
 }
-
-const Node& argument(const Node& call, size_t index) { return element(call.arguments, index); }
 
 int64_t integer(const Node& node) {
   if (node.kind != Kind::Int) throw FileError("damaged pickle: expected an integer");
@@ -44,6 +37,21 @@ std::vector<int64_t> integers(const Node& node) {
     values.push_back(integer(*item));
   }
   return values;
+}
+
+Bytes from_element(const Bytes& bytes, const ElementType& type, int64_t offset) {
+  const uint64_t start = static_cast<uint64_t>(count_elements({offset})) * type.size;
+  return start > bytes.size() ? Bytes() : bytes.slice(start, bytes.size() - start);
+}
+
+const ElementType* storage_type(std::string_view name) {
+  if (name == "UntypedStorage" || name == "QUInt8Storage" || name == "QUInt4x2Storage" ||
+      name == "QUInt2x4Storage") {
+    name = "ByteStorage";
+  }
+  if (name == "QInt8Storage") name = "CharStorage";
+  if (name == "QInt32Storage") name = "IntStorage";
+  return find_type(&ElementType::storage, name);
 }
 
 /// Protocol 2 has no bytes, and spells them as text with one code point for each.
@@ -84,7 +92,7 @@ Dict module_weights(const Value& fields) {
   const Value* unsaved = fields.find("_non_persistent_buffers_set");
   Dict weights;
   for (const char* group : {"_parameters", "_buffers", "_modules"}) {
-    for (auto& entry : fields.at(group).tensors()) {
+    for (auto& entry : all_tensors(fields.at(group))) {
       const auto named = [&](const Value& name) { return key_text(name) == entry.first; };
       if (unsaved == nullptr || std::ranges::none_of(unsaved->as<List>(), named)) {
         weights.push_back(std::move(entry));
@@ -96,10 +104,10 @@ Dict module_weights(const Value& fields) {
 
 class Interpreter {
  public:
-  Interpreter(const Storages& storages, size_t file_size)
-      : storages_(&storages),
-        budget_((size_t{1} << 20) + 4 * std::min<size_t>(file_size, 1 << 22)),
-        byte_budget_((size_t{64} << 20) + 8 * file_size) {}
+  explicit Interpreter(const File& file)
+      : file_(&file),
+        budget_((size_t{1} << 20) + 4 * std::min<size_t>(file.size, 1 << 22)),
+        byte_budget_((size_t{64} << 20) + 8 * file.size) {}
 
   Value convert(const Node& node) {
     if (std::ranges::count(open_, &node) > 0) return Value::Opaque{"reference cycle", {}};
@@ -199,8 +207,7 @@ class Interpreter {
     if (function == "_rebuild_tensor" || function == "_rebuild_tensor_v2") return tensor(call, 0);
     if (function == "_rebuild_tensor_v3") return tensor(call, 1);
     if (function == "_rebuild_sparse_tensor") return sparse_tensor(call);
-    if (function == "Size" || function.starts_with("_rebuild_parameter") ||
-        function.starts_with("_rebuild_device_tensor") || name.starts_with("torch.jit._pickle.")) {
+    if (function == "Size" || function.starts_with("_rebuild_parameter") || passes_through(name)) {
       return convert(argument(call, 0));
     }
     if (function.starts_with("_rebuild_from_type")) {  // a subclass, or a tensor with attributes
@@ -217,20 +224,14 @@ class Interpreter {
   std::optional<Array> storage(const Node& node) {
     if (name_of(node.callee) == "torch.storage._load_from_bytes") {
       if (!embedded_.contains(&node)) {
-        embedded_[&node] = parse_legacy_storage(convert(argument(node, 0)).as<Bytes>());
+        const File inner = open_embedded_storage(convert(argument(node, 0)).as<Bytes>());
+        embedded_[&node] = interpret(inner).as<Array>();
       }
       return embedded_[&node];
     }
     const StorageId id = storage_id(node);
     if (id.type == nullptr) return std::nullopt;
-    const Bytes bytes = (*storages_)(id);
-    const auto count = static_cast<int64_t>(bytes.size() / id.type->size);
-    return dense_array(*id.type, {count - id.offset}, from_element(bytes, *id.type, id.offset));
-  }
-
-  static Bytes from_element(const Bytes& bytes, const ElementType& type, int64_t offset) {
-    const uint64_t start = static_cast<uint64_t>(count_elements({offset})) * type.size;
-    return start > bytes.size() ? Bytes() : bytes.slice(start, bytes.size() - start);
+    return file_->storage(id);
   }
 
   Value bare_storage(const Node& node) {
@@ -252,11 +253,7 @@ class Interpreter {
     if (type == nullptr) return std::nullopt;
     Array array = strided_array(*type, integers(argument(call, 2)), integers(argument(call, 3)),
                                 from_element(memory->bytes, *type, integer(argument(call, 1))));
-    expanded_ +=
-        std::max<int64_t>(0, array.numel() - static_cast<int64_t>(array.bytes.size() / type->size));
-    if (expanded_ > kMaxBroadcast) {
-      throw FileError("the file's expanded tensors are past the limit of 2^28 elements in all");
-    }
+    count_expansion(array, expanded_);
     if (call.arguments->items.size() > 6 + dtype_arguments) {
       for (const auto& [flag, set] : dict(argument(call, 6 + dtype_arguments).entries)) {
         if ((flag != "conj" && flag != "neg") || !set.as<bool>()) continue;
@@ -294,14 +291,7 @@ class Interpreter {
     }
     if (function != "scalar") return std::nullopt;
     auto scalar = ndarray(argument(call, 0), {}, argument(call, 1), false);
-    if (!scalar || !scalar->is<Array>()) return scalar;
-    const Array& array = scalar->as<Array>();
-    if (array.dtype == "int64") return ByteReader(array.bytes).le<int64_t>();
-    if (array.dtype == "float16" || array.dtype.starts_with("complex")) return scalar;
-    const double number = array.to_doubles()[0];
-    if (array.dtype == "bool") return number != 0;
-    if (array.dtype.starts_with("float") || number >= 0x1p53) return number;
-    return static_cast<int64_t>(number);
+    return scalar && scalar->is<Array>() ? python_number(scalar->as<Array>()) : scalar;
   }
 
   /// (data, dtype, shape in memory order, "K", the transposition that gives the array)
@@ -345,7 +335,7 @@ class Interpreter {
     if (has("_parameters") && has("_buffers") && has("_modules")) {
       return module_weights(std::move(fields));
     }
-    if (name.starts_with("__torch__.")) return Value(std::move(fields)).tensors();
+    if (name.starts_with("__torch__.")) return all_tensors(std::move(fields));
     if (!call.items.empty()) fields.emplace_back("items", list(call.items));
     // The arguments of torch's own functions hold raw storages, which are no tensors.
     if (!call.arguments->items.empty() && !name.starts_with("torch._utils.")) {
@@ -355,7 +345,7 @@ class Interpreter {
     return Value::Opaque{std::string(name), std::move(fields)};
   }
 
-  const Storages* storages_;
+  const File* file_;
   size_t budget_, byte_budget_;
   int64_t expanded_ = 0;
   std::vector<const Node*> open_;
@@ -363,6 +353,17 @@ class Interpreter {
 };
 
 }  // namespace
+
+std::string_view name_of(const Node* node) {
+  return node != nullptr && node->kind == Kind::Global ? node->bytes.view() : "";
+}
+
+const Node& argument(const Node& call, size_t index) { return element(call.arguments, index); }
+
+bool passes_through(std::string_view name) {
+  return name.starts_with("torch._utils._rebuild_device_tensor") ||
+         name.starts_with("torch.jit._pickle.");
+}
 
 // ("storage", type, key, device, size[, view]); the device is ignored, so GPU files load anywhere.
 StorageId storage_id(const Node& persistent) {
@@ -372,13 +373,21 @@ StorageId storage_id(const Node& persistent) {
   const auto& id = persistent.arguments->items;
   const bool view = id.size() > 5 && id[5]->kind == Kind::List;
   if (key.bytes.size() > 1024) throw FileError("damaged pickle: overlong storage key");
-  return {find_type(&ElementType::storage, type == "UntypedStorage" ? "ByteStorage" : type),
+  return {storage_type(type), type,
           key.kind == Kind::Int ? std::to_string(key.integer) : std::string(key.bytes.view()),
           view ? count_elements({integer(element(id[5], 1))}) : 0};
 }
 
-Value interpret(const Node& root, const Storages& storages, size_t file_size) {
-  return Interpreter(storages, file_size).convert(root);
+Array File::storage(const StorageId& id) const {
+  const Bytes bytes = storages(id);
+  const auto count = static_cast<int64_t>(bytes.size() / id.type->size);
+  return dense_array(*id.type, {count - id.offset}, from_element(bytes, *id.type, id.offset));
+}
+
+Value interpret(const File& file) { return Interpreter(file).convert(*file.root); }
+
+std::function<Value(const Node&)> interpreter(const File& file) {
+  return [state = Interpreter(file)](const Node& node) mutable { return state.convert(node); };
 }
 
 }  // namespace snn::pickle
