@@ -3,13 +3,13 @@
 include(${CMAKE_CURRENT_LIST_DIR}/libtorch.cmake)
 find_package(nlohmann_json 3.11 REQUIRED GLOBAL)
 find_package(hwy REQUIRED)
-find_package(yaml-cpp REQUIRED)
+find_library(SNN_YAML yaml REQUIRED)
 find_package(ZLIB REQUIRED)
 find_library(SNN_PNG png REQUIRED)
 find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 pkg_check_modules(compression REQUIRED IMPORTED_TARGET libdeflate liblz4 libzstd)
-set(SNN_PRIVATE_LIBRARIES hwy::hwy ${YAML_CPP_LIBRARIES} ZLIB::ZLIB PkgConfig::compression
+set(SNN_PRIVATE_LIBRARIES hwy::hwy ${SNN_YAML} ZLIB::ZLIB PkgConfig::compression
                           ${SNN_PNG} Threads::Threads)
 set(SNN_FEATURES SNN_VERSION="${PROJECT_VERSION}")
 

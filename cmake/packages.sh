@@ -3,7 +3,7 @@
 
 build_packages=(
   g++ cmake ninja-build pkg-config
-  nlohmann-json3-dev libyaml-cpp-dev libhwy-dev libcli11-dev
+  nlohmann-json3-dev libyaml-dev libhwy-dev libcli11-dev
   zlib1g-dev libpng-dev libdeflate-dev liblz4-dev libzstd-dev
 )
 test_packages=(python3 libgtest-dev libgmock-dev librapidcheck-dev)

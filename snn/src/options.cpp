@@ -5,15 +5,59 @@
 #include <torch/types.h>
 
 #include <atomic>
+#include <charconv>
 #include <cmath>
+#include <utility>
 
 namespace snn {
 namespace {
 
-[[noreturn]] void reject(const char* expected, const Description& given) {
-  std::string text = given.dump(-1, ' ', false, Description::error_handler_t::replace);
-  if (text.size() > 60) text = text.substr(0, 57) + "...";
-  throw OptionError({}, concat("expected ", expected, ", got ", text));
+/// Whether it stands for a YAML node with a tag that the reader does not know.
+bool is_tagged(const Description& given) { return given.is_object() && given.contains("!tag"); }
+
+std::string shown(const Description& given) {
+  const auto dump = [](const Description& value) {
+    return value.dump(-1, ' ', false, Description::error_handler_t::replace);
+  };
+  if (is_tagged(given)) {
+    return "an object with the YAML tag " + dump(given["!tag"]) + "; write it as a plain value";
+  }
+  if (given.is_number_float() && !std::isfinite(given.get<double>())) {  // JSON would say null
+    return std::isnan(given.get<double>()) ? "NaN" : concat(given.get<double>());
+  }
+  const std::string text = dump(given);
+  return text.size() > 60 ? text.substr(0, 57) + "..." : text;
+}
+
+[[noreturn]] void reject(const char* expected, const Description& given, const char* cure = "") {
+  throw OptionError({}, concat("expected ", expected, ", got ", shown(given), cure));
+}
+
+/// The number that text such as "0x10", "0o17", "0b11" or "1_000" spells, and otherwise `given`.
+/// A config leaves these as text, since they may also be names.
+Description as_number(const Description& given) {
+  if (!given.is_string()) return given;
+  std::string digits = given;
+  const bool negative = digits.starts_with('-');
+  if (negative || digits.starts_with('+')) digits.erase(0, 1);
+  if (digits.empty() || digits[0] < '0' || digits[0] > '9') return given;
+  std::erase(digits, '_');
+  const int base = digits.starts_with("0x")   ? 16
+                   : digits.starts_with("0o") ? 8
+                   : digits.starts_with("0b") ? 2
+                                              : 10;
+  const char* first = digits.data() + (base == 10 ? 0 : 2);
+  const char* last = digits.data() + digits.size();
+  const auto took_all = [&](std::from_chars_result parsed) {
+    return parsed.ec == std::errc() && parsed.ptr == last && *first != '-';
+  };
+  if (int64_t whole = 0; took_all(std::from_chars(first, last, whole, base))) {
+    return negative ? -whole : whole;
+  }
+  if (double real = 0; base == 10 && took_all(std::from_chars(first, last, real))) {
+    return negative ? -real : real;
+  }
+  return given;
 }
 
 void check_allowed(const Allowed& allowed, const Description& value) {
@@ -117,7 +161,7 @@ std::vector<const AnyOption*> OptionSet::list() const {
 }
 
 void OptionSet::parse(const Description& description) {
-  if (!description.is_object()) reject("a map of options", description);
+  if (!description.is_object() || is_tagged(description)) reject("a map of options", description);
   const auto options = list();
   std::vector<std::string> names;
   names.reserve(options.size());
@@ -147,23 +191,35 @@ Description OptionSet::describe() const {
 }
 
 void decode(const Description& from, bool& value) {
-  if (!from.is_boolean()) reject("true or false", from);
-  value = from;
+  const bool on = from == "on" || from == "On" || from == "ON";
+  const bool off = from == "off" || from == "Off" || from == "OFF";
+  if (!from.is_boolean() && !on && !off) reject("true or false", from);
+  value = on || from == true;
 }
 
 void decode(const Description& from, int64_t& value) {
-  const double x = from.is_number() ? from.get<double>() : 0.5;
-  if (x != std::floor(x) || std::abs(x) >= 0x1p63) reject("a whole number", from);
-  value = from;
+  const Description number = as_number(from);
+  const double x = number.is_number() ? number.get<double>() : 0.5;
+  if (x != std::floor(x)) reject("a whole number", from);
+  const bool fits = number.is_number_float()      ? std::abs(x) < 0x1p63
+                    : number.is_number_unsigned() ? std::in_range<int64_t>(number.get<uint64_t>())
+                                                  : true;
+  if (!fits) reject("a whole number below 2^63", from);
+  value = number;
 }
 
 void decode(const Description& from, double& value) {
-  if (!from.is_number() || std::isnan(from.get<double>())) reject("a number", from);
-  value = from;
+  const Description number = as_number(from);
+  if (!number.is_number() || std::isnan(number.get<double>())) reject("a number", from);
+  value = number;
 }
 
 void decode(const Description& from, std::string& value) {
   // Layers are named "0", "1", ..., which a config spells without quotes.
+  if (from.is_number_float() || from.is_boolean()) {
+    reject("text", from,
+           "; put it in quotes to keep it as typed: key: \"007\" or --set 'key=\"007\"'");
+  }
   if (!from.is_string() && !from.is_number_integer()) reject("text", from);
   value = from.is_string() ? from.get<std::string>() : from.dump();
 }

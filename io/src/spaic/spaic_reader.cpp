@@ -1,11 +1,9 @@
 #include <torch/types.h>
-#include <yaml-cpp/binary.h>
 
 #include <numbers>
 
 #include "checkpoint/descriptions.h"
 #include "dotted.h"
-#include "files/array.h"
 #include "files/text.h"
 #include "snn/modules/connection.h"
 #include "spaic/spaic.h"
@@ -17,21 +15,11 @@ namespace snn {
 namespace spaic {
 namespace {
 
-/// Replaces each NumPy scalar that PyYAML wrote, `[dtype, base64 bytes]`, by its value.
-void resolve_tags(Description& tree) {
+/// Of the objects that PyYAML writes, only tuples and NumPy's numbers have been made plain values.
+void refuse_tags(const Description& tree) {
   if (!tree.is_structured()) return;
-  if (!tree.contains("!tag")) {
-    for (auto& child : tree) resolve_tags(child);
-    return;
-  }
-  const std::string tag = tree["!tag"];
-  if (!tag.ends_with("multiarray.scalar")) throw FileError("unsupported YAML tag '", tag, "'");
-  const Description& parts = tree.at("value");
-  const std::string code = parts.at(0).at("value").at("args").at(0);
-  const auto bytes = YAML::DecodeBase64(field(parts.at(1), "value", parts.at(1)));
-  const ElementType* type = find_type(&ElementType::numpy, code);
-  if (type == nullptr) throw FileError("unsupported NumPy type '", code, "'");
-  tree = dense_array(*type, {}, Bytes(std::string(bytes.begin(), bytes.end()))).to_doubles()[0];
+  if (tree.contains("!tag")) throw FileError("unsupported YAML tag ", tree["!tag"]);
+  for (const auto& child : tree) refuse_tags(child);
 }
 
 /// A group, node, connection or learner, wherever it is nested.
@@ -47,7 +35,7 @@ class Reader {
  public:
   Reader(Description document, const SideFiles& files, bool load_weights)
       : document_(std::move(document)) {
-    resolve_tags(document_);
+    refuse_tags(document_);
     collect(document_.front(), "");
     read_context(files, load_weights);
     blueprint_.network = {{"type", "Network"}, {"dt", context_.dt}};

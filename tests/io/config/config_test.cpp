@@ -34,4 +34,57 @@ TEST(Config, AnErrorNamesTheLineOrTheFlag) {
   EXPECT_ERROR(snn::Config(dir.write("empty.yaml", "# nothing")), snn::FileError, "it is empty");
 }
 
+struct Spellings : snn::Options<Spellings> {
+  Option<int64_t> whole{this, "whole", 0, ""};
+  Option<double> real{this, "real", 0, ""};
+  Option<bool> flag{this, "flag", false, ""};
+  Option<std::string> text{this, "text", "", ""};
+};
+
+Spellings after_setting(const std::string& assignment) {
+  snn::Config config(snn::Description::object(), "memory");
+  config.set(assignment);
+  return config.read(Spellings::from);
+}
+
+TEST(Config, NumbersAndSwitchesMayBeSpeltAsInEitherVersionOfYaml) {
+  for (const auto& [text, number] :
+       std::map<std::string, int64_t>{{"0x10", 16},
+                                      {"-0x1_F", -31},
+                                      {"0o17", 15},
+                                      {"0b11", 3},
+                                      {"1_000", 1000},
+                                      {"007", 7},
+                                      {"010", 10},
+                                      {"+5", 5},
+                                      {"09007199254740993", 9007199254740993},
+                                      {"9223372036854775807", INT64_MAX}}) {
+    EXPECT_EQ(after_setting("whole=" + text).whole(), number);
+  }
+  EXPECT_EQ(after_setting("real=1_000.5").real(), 1000.5);
+  EXPECT_TRUE(after_setting("flag=on").flag());
+  EXPECT_FALSE(after_setting("flag=Off").flag());
+  for (const char* text :
+       {"0x", "0x-1", "0o8", "_1", "1:30", "1,5", "1_0.5", "9223372036854775808"}) {
+    EXPECT_ERROR(after_setting(snn::concat("whole=", text)), snn::Error, "expected a whole number");
+  }
+}
+
+TEST(Config, TextStaysAsTypedOrIsRefused) {
+  for (const std::string text : {"7", "-7", "0x10", "2024_01_05", "on", "2024-01-05", "12:30"}) {
+    EXPECT_EQ(after_setting("text=" + text).text(), text);
+  }
+  for (const std::string text : {"007", "+7", "-0", "1.10", "1e3", "no"}) {
+    EXPECT_ERROR(after_setting("text=" + text), snn::Error, "put it in quotes");
+    EXPECT_EQ(after_setting("text='" + text + "'").text(), text);
+  }
+}
+
+TEST(Config, ARefusalShowsWhatWasGiven) {
+  EXPECT_ERROR(after_setting("real=.nan"), snn::Error, "expected a number, got NaN");
+  EXPECT_ERROR(after_setting("whole=.inf"), snn::Error, "got inf");
+  EXPECT_ERROR(after_setting("text=!!python/object/apply:pathlib.PosixPath [a]"), snn::Error,
+               "the YAML tag \"python/object/apply:pathlib.PosixPath\"");
+}
+
 }  // namespace

@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "config/formats/document_writer.h"
 #include "snn/core/error.h"
 #include "support.h"
 
@@ -27,6 +28,65 @@ TEST(Document, ExpandsAliasesMergesAndTags) {
                         .root;
   EXPECT_EQ(root.dump(), R"({"a":{"x":1,"y":2},"b":{"y":3,"x":1},"c":[4,5],"d":[4,5],)"
                          R"("e":{"!tag":"binary","value":"AAE="}})");
+}
+
+TEST(Document, MergesAndAliasesFollowTheirRules) {
+  EXPECT_EQ(
+      yaml_document("- &a {x: 1}\n- &b {x: 2, y: 2}\n- {<<: [*a, *b], z: 3}\n- {'<<': 1}\n"
+                    "- {&k name: 1}\n- {*k : !!str 2, b: !!int '3'}")
+          .root.dump(),
+      R"([{"x":1},{"x":2,"y":2},{"z":3,"x":1,"y":2},{"<<":1},{"name":1},{"name":"2","b":3}])");
+}
+
+TEST(Document, ANumPyScalarIsItsNumber) {
+  const auto scalar = [](const char* type, const char* base64) {
+    return yaml_document(
+               snn::concat("lr: !!python/object/apply:numpy._core.multiarray.scalar\n"
+                           "- !!python/object/apply:numpy.dtype\n  args:\n  - ",
+                           type,
+                           "\n  - false\n  - true\n  state: !!python/tuple\n  - 3\n  - <\n"
+                           "- !!binary |\n  ",
+                           base64, "\ntype: Adam\n"))
+        .root["lr"];
+  };
+  EXPECT_EQ(scalar("f8", "exSuR+F6hD8="), 0.01);
+  EXPECT_EQ(scalar("i4", "/v///w==").dump(), "-2");
+  EXPECT_EQ(scalar("b1", "AQ=="), true);
+  EXPECT_TRUE(scalar("f8", "AQ==").contains("!tag"));
+}
+
+TEST(Document, CommentsAndEmptyLinesMayHoldAnything) {
+  EXPECT_EQ(yaml_document("# 20 \xB5s\x0C\na:\n\t# note\n\t\n  b:\t1\t# \u00A0\n\t").root.dump(),
+            R"({"a":{"b":1}})");
+}
+
+TEST(Document, NamesANoBreakSpaceOnItsLine) {
+  for (const char* line : {"b:\u00A0 \n  c: 1", "b:\u00A01", "\u00A0\u00A0b: 1", "b: 1\u00A0",
+                           "b: [1,\u00A02]", "b: 1\u00A0# note"}) {
+    EXPECT_THAT(
+        [&] { yaml_document(snn::concat("a: 1\n", line, "\n")); },
+        testing::ThrowsMessage<snn::FileError>(testing::ContainsRegex("line 2: .*no-break space")));
+  }
+  EXPECT_EQ(yaml_document("a: 'b:\u00A0'").root["a"], "b:\u00A0");
+}
+
+TEST(Document, AnyTextSurvivesBeingWritten) {
+  const std::string text = "\x01\x7F\u0085\u009F\u00A0é\u2028\uFFFF\U0010FF41: #";
+  const nlohmann::ordered_json tree = {{text, text}, {"<<", "007"}};
+  EXPECT_EQ(yaml_document(snn::format_yaml(tree)).root, tree);
+  EXPECT_THAT(snn::format_yaml(tree), testing::HasSubstr(R"(\u007f\u0085\u009f)"));
+  EXPECT_EQ(yaml_document(tree.dump()).root, tree);  // where JSON leaves them unescaped
+}
+
+TEST(Document, ContentTellsYamlFromJson) {
+  const snn::test::TempDir dir;
+  const auto read = [&](const char* name, const char* text) {
+    return snn::read_document(dir.write(name, text)).root.dump();
+  };
+  EXPECT_EQ(read("a.json", "a: 1"), R"({"a":1})");
+  EXPECT_EQ(read("a.txt", "// note\n{\"a\": \"\\ud834\\udd1e\"}"), R"({"a":"𝄞"})");
+  EXPECT_EQ(read("a.yaml", "{a: 1}"), R"({"a":1})");
+  EXPECT_ERROR(read("a.json", "{a: 1}"), snn::FileError, "not valid JSON");
 }
 
 TEST(Document, KnowsTheLineOfEachKey) {
@@ -66,6 +126,7 @@ TEST(Document, NamesTheLineOfAMistake) {
   EXPECT_ERROR(yaml_document("a: 1\nb: 2\na: 3"), snn::FileError, "line 3: the key 'a' appears");
   EXPECT_ERROR(yaml_document("a: 1\nb: c: d"), snn::FileError, "line 2: not valid YAML");
   EXPECT_ERROR(yaml_document("a:\n\tb: 1\n\tc: 2"), snn::FileError, "spaces, not tabs");
+  EXPECT_ERROR(yaml_document("a: 1\nb: 'open\n"), snn::FileError, "quoted scalar from line 2");
   EXPECT_ERROR(yaml_document("a: 1\n---\na: 2"), snn::FileError, "one YAML document");
   EXPECT_ERROR(json_document("{\n\"a\": 1,\n}"), snn::FileError, "line 3: not valid JSON");
 }
@@ -77,6 +138,10 @@ TEST(Document, RefusesWhatIsPastALimit) {
   EXPECT_ERROR(yaml_document(std::string(20'000'000, '[')), snn::FileError, "100 levels");
   EXPECT_ERROR(json_document(deep), snn::FileError, "100 levels");
   EXPECT_ERROR(yaml_document("&a [*a]"), snn::FileError, "contains it");
+  std::string keys;
+  for (size_t i = 0; i < snn::Document::kMaxKeys; ++i) keys += snn::concat("k", i, ": 0\n");
+  EXPECT_EQ(yaml_document(keys).root.size(), snn::Document::kMaxKeys);
+  EXPECT_ERROR(yaml_document(keys + "k: 0"), snn::FileError, "more than 20000 keys");
   std::string laughs = "a0: &a0 ha\n";
   for (int i = 1; i < 40; ++i) {
     laughs += snn::concat("a", i, ": &a", i, " [*a", i - 1, ", *a", i - 1, "]\n");

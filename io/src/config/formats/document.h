@@ -12,8 +12,8 @@ namespace snn {
 /// A YAML or JSON file as a tree, with the lines that its parts came from.
 ///
 /// JSON may have comments and Python's bare `Infinity` and `NaN`. YAML's aliases and merge keys
-/// are expanded, `!!python/tuple` is a list, and a node with any other foreign tag becomes
-/// `{"!tag": tag, "value": node}`. A key that appears twice is an error.
+/// are expanded, `!!python/tuple` is a list, a NumPy scalar is its number, and a node with any
+/// other foreign tag becomes `{"!tag": tag, "value": node}`. A key that appears twice is an error.
 struct Document {
   static constexpr size_t kMaxBytes = size_t{1} << 30;
   static constexpr size_t kMaxYamlBytes = size_t{128} << 20;
@@ -30,11 +30,15 @@ struct Document {
   int line_of(std::vector<std::string> path) const;
 };
 
+/// The UTF-8 text of a file of at most `limit` bytes.
+Bytes document_text(const Bytes& file, size_t limit);
+
 /// Errors give the line, but not the file: see `naming`.
 Document parse_json(const Bytes& file);
 Document parse_yaml(const Bytes& file);
+/// Whichever of the two it is. If it could be meant as either, the name says whose error to give.
+Document parse_document(const Bytes& file, bool named_json);
 
-/// Reads JSON if the name ends in ".json", and otherwise YAML.
 Document read_document(const std::filesystem::path& path);
 
 }  // namespace snn

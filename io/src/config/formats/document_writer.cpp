@@ -1,6 +1,7 @@
 #include "config/formats/document_writer.h"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 #include <set>
 #include <utility>
@@ -24,11 +25,27 @@ bool is_plain(const std::string& text) {
          !keywords.contains(lower);
 }
 
+/// Escapes what JSON may quote as it is, but YAML forbids or takes for the end of a line.
+std::string escaped_for_yaml(std::string_view quoted) {
+  std::string text;
+  for (size_t size = 1; !quoted.empty(); quoted.remove_prefix(size)) {
+    size = std::max(1, std::countl_one(static_cast<uint8_t>(quoted[0])));
+    const std::string_view c = quoted.substr(0, size);
+    if ((c >= "\x7F" && c < "\u00A0") || c == "\u2028" || c == "\u2029" || c == "\uFFFE" ||
+        c == "\uFFFF") {
+      text += Tree(c).dump(-1, ' ', /*ensure_ascii=*/true).substr(1, 6);
+    } else {
+      text += c;
+    }
+  }
+  return text;
+}
+
 std::string scalar_text(const Tree& value, bool yaml) {
   if (value.is_string()) {
     const auto& text = value.get_ref<const std::string&>();
     if (!is_utf8(text)) throw FileError("a name is not valid UTF-8");
-    if (yaml && is_plain(text)) return text;
+    if (yaml) return is_plain(text) ? text : escaped_for_yaml(value.dump());
   }
   if (!value.is_number_float()) return value.dump();
   const double number = value;
