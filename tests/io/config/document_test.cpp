@@ -60,6 +60,11 @@ TEST(Document, CommentsAndEmptyLinesMayHoldAnything) {
             R"({"a":{"b":1}})");
 }
 
+TEST(Document, TakesWhatOnlyYaml12Allows) {
+  EXPECT_EQ(yaml_document("a: &größe.1 {é: 1, b:, c:[2], d:}\ne: *größe.1").root["e"].dump(),
+            R"({"é":1,"b":null,"c":[2],"d":null})");
+}
+
 TEST(Document, NamesANoBreakSpaceOnItsLine) {
   for (const char* line : {"b:\u00A0 \n  c: 1", "b:\u00A01", "\u00A0\u00A0b: 1", "b: 1\u00A0",
                            "b: [1,\u00A02]", "b: 1\u00A0# note"}) {
@@ -127,6 +132,7 @@ TEST(Document, NamesTheLineOfAMistake) {
   EXPECT_ERROR(yaml_document("a: 1\nb: c: d"), snn::FileError, "line 2: not valid YAML");
   EXPECT_ERROR(yaml_document("a:\n\tb: 1\n\tc: 2"), snn::FileError, "spaces, not tabs");
   EXPECT_ERROR(yaml_document("a: 1\nb: 'open\n"), snn::FileError, "quoted scalar from line 2");
+  EXPECT_ERROR(yaml_document("```yaml\na: 1\n```"), snn::FileError, "Markdown fence");
   EXPECT_ERROR(yaml_document("a: 1\n---\na: 2"), snn::FileError, "one YAML document");
   EXPECT_ERROR(json_document("{\n\"a\": 1,\n}"), snn::FileError, "line 3: not valid JSON");
 }

@@ -6,6 +6,7 @@
 #include <unordered_map>
 #include <utility>
 
+#include "config/formats/libyaml_text.h"
 #include "config/formats/tree_builder.h"
 #include "config/formats/yaml_scalars.h"
 
@@ -16,40 +17,6 @@ using Tree = nlohmann::ordered_json;
 
 constexpr std::string_view kNoBreakSpace = "\u00A0";
 constexpr const char* kPlainSpace = "replace its no-break space by a plain one";
-
-// libyaml refuses a file for one byte of Latin-1 or one control character, even in a comment or in
-// quotes. So each byte that is not printable ASCII passes through it as a private-use character,
-// U+10FF00 plus the byte. It also refuses tabs before a comment and on an empty line.
-std::string for_libyaml(std::string_view text) {
-  std::string result;
-  result.reserve(text.size());
-  size_t indentation = 0;  // the length of the line so far, as long as it is blank
-  for (const char c : text) {
-    const auto byte = static_cast<uint8_t>(c);
-    if (c == '#' || c == '\n') std::fill_n(result.rbegin(), indentation, ' ');
-    const bool starts_line = result.empty() || result.back() == '\n';
-    indentation = (c == ' ' || c == '\t') && (starts_line || indentation > 0) ? indentation + 1 : 0;
-    if ((byte >= ' ' && byte <= '~') || c == '\n' || c == '\t') {
-      result += c;
-    } else {
-      result += {'\xF4', '\x8F', static_cast<char>(0xBC | byte >> 6),
-                 static_cast<char>(0x80 | (byte & 0x3F))};
-    }
-  }
-  result.resize(result.size() - indentation);
-  return result;
-}
-
-std::string from_libyaml(std::string_view text) {
-  std::string result;
-  while (!text.empty()) {
-    const bool stands_in =
-        text.size() >= 4 && text.starts_with("\xF4\x8F") && (text[2] & 0x3C) == 0x3C;
-    result += stands_in ? static_cast<char>((text[2] & 3) << 6 | (text[3] & 0x3F)) : text[0];
-    text.remove_prefix(stands_in ? 4 : 1);
-  }
-  return result;
-}
 
 std::string name_or_empty(const yaml_char_t* name) {
   return name == nullptr ? "" : reinterpret_cast<const char*>(name);
@@ -65,10 +32,11 @@ bool has_misplaced_space(std::string_view text) {
 /// Turns a stream of events into a tree: resolves tags, and expands aliases and merge keys.
 class YamlReader {
  public:
-  explicit YamlReader(std::string_view text) : text_(text), input_(for_libyaml(text)) {
+  /// Parses `input`, which is `text` as libyaml needs it.
+  YamlReader(std::string_view text, std::string_view input) : text_(text) {
     if (yaml_parser_initialize(&parser_) == 0) throw std::bad_alloc();
-    yaml_parser_set_input_string(&parser_, reinterpret_cast<const unsigned char*>(input_.data()),
-                                 input_.size());
+    yaml_parser_set_input_string(&parser_, reinterpret_cast<const unsigned char*>(input.data()),
+                                 input.size());
   }
   YamlReader(const YamlReader&) = delete;
   YamlReader& operator=(const YamlReader&) = delete;
@@ -91,6 +59,12 @@ class YamlReader {
       tree_.add(std::move(root));
     }
     return tree_.finish();
+  }
+
+  /// After a failure: whether it was only libyaml's strictness, which `input` now avoids.
+  bool mend(std::string& input) const {
+    return parser_.problem != nullptr &&
+           respell(input, parser_.problem, parser_.problem_mark.line, parser_.problem_mark.column);
   }
 
  private:
@@ -210,7 +184,7 @@ class YamlReader {
     }
   }
 
-  /// Names a mistake that is invisible in an editor, if there is one on the line or the one before.
+  /// Names the usual mistakes of pasted text, which libyaml reports as something else.
   [[noreturn]] void refuse_syntax() {
     if (parser_.error == YAML_MEMORY_ERROR) throw std::bad_alloc();
     // At the end of the text, libyaml points at the line after the last.
@@ -224,6 +198,9 @@ class YamlReader {
       if (tree_.line == at && line.find('\t') < line.find_first_not_of(" \t-")) {
         tree_.fail("not valid YAML: indent with spaces, not tabs");
       }
+      if (tree_.line == at && line.starts_with("```")) {
+        tree_.fail("not valid YAML: remove the Markdown fence");
+      }
       if (tree_.line >= at - 1 && line.find(kNoBreakSpace) != std::string_view::npos) {
         tree_.fail("not valid YAML: ", kPlainSpace);
       }
@@ -235,7 +212,6 @@ class YamlReader {
   }
 
   std::string_view text_;
-  std::string input_;
   yaml_parser_t parser_{};
   yaml_event_t event_{};
   TreeBuilder tree_;
@@ -247,7 +223,16 @@ class YamlReader {
 
 Document parse_yaml(const Bytes& file) {
   const Bytes text = document_text(file, Document::kMaxYamlBytes);
-  return YamlReader(text.view()).read();
+  constexpr size_t kMaxReread = size_t{16} << 20;
+  std::string input = for_libyaml(text.view());
+  for (size_t reread = 0;; reread += input.size()) {
+    YamlReader reader(text.view(), input);
+    try {
+      return reader.read();
+    } catch (const FileError&) {
+      if (reread > kMaxReread || !reader.mend(input)) throw;
+    }
+  }
 }
 
 }  // namespace snn
