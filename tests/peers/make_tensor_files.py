@@ -191,9 +191,9 @@ def less_usual_files(folder, record):
     safetensors.torch.save_file(shards["shard_1.safetensors"], folder / "shard_1.safetensors")
     torch.save(shards["shard_2.bin"], folder / "shard_2.bin")
     places = {key: name for name, shard in shards.items() for key in shard}
-    record("shards.index.json", {key: shards[name][key] for key, name in places.items()}).write_text(
-        json.dumps({"metadata": {"total_size": 20}, "weight_map": places}, indent=2) + "\n"
-    )
+    index = {"metadata": {"total_size": 20}, "weight_map": places}
+    merged = {key: shards[name][key] for key, name in places.items()}
+    record("shards.index.json", merged).write_text(json.dumps(index, indent=2) + "\n")
 
     fields = [
         (("title", "t"), "<u8"),

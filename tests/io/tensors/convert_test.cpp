@@ -145,6 +145,8 @@ TEST_F(ConvertTensors, ANameIsKeptExactlyOrRefused) {
     EXPECT_ERROR(converted(named("caf\xE9"), out), FileError, "not UTF-8");
   }
   EXPECT_NE(converted(named("caf\xE9"), "x.pt").find("caf\xE9"), nullptr);
+  EXPECT_ERROR(converted(saved(Value::Dict{{"a", one}, {"a.npy", one}}), "x.npz"), FileError,
+               "NumPy would take 'a.npy'");
   const auto alike = saved(Value::Dict{{"a.b", one}, {"a", Value::Dict{{"b", one}}}});
   for (const char* out : {"x.npz", "x.safetensors", "x.pt"}) {
     EXPECT_ERROR(converted(alike, out, true), FileError, "two tensors would be named 'a.b'");

@@ -1,5 +1,6 @@
 // NumPy's format: "\x93NUMPY", a version, and a Python literal that describes the data after it.
 #include <charconv>
+#include <set>
 
 #include "files/array.h"
 #include "files/byte_reader.h"
@@ -268,8 +269,14 @@ void write_npy(Writer& out, const Array& array) {
 
 void write_npz(Writer& out, const Value::Dict& tensors) {
   check_tensor_names(tensors, "a .npz file");
+  std::set<std::string> members;
+  for (const auto& entry : tensors) members.insert(entry.first + ".npy");
   ZipWriter zip(out);
   for (const auto& entry : tensors) {
+    if (members.contains(entry.first)) {
+      throw FileError("NumPy would take '", entry.first,
+                      "' for the tensor of that name without .npy; write a .pt file instead");
+    }
     if (!is_member_name(entry.first)) {
       throw FileError("a .npz file cannot hold the name '", entry.first,
                       "', which is no plain path inside an archive; write a .pt file instead");
