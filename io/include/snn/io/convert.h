@@ -17,7 +17,8 @@ struct ConvertOptions : Options<ConvertOptions> {
 
 /// Translates between checkpoints, network files, NIR and tensor files, as `snn convert` does. The
 /// extension of `out` picks the format; without one, `out` is a folder for a network file. Returns
-/// the path of the file that it wrote.
+/// the path of the file that it wrote. What a file of tensors holds and `out` cannot keep is an
+/// error, unless `weights_only` leaves it out.
 std::filesystem::path convert_file(const std::filesystem::path& in,
                                    const std::filesystem::path& out,
                                    const ConvertOptions& options = {});

@@ -112,9 +112,10 @@ class Value {
       data_;
 };
 
-/// Reads a `.pt` file of any age, a TorchScript archive, a pickle, or a safetensors, `.npy` or
-/// `.npz` file, told apart by content. Checksums are verified and nothing is executed. A pickled
-/// module becomes its state dictionary, and a NumPy record array a dictionary of its columns.
+/// Reads a `.pt` file of any age, a TorchScript or `torch.export` archive, a pickle, a safetensors,
+/// `.npy` or `.npz` file, or an index of such files, told apart by content. Checksums are verified
+/// and nothing is executed. A pickled module becomes its state dictionary, and a NumPy record array
+/// a dictionary of its columns.
 /// Arrays refer to the mapped file until `tensor()` copies them.
 Value read_value(const std::filesystem::path& path);
 Value read_value(const std::filesystem::path& path, Store& store);
