@@ -70,10 +70,11 @@ ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network,
 ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
                                  const std::function<Config(Config)>& adjust, RunContext context)
     : config_(Description::object(), file), context_(std::move(context)), file_(file) {
-  const bool foreign = std::filesystem::is_directory(file) ||
-                       (!is_tensor_file(FileStore().open(file)) &&
-                        (has_extension(file, {".nir"}) || is_model_file(file)));
-  if (!foreign && has_extension(file, {".json", ".yml", ".yaml"})) {
+  const bool folder = std::filesystem::is_directory(file);
+  const bool tensors = !folder && is_tensor_file(FileStore().open(file));
+  const bool foreign =
+      folder || (!tensors && (has_extension(file, {".nir"}) || is_model_file(file)));
+  if (!foreign && !tensors && has_extension(file, {".json", ".yml", ".yaml"})) {
     throw FileError(file.string(), ": is no saved network; a config must be trained first");
   }
   const Value contents = foreign ? Value() : read_merged(file);

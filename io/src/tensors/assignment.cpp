@@ -66,7 +66,7 @@ void Assignment::require_complete(const std::string& source, const std::string& 
                                listed("unexpected", report_.unexpected) +
                                listed("mis-shaped", report_.mismatched);
   if (problems.empty()) return;
-  throw ShapeError(source, " does not fit the model, which is unchanged:", problems, "\n", cure);
+  throw ShapeError(source, " does not fit the model, which is unchanged:", problems, "\n  ", cure);
 }
 
 void Assignment::apply() const {
