@@ -12,6 +12,11 @@ namespace snn {
 Value to_value(const Description& description);
 Description to_description(const Value& value);
 
+/// Adds a key that `object` is known not to have. `object[key]` would search it in linear time.
+inline void append_entry(Description& object, std::string key, Description value) {
+  object.get_ref<Description::object_t&>().emplace_back(std::move(key), std::move(value));
+}
+
 /// A stored description with each infinity, which options no longer take, replaced by the largest
 /// float32 of that sign. As a threshold, bound or time constant, that acts alike.
 Description with_finite_numbers(Description stored);

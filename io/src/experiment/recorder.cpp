@@ -2,6 +2,7 @@
 
 #include <charconv>
 
+#include "checkpoint/descriptions.h"
 #include "files/files.h"
 #include "files/text.h"
 
@@ -140,13 +141,13 @@ void Recorder::append(const fs::path& file, const Tensor& given, const std::stri
 }
 
 Description Recorder::save() {
-  Description::object_t all;  // appended to directly, since a lookup in it takes linear time
+  auto all = Description::object();
   for (auto& [name, table] : tables_) {
     const int64_t bytes = table.file.tellp();
     const uint32_t records = records_checksum(table.file, table.path, bytes);
     table.file.seekp(0, std::ios::end);
     flush_to_disk(table.path);
-    all.Container::emplace_back(name, Description{table.rows, bytes, records});
+    append_entry(all, name, Description{table.rows, bytes, records});
   }
   return all;
 }

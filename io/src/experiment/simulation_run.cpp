@@ -130,9 +130,9 @@ void SimulationRun::save() {
                      "; bound it with the rule's w_min and w_max, or lower its rate");
     }
   });
-  Description::object_t totals;  // appended to directly, since a lookup in it takes linear time
+  auto totals = Description::object();
   for (const Population& one : populations_)
-    totals.Container::emplace_back(json_key(one.path), Description{one.spikes, one.neuron_steps});
+    append_entry(totals, json_key(one.path), Description{one.spikes, one.neuron_steps});
   Description progress = {{"steps", steps_}, {"totals", std::move(totals)}, {"rates", rates_}};
   run_.write([&](const RunFolder& /*folder*/) { progress["files"] = records_.save(); });
   const Description identity = identity_.after(steps_);
@@ -235,11 +235,11 @@ void SimulationRun::count_spikes() {
 
 Description SimulationRun::result() const {
   int64_t spikes = 0, neuron_steps = 0;
-  Description::object_t rates;  // appended to directly, since a lookup in it takes linear time
+  auto rates = Description::object();
   for (const Population& one : populations_) {
     spikes += one.spikes;
     neuron_steps += one.neuron_steps;
-    rates.Container::emplace_back(one.path, hertz(one.spikes, one.neuron_steps));
+    append_entry(rates, one.path, hertz(one.spikes, one.neuron_steps));
   }
   auto entries = state_entries(*model_.network);
   for (size_t k = 0; k < model_.rules.size(); ++k) {

@@ -11,13 +11,6 @@ namespace {
 
 constexpr std::string_view kHexDigits = "0123456789abcdef";
 
-void append_utf8(std::string& text, uint32_t code) {
-  const int extra = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
-  constexpr std::array<uint32_t, 4> kLead = {0, 0xC0, 0xE0, 0xF0};
-  text += static_cast<char>(kLead[extra] | code >> (6 * extra));
-  for (int i = extra - 1; i >= 0; --i) text += static_cast<char>(0x80 | (code >> (6 * i) & 0x3F));
-}
-
 // The bytes of the first character, or 0 if there is no valid one.
 size_t character_size(std::string_view text) {
   if (text.empty()) return 0;
@@ -92,6 +85,13 @@ Bytes decode_text(const Bytes& file) {
     throw FileError("expected text in UTF-8 or UTF-16, but found zero bytes");
   }
   return text.view().find('\r') == std::string_view::npos ? text : with_newlines(text.view());
+}
+
+void append_utf8(std::string& text, uint32_t code) {
+  const int extra = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
+  constexpr std::array<uint32_t, 4> kLead = {0, 0xC0, 0xE0, 0xF0};
+  text += static_cast<char>(kLead[extra] | code >> (6 * extra));
+  for (int i = extra - 1; i >= 0; --i) text += static_cast<char>(0x80 | (code >> (6 * i) & 0x3F));
 }
 
 bool is_utf8(std::string_view text) {

@@ -11,6 +11,7 @@ namespace snn {
 /// any system's line ends. Text that is already so is not copied.
 Bytes decode_text(const Bytes& file);
 
+void append_utf8(std::string& text, uint32_t code);
 bool is_utf8(std::string_view text);
 
 /// Spells each byte that is not UTF-8 as a lone surrogate, as Python does in file names; and back.

@@ -48,7 +48,7 @@ void find_opaque(const Value& value, std::set<std::string>& types) {
 }
 
 Description inspect_tensors(const Value& contents) {
-  Description::object_t tensors;  // appended to directly, since a lookup in it takes linear time
+  auto tensors = Description::object();
   std::set<std::string> names;
   for (auto& [name, value] : contents.tensors()) {
     const bool sparse = value.is<Value::Sparse>();
@@ -58,7 +58,7 @@ Description inspect_tensors(const Value& contents) {
                          {"sum", tensor_sum(borrow_tensor(array))}};
     if (sparse) facts["layout"] = value.as<Value::Sparse>().layout;
     while (!names.insert(name).second) name += "'";
-    tensors.Container::emplace_back(name, std::move(facts));
+    append_entry(tensors, name, std::move(facts));
   }
   Description result = {{"tensors", std::move(tensors)}};
   std::set<std::string> opaque;

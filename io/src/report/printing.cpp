@@ -1,5 +1,6 @@
 #include "snn/io/printing.h"
 
+#include "checkpoint/descriptions.h"
 #include "files/text.h"
 
 namespace snn {
@@ -13,11 +14,9 @@ Description spelled_out(const Description& tree, Spelling spelling) {
     return items;
   }
   if (!tree.is_object()) return tree;
-  Description::object_t entries;  // appended to directly, since a lookup in it takes linear time
-  entries.reserve(tree.size());
+  auto entries = Description::object();
   for (const auto& item : tree.items()) {
-    entries.Container::emplace_back(spell_out(item.key(), spelling),
-                                    spelled_out(item.value(), spelling));
+    append_entry(entries, spell_out(item.key(), spelling), spelled_out(item.value(), spelling));
   }
   return entries;
 }

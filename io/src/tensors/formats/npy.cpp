@@ -4,6 +4,7 @@
 
 #include "files/array.h"
 #include "files/byte_reader.h"
+#include "files/text.h"
 #include "tensors/formats/python_objects.h"
 #include "tensors/formats/tensor_files.h"
 #include "tensors/formats/value_tree.h"
@@ -13,15 +14,6 @@ namespace {
 
 constexpr std::string_view kNpyMagic = "\x93NUMPY";
 constexpr uint32_t kMaxNpyHeader = 1 << 20;
-
-std::string utf8_of(uint32_t code) {
-  if (code < 0x80) return {static_cast<char>(code)};
-  std::string tail;
-  for (; code >> (6 - tail.size()) != 0 && tail.size() < 3; code >>= 6) {
-    tail.insert(tail.begin(), static_cast<char>(0x80 | (code & 0x3F)));
-  }
-  return static_cast<char>(0xFF80 >> tail.size() | code) + tail;
-}
 
 /// Parses the dictionaries, sequences, strings, integers and booleans of a header.
 class Literal {
@@ -69,9 +61,9 @@ class Literal {
     std::string content;
     for (char c = take(); c != quote; c = take()) {
       if (c == '\\') {
-        content += utf8_of(escaped());
+        append_utf8(content, escaped());
       } else if (latin1_) {
-        content += utf8_of(static_cast<uint8_t>(c));
+        append_utf8(content, static_cast<uint8_t>(c));
       } else {
         content += c;
       }
