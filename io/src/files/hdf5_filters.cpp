@@ -16,7 +16,13 @@ namespace snn {
 namespace {
 
 // As registered with The HDF Group, or for ECF as Prophesee chose.
-enum FilterId { kLzf = 32000, kBlosc = 32001, kLz4 = 32004, kZstd = 32015, kEcf = 0x8ECF };
+enum FilterId {
+  kLzfFilter = 32000,
+  kBloscFilter = 32001,
+  kLz4Filter = 32004,
+  kZstdFilter = 32015,
+  kEcfFilter = 0x8ECF
+};
 
 // Other filters may have added to a chunk before it was compressed.
 size_t most_unpacked(size_t size) { return size + size / 2 + 1024; }
@@ -79,20 +85,20 @@ std::string unpack_ecf(const Bytes& packed, size_t size) {
 std::span<const Hdf5Filter> hdf5_filters() {
   static const std::vector<Hdf5Filter> filters = {
 #ifdef SNN_WITH_LZF
-      {kLzf, unpack_lzf},
+      {kLzfFilter, unpack_lzf},
 #endif
 #ifdef SNN_WITH_BLOSC
-      {kBlosc, unpack_blosc},
+      {kBloscFilter, unpack_blosc},
 #endif
-      {kLz4, unpack_lz4_blocks},
-      {kZstd, unpack_zstd},
-      {kEcf, unpack_ecf}};
+      {kLz4Filter, unpack_lz4_blocks},
+      {kZstdFilter, unpack_zstd},
+      {kEcfFilter, unpack_ecf}};
   return filters;
 }
 
 std::string cure_for_filter(int id) {
-  if (id == kLzf) return "install liblzf-dev and build again";
-  if (id == kBlosc) return "install libblosc-dev and build again";
+  if (id == kLzfFilter) return "install liblzf-dev and build again";
+  if (id == kBloscFilter) return "install libblosc-dev and build again";
   return "save it with gzip instead, as 'h5repack -f GZIP=4 IN OUT' does if it has that plug-in";
 }
 
