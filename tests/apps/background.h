@@ -15,7 +15,8 @@ class Background {
  public:
   explicit Background(const std::string& command) {
     const std::string line = concat("exec >", log_ / "log", " 2>&1; ", command);
-    if ((id_ = fork()) != 0) return;
+    id_ = fork();
+    if (id_ != 0) return;
     std::signal(SIGHUP, SIG_DFL);  // the tests may run under nohup
     _exit(execl("/bin/sh", "sh", "-c", line.c_str(), nullptr));
   }

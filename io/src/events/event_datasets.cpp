@@ -145,7 +145,7 @@ Recording cut_from_file(const fs::path& file, const EventHints& hints, const Ges
 // From a group with sorted `time` [n] and `data` [n, 3].
 Recording cut_from_group(const Hdf5Node& group, const Gesture& gesture) {
   const Hdf5Node time = group["time"], data = group["data"];
-  const auto sizes = data.shape();
+  const auto& sizes = data.shape();
   if (sizes.size() != 2 || sizes[1] != 3 || time.shape() != std::vector{sizes[0]}) {
     throw FileError("expected time [n] and data [n, 3]");
   }

@@ -63,7 +63,8 @@ class Pacer {
     const int64_t own = (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
     const int64_t micros = 1 + ranks_->sum(ranks_->rank() == 0 ? own : 0);
     steps_ = std::clamp<int64_t>(count * kCallMicros / micros, 1, std::min(kLongest, 8 * steps_));
-    if ((unwatched_ += micros) < kCallMicros) return false;
+    unwatched_ += micros;
+    if (unwatched_ < kCallMicros) return false;
     unwatched_ = 0;
     return true;
   }

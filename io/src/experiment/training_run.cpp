@@ -124,7 +124,7 @@ class TrainingRun {
   // A stop does not wait for the validation. The training data goes back to the end of the epoch's
   // last batch, so that the resumed run validates instead.
   bool fit_until_stopped() {
-    struct Stopped {};
+    struct Stopped : std::exception {};
     Loader* validation = setup_.data().validation();
     if (validation == nullptr) return trainer_.fit(training_);
     RelayedBatches watched(*validation, [&](const Batch& /*batch*/) {

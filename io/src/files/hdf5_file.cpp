@@ -110,8 +110,8 @@ struct Hdf5Node::File {
     const auto lock = lock_hdf5();
     try {
       if (sandbox->running()) sandbox->run(close_objects, key, budget(0));
-    } catch (
-        const Error&) {  // NOLINT(bugprone-empty-catch): the sandbox has ended, which closes it too
+    } catch (const Error&) {
+      return;  // the sandbox has ended, which closes the file too
     }
 #endif
   }

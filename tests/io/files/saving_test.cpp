@@ -67,7 +67,7 @@ TEST(Saving, ALockIsARecordLockThatLeavesNothingBehind) {
     EXPECT_FALSE(LockedFile(dir / "lock", LockedFile::IfBusy::give_up).held());
     const int other = open((dir / "lock").c_str(), O_WRONLY);
     EXPECT_NE(lockf(other, F_TLOCK, 0), 0);
-    close(other);
+    ::close(other);
     EXPECT_FALSE(LockedFile(dir / "lock", LockedFile::IfBusy::give_up).held());
   }
   EXPECT_TRUE(fs::is_empty(dir.path()));
