@@ -35,6 +35,8 @@ SNN_COMPILE_NEURON(@arg_MODEL@);
     ${name} PRIVATE "$<$<COMPILE_LANGUAGE:CXX>:${SNN_KERNEL_FLAGS}>"
                     "$<$<COMPILE_LANGUAGE:CUDA>:--fmad=false;--expt-relaxed-constexpr>")
   target_include_directories(${name} PRIVATE $<TARGET_PROPERTY:snn::snn,INTERFACE_INCLUDE_DIRECTORIES>)
+  # Under a sanitizer Highway would assert, and TARGET would then have to link its library.
+  target_compile_definitions(${name} PRIVATE HWY_IS_DEBUG_BUILD=0)
   target_link_libraries(${name} PRIVATE hwy::hwy)
   target_sources(${target} PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
