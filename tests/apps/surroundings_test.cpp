@@ -35,6 +35,29 @@ TEST(Signals, AFileSizeLimitIsAnErrorWithAMessage) {
   EXPECT_THAT(outcome.err, HasSubstr("cannot write: File too large"));
 }
 
+TEST(Signals, CuttingAMappedDataFileIsAnErrorWithAMessage) {
+  const Workspace dir;
+  constexpr int kImages = 0x42000;  // of 32 by 32 pixels: too many to be copied into memory
+  for (const std::string split : {"idx/train", "idx/t10k"}) {
+    const char many = split == "idx/train" ? 4 : 0;
+    const int count = many ? kImages : kImages % 0x10000;
+    fs::resize_file(dir.write(split + "-images-idx3-ubyte",
+                              std::string{0, 0, 8, 3, 0, many, 0x20, 0, 0, 0, 0, 32, 0, 0, 0, 32}),
+                    16 + count * 1024);
+    fs::resize_file(
+        dir.write(split + "-labels-idx1-ubyte", std::string{0, 0, 8, 1, 0, many, 0x20, 0}),
+        8 + count);
+  }
+  Background run(dir.command(concat(kEndless,
+                                    " --set 'data={path: idx, format: {type: IDX}, steps: 1, "
+                                    "validation: 0, transforms: [{type: Flatten}]}'",
+                                    " --set network.layers.1.connection.in_features=1024")));
+  ASSERT_TRUE(run.prints("training on")) << run.output();
+  fs::resize_file(dir / "idx/train-images-idx3-ubyte", 0);
+  EXPECT_EQ(run.wait(), 1);
+  EXPECT_THAT(run.output(), HasSubstr("cut short or rewritten"));
+}
+
 TEST(Precedence, IsTheFlagThenTheEnvironmentThenTheDefault) {
   const Workspace dir;
   dir.json("train tiny.yaml --out run");

@@ -102,6 +102,15 @@ void Recorder::expect_intact(const fs::path& file) const {
   expect_replaceable(file);
 }
 
+void Recorder::expect_unextended(const fs::path& file) const {
+  const bool has_checksum = saved_.at(name_of(file)).size() > 2;  // older runs left no other sign
+  const auto bytes = static_cast<uintmax_t>(saved_length(file).second);
+  if (!has_checksum || fs::file_size(file) == bytes) return;
+  throw FileError(file.string(),
+                  " has grown since the run stopped, as when a copy of the run goes on with it; ",
+                  "to drop the later steps, cut it to ", bytes, " bytes with `truncate -s`");
+}
+
 void Recorder::resume(const fs::path& file) {
   const auto [rows, bytes] = saved_length(file);
   writing(file, [&, size = bytes] { fs::resize_file(file, size); });

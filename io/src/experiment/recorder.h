@@ -25,6 +25,9 @@ class Recorder {
   /// Throws unless `file` still begins with the records that were saved.
   void expect_intact(const std::filesystem::path& file) const;
 
+  /// Throws if more has been added to it since.
+  void expect_unextended(const std::filesystem::path& file) const;
+
   /// Takes up a saved file, without what was written after the save. A new one is begun at `place`,
   /// from where it may be renamed to `file` at any time.
   void resume(const std::filesystem::path& file);

@@ -8,6 +8,8 @@ namespace {
 namespace fs = std::filesystem;
 
 constexpr std::string_view kMonitorPrefix = "monitor_";
+// Exists while the output may be ahead of the checkpoint. Without it, such steps are another run's.
+constexpr const char* kRecordingFile = ".snn-recording";
 
 std::string monitor_file(const std::string& path, const std::string& format) {
   std::string name;
@@ -70,6 +72,8 @@ void SimulationRecords::check(const Description& saved, int64_t steps) {
                                      : "; replace it with --overwrite",
                   ", or choose another --output");
     }
+    if (recorder_.knows(output_) && !fs::exists(run_->path() / kRecordingFile))
+      recorder_.expect_unextended(output_);
     expect_replaceable(output_);
     output_lock_ = lock_beside(output_, LockedFile::IfBusy::give_up);
     if (!output_lock_->held())
@@ -82,7 +86,8 @@ void SimulationRecords::check(const Description& saved, int64_t steps) {
 }
 
 void SimulationRecords::start() {
-  run_->write([&](const RunFolder& /*folder*/) {
+  run_->write([&](const RunFolder& folder) {
+    if (!output_.empty()) write_file(folder / kRecordingFile, "");
     for (const fs::path& file : files()) {
       if (recorder_.knows(file)) {
         recorder_.resume(file);
@@ -91,6 +96,10 @@ void SimulationRecords::start() {
       }
     }
   });
+}
+
+void SimulationRecords::finish() {
+  run_->write([](const RunFolder& folder) { fs::remove(folder / kRecordingFile); });
 }
 
 // The output is staged until the next save, so that a file of that name is never half a run's.

@@ -19,6 +19,8 @@ class SimulationRecords {
   void check(const Description& saved, int64_t steps);
   /// Cuts the files back to where they were saved.
   void start();
+  /// Follows the last save.
+  void finish();
 
   void add_output(const Tensor& output);
   /// Writes out what the monitors hold, and clears them.

@@ -112,6 +112,7 @@ Description SimulationRun::execute() {
   const int64_t first = steps_;
   const double seconds = run_to_end();
   if (!resumed || steps_ > first) save();
+  records_.finish();
   if (steps_ < total_steps_) run_.say_saved(position());
   Description figures = result();
   const double simulated_ms = static_cast<double>(steps_ - first) * model_.network->dt();

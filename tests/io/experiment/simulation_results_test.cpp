@@ -60,6 +60,24 @@ TEST_F(SimulationResults, AnOutputFileThatTheRunDidNotWriteIsLeftAlone) {
   EXPECT_TRUE(contents(output_) == others);
 }
 
+TEST_F(SimulationResults, AnOlderCopyOfARunDoesNotCutItsOutput) {
+  run(fresh().output(output_));
+  fs::copy(dir_ / "run", dir_ / "copy");
+  const auto saved_size = fs::file_size(output_);
+  const RunContext failing{.on_progress = [](const RunProgress& now) {
+    if (now.done > 1500) throw RunError("the power failed");
+  }};
+  EXPECT_ERROR(run(resumed().output(output_), {}, failing), RunError, "power");
+  run(resumed().output(output_));
+  const std::string whole = contents(output_);
+  const auto from_copy = resumed().output(output_).out(dir_ / "copy");
+  EXPECT_ERROR(run(from_copy), FileError, concat("cut it to ", saved_size, " bytes"));
+  EXPECT_TRUE(contents(output_) == whole);
+  fs::resize_file(output_, saved_size);
+  run(from_copy);
+  EXPECT_TRUE(contents(output_) == whole);
+}
+
 TEST_F(SimulationResults, FilesOfAnyNameResume) {
   const std::string monitor = "network.modules.a\\x41={type: SpikeMonitor, from: cells}";
   run(fresh().output(dir_ / "n\xE9.npy"), {monitor});
