@@ -55,6 +55,13 @@ def write_events():
         file["array"] = np.stack([COLUMNS[name] for name in "xytp"], 1).astype("i2")
         file["empty"] = h5py.Empty("f")
 
+    with create("cameras.h5") as file:
+        for group in ("left/events", "right", "slow"):
+            for name, values in COLUMNS.items():
+                file[f"{group}/{name}"] = values[:2]
+        file["left/t_offset"], file["right/t_offset"], file["t_offset"] = 1000, 2000, 3000
+        file["slow/t"].attrs["units"] = "ms"
+
     with create("links.h5") as file:
         file["outside"] = h5py.ExternalLink("dsec.h5", "/t_offset")
         file["detour"] = h5py.SoftLink("/outside")

@@ -121,6 +121,15 @@ TEST(Hdf5, DsecWithBloscAndAnOffset) {
             fixture_events(50'000'000'000));
 }
 
+TEST(Hdf5, EachCameraMayHaveItsOwnOffsetAndUnit) {
+  const auto second_time = [](const char* stream) {
+    return read_recording(fixture("hdf5/cameras.h5"), {.stream = stream}).events[1].t;
+  };
+  EXPECT_EQ(second_time("left"), 1000 + 10);
+  EXPECT_EQ(second_time("right"), 2000 + 10);
+  EXPECT_EQ(second_time("slow"), 3000 + 10'000);
+}
+
 TEST(Hdf5, PropheseeWhateverItsName) {
   const TempDir dir;
   const auto file = dir.write("a.bin", contents(fixture("hdf5/prophesee.hdf5")));

@@ -194,6 +194,37 @@ TEST(Recording, AFractionAfterManyWholeTimesNeedsAUnit) {
   EXPECT_ERROR(decode_events("a.csv", text + "0.5,1,1,1\n"), snn::FileError, "no unit");
 }
 
+TEST(Recording, AUnitThatIsOnlyAssumedIsReported) {
+  const auto first_time = [](const char* text, const char* warning, const char* unit = "") {
+    const snn::test::Warnings warnings;
+    const int64_t time = decode_events("a.csv", text, {.time_unit = unit})[0].t;
+    EXPECT_THAT(warnings.text(), testing::HasSubstr(warning)) << text;
+    EXPECT_EQ(warnings.text().empty(), *warning == '\0') << text;
+    return time;
+  };
+  EXPECT_EQ(first_time("1.020;3;4;1\n", "taken as s"), 1'020'000);
+  EXPECT_EQ(first_time("3,4,1,0.25\n", "taken as ms"), 250);
+  EXPECT_EQ(first_time("3,4,1,0.25\n", "", "s"), 250'000);
+  EXPECT_EQ(first_time("time (ticks),x,y,p\n2,3,4,1\n", "'time (ticks)' names no unit"), 2);
+  EXPECT_EQ(first_time("time (ticks),x,y,p\n2,3,4,1\n", "", "ms"), 2000);
+  EXPECT_EQ(first_time("t (msec.),x,y,p\n2,3,4,1\n", ""), 2000);
+  EXPECT_EQ(first_time("t {ms},x,y,p\n2,3,4,1\n", ""), 2000);
+  EXPECT_EQ(first_time("timestamp,x,y,p\n2,3,4,1\n", ""), 2);
+}
+
+TEST(Recording, AnArchiveMayHoldMoreThanItsEvents) {
+  const snn::test::TempDir dir;
+  const auto table = torch::tensor({{1500, 3, 4, 1}, {2250, 5, 6, 0}});
+  const auto columns = table.split(1, 1);
+  for (const snn::Value::Dict& arrays :
+       {snn::Value::Dict{{"label", torch::ones({})}, {"events", table}},
+        {{"t", columns[0]}, {"x", columns[1]}, {"y", columns[2]}, {"p", columns[3]}}}) {
+    snn::write_value(dir / "a.npz", arrays);
+    EXPECT_EQ(snn::read_recording(dir / "a.npz").events,
+              (EventList{{1500, 3, 4, 1}, {2250, 5, 6, 0}}));
+  }
+}
+
 TEST(Recording, ArraysAndEventsOutOfOrder) {
   const snn::test::TempDir dir;
   const auto table = torch::tensor({{3., 4., 1., 2.5}, {5., 6., 0., 1.5}}, torch::kFloat64);

@@ -16,15 +16,19 @@ class ArrayDecoder : public TableDecoder {
     names.reserve(arrays.size());
     for (const auto& [name, array] : arrays) names.push_back(name.substr(name.rfind('.') + 1));
     const auto index = choose(match_names(names));
+    const size_t whole =
+        arrays.size() == 1 ? 0 : std::ranges::find(names, "events") - names.begin();
     for (size_t i = 0; i < 4; ++i) {
       if (named()) {
-        columns_[i] = arrays[index[i]].second.as<Array>();
-      } else if (arrays.size() == 1) {
-        columns_[i] = column_of(arrays[0].second.as<Array>(), i);
+        const Array& column = arrays[index[i]].second.as<Array>();
+        columns_[i] = column.shape.size() == 1 ? column : column_of(column, 0, 1);
+      } else if (whole < arrays.size()) {
+        columns_[i] = column_of(arrays[whole].second.as<Array>(), i, 4);
       }
       if (columns_[i].shape.size() != 1 || columns_[i].shape != columns_[0].shape) {
-        throw FileError("expected events: one array of shape [N, 4], or columns of one length ",
-                        "named t, x, y and p");
+        throw FileError(
+            "expected events: an array of shape [N, 4] that is alone or named events, or ",
+            "columns of one length named t, x, y and p");
       }
     }
   }
@@ -38,8 +42,8 @@ class ArrayDecoder : public TableDecoder {
                          array.bytes.slice(skipped, array.bytes.size() - skipped));
   }
 
-  static Array column_of(const Array& table, size_t column) {
-    if (table.shape.size() != 2 || table.shape[1] != 4) return {};
+  static Array column_of(const Array& table, size_t column, int64_t width) {
+    if (table.shape.size() != 2 || table.shape[1] != width) return {};
     return elements(table, static_cast<int64_t>(column) * table.strides[1], table.shape[0],
                     table.strides[0]);
   }

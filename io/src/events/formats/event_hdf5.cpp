@@ -4,6 +4,7 @@
 
 #include "events/formats/event_table.h"
 #include "files/hdf5_file.h"
+#include "files/text.h"
 
 namespace snn {
 namespace {
@@ -55,13 +56,37 @@ Hdf5Node choose_table(const Hdf5Node& root, const std::string& stream) {
                   " and ", tables[1].path(), "; set the option 'stream' to the path of one");
 }
 
+// The unit of the times may also be an attribute of their column.
+std::optional<NamedColumns> hdf5_columns(const Hdf5Node& table,
+                                         const std::vector<std::string>& names) {
+  auto match = match_names(names);
+  if (!match || match->unit || !table.is_group()) return match;
+  const Hdf5Node times = table[names[match->index[0]]];
+  match->unit =
+      microseconds_in(lower_case(times.attribute("unit") + " " + times.attribute("units")));
+  return match;
+}
+
+// The t_offset in the table's own group, or else in the nearest one above it.
+double nearest_offset(const Hdf5Node& root, const Hdf5Node& table) {
+  for (std::string path = table.path();; path.resize(path.rfind('/'))) {
+    const Hdf5Node group = path.empty() ? root : root[path.substr(1)];
+    if (group.is_group() && group.has("t_offset")) {
+      const auto offset = group["t_offset"].numbers();
+      if (offset.size() != 1) throw FileError(path, "/t_offset must be one number");
+      return offset[0];
+    }
+    if (path.empty()) return 0;
+  }
+}
+
 class Hdf5Decoder : public TableDecoder {
  public:
   Hdf5Decoder(const Hdf5Node& root, const EventHints& hints)
       : TableDecoder(hints), table_(choose_table(root, hints.stream)) {
     format = "HDF5";
     const auto names = column_names(table_);
-    for (const size_t index : choose(match_names(names))) {
+    for (const size_t index : choose(hdf5_columns(table_, names))) {
       if (!named()) break;
       sources_.push_back(table_.is_group() ? Source{table_[names[index]]}
                                            : Source{table_, names[index]});
@@ -69,11 +94,7 @@ class Hdf5Decoder : public TableDecoder {
     count_rows();
     const std::string geometry = root.attribute("geometry");
     if (!geometry.empty()) sensor = {size_after(geometry, ""), size_after(geometry, "x")};
-    if (root.has("t_offset")) {
-      const auto offset = root["t_offset"].numbers();
-      if (offset.size() != 1) throw FileError("/t_offset must be one number");
-      time_offset = offset[0];
-    }
+    time_offset = nearest_offset(root, table_);
   }
 
  private:

@@ -7,8 +7,8 @@ namespace {
 
 // The four fields, in the order that every array here has.
 constexpr std::string_view kFields = "txyp";
-// What parts the words in the name of a column.
-constexpr std::string_view kBetweenWords = "_ \n()[]/@";
+// What ends the first word in the name of a column, and what may surround a unit.
+constexpr std::string_view kBetweenWords = "_ \n()[]/@", kAroundUnits = "_ \n()[]/@{}<>.,:=-";
 
 bool is_coordinate(double value) { return value >= 0 && value <= 65535 && value == rint(value); }
 bool is_polarity(double value) { return value == 0 || value == 1 || value == -1; }
@@ -44,7 +44,7 @@ std::optional<double> microseconds_in(std::string_view text) {
        {" us usec µs μs micros microsecond microseconds ", 1},
        {" ns nsec nanos nanosecond nanoseconds ", 1e-3}}};
   for (size_t start = 0, end = 0; start < text.size(); start = end + 1) {
-    end = std::min(text.find_first_of(kBetweenWords, start), text.size());
+    end = std::min(text.find_first_of(kAroundUnits, start), text.size());
     const std::string word = " " + std::string(text.substr(start, end - start)) + " ";
     for (const auto& [names, microseconds] : kUnits) {
       if (names.find(word) != std::string_view::npos) return microseconds;
@@ -71,6 +71,7 @@ std::optional<NamedColumns> match_names(const std::vector<std::string>& names) {
       }
       match.index[field] = column;
       if (kFields[field] == 't') match.unit = microseconds_in(name);
+      if (kFields[field] == 't' && end < name.size()) match.qualified_time = names[column];
       if (kFields[field] == 'x') match.sensor.width = size_after(name, "@");
       if (kFields[field] == 'y') match.sensor.height = size_after(name, "@");
     }
@@ -118,6 +119,10 @@ std::array<size_t, 4> TableDecoder::choose(const std::optional<NamedColumns>& ma
   if (!match) return {0, 1, 2, 3};
   order_ = kFields;
   if (match->unit) unit_ = match->unit;
+  if (!unit_ && !match->qualified_time.empty()) {
+    warn_once(concat("the column '", match->qualified_time, "' names no unit that is known, so it ",
+                     "is taken as us; to choose, set the option 'time_unit' to s, ms, us or ns"));
+  }
   sensor = match->sensor;
   return match->index;
 }
@@ -157,11 +162,15 @@ bool TableDecoder::decode() {
 void TableDecoder::settle_unit(const std::vector<double>& times) {
   const bool first = !std::exchange(started_, true);
   if (std::all_of(times.begin(), times.end(), [](double t) { return t == rint(t); })) return;
-  if (first && !named_ && order_ == "xypt") unit_ = 1e3;  // DVS128 Gesture
-  if (first && !named_ && order_ == "txyp") unit_ = 1e6;  // the Event-Camera Dataset
-  if (unit_) return;
-  throw FileError("the times have fractions, but no unit; name their column t_s, t_ms or t_us, ",
-                  "or set the option 'time_unit'");
+  if (!first || named_ || (order_ != "xypt" && order_ != "txyp")) {
+    throw FileError("the times have fractions, but no unit; name their column t_s, t_ms or t_us, ",
+                    "or set the option 'time_unit'");
+  }
+  const bool gesture = order_ == "xypt";
+  unit_ = gesture ? 1e3 : 1e6;
+  warn_once(concat("the times in a table of events have fractions, but no unit, so they are taken ",
+                   gesture ? "as ms, as in DVS128 Gesture" : "as s, as in the Event-Camera Dataset",
+                   "; to choose, set the option 'time_unit'"));
 }
 
 }  // namespace snn

@@ -14,6 +14,8 @@ struct NamedColumns {
   std::array<size_t, 4> index{};
   /// From "t_ms" or "time (s)", in µs.
   std::optional<double> unit;
+  /// The name of the times, if it has more than one word.
+  std::string qualified_time;
   /// From "x@640" and "y@480".
   Sensor sensor;
 };
