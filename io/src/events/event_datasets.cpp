@@ -67,6 +67,10 @@ class EventFolder : public Recordings {
       if (label == labels.end()) {
         throw FileError(place.string(), ": the training data has no class of this name");
       }
+      if (files.empty() && split == Split::train) {
+        warn_once(place.string() +
+                  " has no recordings, but counts as a class; if it is none, remove it");
+      }
       const auto for_test = held_out(std::ssize(files), options.test_fraction());
       for (size_t i = 0; i < files.size(); ++i) {
         if (!test && for_test[i] != (split == Split::test)) continue;

@@ -13,11 +13,11 @@ int64_t classes_in(const Dataset& samples) {
 
 // The network must take the first sample, and have a score for each class. The readout 'assigned'
 // has no scores before training.
-void check_fit(Trainer& trainer, Loader& samples) {
+void check_fit(Trainer& trainer, Loader& samples, const Dataset& training) {
   if (trainer.options.readout() == "assigned") return;
   samples.rewind();
   const int64_t scores = trainer.predict(samples.next()->input.narrow(1, 0, 1)).size(1);
-  const int64_t classes = classes_in(samples.dataset());
+  const int64_t classes = std::max(classes_in(samples.dataset()), classes_in(training));
   if (classes <= scores) return;
   throw ShapeError("the data has the label ", classes - 1, ", but the network tells only ", scores,
                    " classes apart; give its last layer an output for each");
@@ -47,11 +47,12 @@ void check_class_count(ExperimentSetup& setup) {
 void check_before_training(ExperimentSetup& setup, const TrainingRunOptions& options,
                            const Run& run) {
   ExperimentData& data = setup.data();
+  const Dataset& training = data.training().dataset();
   run.ranks().together([&] {
     if (!run.has_saved()) check_class_count(setup);
     for (Loader* samples : {data.validation(), &data.test()}) {
       if (samples == nullptr) continue;
-      check_fit(setup.trainer(), *samples);
+      check_fit(setup.trainer(), *samples, training);
       read_through(*samples, run);
     }
     data.picture_shape();
@@ -62,7 +63,6 @@ void check_before_training(ExperimentSetup& setup, const TrainingRunOptions& opt
     }
     // The first epoch reads the training data, but a save within it would replace the old results.
     if (!run.overwriting()) return;
-    const Dataset& training = data.training().dataset();
     for (int64_t i = 0; i < training.size(); ++i) {
       training.get(i);
       run.progress({kChecking, "samples", i + 1, training.size()});

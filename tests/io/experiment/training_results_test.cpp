@@ -71,6 +71,21 @@ TEST_F(TrainingResults, OverwritingKeepsThemUnlessTheNewRunGetsAsFarAsASave) {
   EXPECT_TRUE(files_in(dir_ / "run") == before);
 }
 
+TEST_F(TrainingResults, AClassThatOnlyTheTrainingDataHasNeedsAnOutputToo) {
+  split_into_train_and_test();
+  train();
+  const auto before = files_in(dir_ / "run");
+  dir_.write("bars/Train/rare/1.csv", contents(dir_ / "bars/Train/low/2.csv"));
+  EXPECT_ERROR(overwrite({"data.validation=0"}), ShapeError, "only 3 classes");
+  EXPECT_TRUE(files_in(dir_ / "run") == before);
+}
+
+TEST_F(TrainingResults, AnEmptyFolderThatCountsAsAClassIsReported) {
+  fs::create_directory(dir_ / "bars/New folder");
+  dataset_types().create({{"type", "EventFolder"}}, dir_ / "bars", Split::train);
+  EXPECT_THAT(warnings_.text(), HasSubstr("New folder has no recordings, but counts as a class"));
+}
+
 TEST_F(TrainingResults, ADamagedTestFileIsFoundBeforeTheFolderIsMade) {
   split_into_train_and_test();
   dir_.write("bars/Test/low/2.csv", contents(dir_ / "bars/Test/low/2.csv") + "x,y\n");
