@@ -202,10 +202,7 @@ void Checkpoint::check_matches(const Value& contents) const {
   if (const Value* options = contents.find("options"); options && !options->is_none()) {
     compare_options(to_description(*options), *network_);
   }
-  const Description saved = with_finite_numbers(to_description(contents.at("network")));
-  const Description now = description_or_null(dynamic_cast<Stateful*>(network_));
-  if (const auto difference = network_difference(saved, now, contents.find("setup") != nullptr);
-      !difference.empty()) {
+  if (const auto difference = network_difference(contents, *network_); !difference.empty()) {
     throw FileError("it holds a different network (", difference,
                     "); to take only its weights, call load_state_dict");
   }

@@ -72,9 +72,12 @@ Description description_or_null(const Stateful* object, torch::nn::Module* netwo
   }
 }
 
-std::string network_difference(Description saved, Description now, bool has_setup) {
+std::string network_difference(const Value& contents, torch::nn::Module& network) {
+  Internals::settle(network);
+  Description saved = with_finite_numbers(to_description(contents.at("network")));
+  Description now = description_or_null(dynamic_cast<Stateful*>(&network));
   if (saved.is_null() || now.is_null() || saved == now) return "";
-  if (!has_setup) drop_unsaved_dt(saved, now);
+  if (contents.find("setup") == nullptr) drop_unsaved_dt(saved, now);
   make_comparable(saved);
   make_comparable(now);
   return first_difference(saved, now);

@@ -9,10 +9,9 @@ namespace snn {
 /// within its `network`.
 Description description_or_null(const Stateful* object, torch::nn::Module* network = nullptr);
 
-/// The first difference between a saved network and a live one, or "" if they are the same or
-/// either is null. Unless `has_setup`, the file is older than that key, and may leave out an
-/// inherited dt.
-std::string network_difference(Description saved, Description now, bool has_setup);
+/// The first difference between the network in a checkpoint's `contents` and a live one, or "" if
+/// they are the same or either has no description.
+std::string network_difference(const Value& contents, torch::nn::Module& network);
 
 /// For a network without a description: the options of each of its modules, by dotted path.
 Description options_within(torch::nn::Module& network);

@@ -82,6 +82,8 @@ void SimulationIdentity::expect_same_on_all_ranks(const Run& run) const {
 
 void SimulationIdentity::expect_same_as(const Value& contents, const std::filesystem::path& file,
                                         int64_t steps) {
+  if (const std::string change = network_difference(contents, *model_->network); !change.empty())
+    refuse_resume(file, "a different network", {change});
   const Description was = saved_rules(contents), run = saved_extra(contents, "run");
   refuse_resume(file, "different rules",
                 differences({{"rules", was}}, {{"rules", without_new_options(rules(), was)}}));

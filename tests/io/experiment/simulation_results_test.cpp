@@ -1,6 +1,8 @@
 // What a simulation may and may not do to the results in its folder, and to its output file.
 #include <torch/types.h>
 
+#include <ctime>
+
 #include "io/moments.h"
 #include "snn/io/network_files.h"
 #include "snn/io/simulation.h"
@@ -35,7 +37,9 @@ TEST_F(SimulationResults, ResumingNamesWhatDiffers) {
   EXPECT_ERROR(run(options, {"rules=[]"}), Error, "different rules");
   EXPECT_ERROR(run(options, {"rules.0.a_plus=.inf"}), Error, "finite");
   EXPECT_ERROR(run(options, {"seed=1"}), Error, "seed: was 0, now 1");
-  EXPECT_ERROR(run(options, {"network.modules.cells.tau=9"}), Error, "tau: was 20.0, now 9.0");
+  EXPECT_ERROR(run(options, {"network.modules.cells.tau=9"}), Error,
+               "tau: was 20.0, now 9.0); undo the change");
+  EXPECT_ERROR(run(options, {"network.dt=0.2"}), Error, "dt: was 0.1, now 0.2); undo the change");
   EXPECT_ERROR(run(resumed().output(output_).format("npy")), Error, "--format: was csv, now npy");
   EXPECT_ERROR(run(resumed()), Error, "--output: was y.npy, now unset");
   EXPECT_ERROR(run(resumed().output(output_).steps(10)), Error, "1500 steps already");
@@ -168,6 +172,23 @@ TEST_F(SimulationResults, ResumingNeedsTheSameInputSoFarAndTheSameModel) {
 }
 
 // A block of 1,000 steps would update two billion weights.
+TEST_F(SimulationResults, ManyPopulationsCostNoSquare) {
+  const auto processor_time = [&](int populations) {
+    std::string config = "steps: 1\nnetwork:\n type: Network\n modules:\n";
+    config += "  p0: {type: PoissonSource, neurons: 10, rate: 200}\n";
+    for (int k = 1; k <= populations; ++k) {
+      config += concat("  p", k, ": {type: LIF, shape: 10}\n  w", k, ": {type: Sparse, from: p",
+                       k - 1, ", to: p", k, ", in_degree: 3, weight: 0.5, delay: 1}\n");
+    }
+    dir_.write("cells.yaml", config);
+    const std::clock_t start = std::clock();
+    run(fresh().overwrite(true));
+    return std::clock() - start;
+  };
+  const std::clock_t few = processor_time(250);
+  EXPECT_LT(processor_time(2000), 24 * few);  // 8 times if linear, and 64 if square
+}
+
 TEST_F(SimulationResults, ASlowNetworkIsAskedToStopWithinABlock) {
   const auto slow =
       "network={type: Network, modules: {s: {type: PoissonSource, neurons: 1500, rate: 200}, "
