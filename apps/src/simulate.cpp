@@ -41,7 +41,7 @@ class SimulateCommand : public Command {
       const Config config = common.load_config(model_);
       return simulate(config, options, common.context());
     }
-    if (!common.assignments.empty() && !model_.ends_with(".nir"))
+    if (!common.assignments.empty() && !is_nir_file(model_))
       throw Error("--set changes a config, and ", model_, " is a saved network");
     return simulate(load_model(model_, common.nir_options()), run_name(), options,
                     common.context());

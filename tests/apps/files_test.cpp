@@ -88,6 +88,29 @@ TEST(Inspect, TellsEventsFromWeightsInABinFile) {
   EXPECT_EQ(snn_json(concat("inspect ", dir / "model.bin"))["tensors"]["w"]["sum"], 3);
 }
 
+TEST(Inspect, TheContentComesBeforeTheExtension) {
+  const test::TempDir dir;
+  const Model model{module_types().create({{"type", "LIF"}, {"shape", 2}})};
+  model.checkpoint().save(dir / "saved.pt");
+  for (const char* name : {"a.mid", "a.nir", "a.json", "a.h5"}) {
+    const auto file = dir.write(name, test::contents(test::fixture("datasets/grey.png")));
+    EXPECT_EQ(snn_json(concat("inspect ", file))["tensors"]["image"]["sum"], 306) << name;
+    dir.write(name, test::contents(dir / "saved.pt"));
+    EXPECT_EQ(snn_json(concat("inspect ", file))["layers"][0]["type"], "LIF") << name;
+    EXPECT_EQ(load_model(file).network->describe(), model.network->describe()) << name;
+  }
+}
+
+#ifdef SNN_WITH_HDF5
+TEST(Simulate, ANirFileOfAnyNameTakesItsOptions) {
+  const test::TempDir dir;
+  const auto file = dir.write("a.json", test::contents(test::fixture("hdf5/lzf.nir")));
+  write_value(dir / "x.npy", torch::ones({2, 1, 4}));
+  const auto flags = concat(" --set nir.dt=1e-5 --input ", dir / "x.npy", " --out ", dir / "run");
+  EXPECT_EQ(snn_json(concat("simulate ", file, flags))["steps"], 2);
+}
+#endif
+
 TEST(Predict, AModelWithoutAPipelineTakesAnyEventFileAndItsOptions) {
   const test::TempDir dir;
   const std::string layers =
@@ -116,13 +139,14 @@ TEST(MusicCommand, LearnsWhatItCanAndNamesTheRest) {
   const auto library = concat(" --library ", dir / "library.pt");
   const auto reel = dir.write("songs/Rëel.MID", midi_of("ACEGACEGHHHA"));
   dir.write("songs/more/copy.midi", midi_of("ACEGACEGHHHA"));
+  dir.write("songs/no extension", midi_of("ACEGACEGHHHA").substr(0, 30));
   dir.write("songs/broken.mid", midi_of("ACEGACEGHHHA").substr(0, 40));
   dir.write("songs/silent.mid", midi_of(""));
   dir.write("songs/short.mid", midi_of("AC"));
   const auto learning = test::run_snn(concat("music learn ", dir / "songs", library));
   EXPECT_EQ(learning.status, 0);
   for (const char* cause : {"broken.mid: track 1: truncated", "silent.mid: it has no notes",
-                            "short.mid: it has 2 beats"}) {
+                            "short.mid: it has 2 beats", "no extension: track 1: truncated"}) {
     EXPECT_THAT(learning.err, testing::HasSubstr(cause));
   }
 

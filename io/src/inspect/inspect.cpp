@@ -123,16 +123,15 @@ Description inspect_file(const fs::path& path, const Description& settings) {
     bytes = {};  // a reader maps the file again, and address space may be capped
     return inspect_events(path, hints());
   }
-  if (is_midi(bytes) || has_midi_extension(path)) return inspect_midi(read_midi(path));
-  if (is_hdf5(bytes) && !naming(path, [&] { return Hdf5Node(path).has("node"); })) {
-    return inspect_recordings(path);
-  }
-  if (!is_tensor_file(bytes) && (extension == ".nir" || is_model_file(path))) {
-    return inspect_model(load_model(path, SavedNetworkSettings::from(settings).nir()));
-  }
+  if (is_midi(bytes)) return inspect_midi(read_midi(path));
+  if (is_hdf5(bytes) && !is_nir_file(path)) return inspect_recordings(path);
   const bool tensors = is_tensor_file(bytes) || array;
-  if (!tensors && extension == ".txt" && !is_png(bytes) && !is_idx(bytes)) {
-    return inspect_events(path, hints());  // whose error names the line at fault
+  if (!tensors && !is_png(bytes) && !is_idx(bytes)) {
+    if (extension == ".nir" || is_model_file(path))
+      return inspect_model(load_model(path, SavedNetworkSettings::from(settings).nir()));
+    // The reader that the extension suggests says best what is wrong with the file.
+    if (has_midi_extension(path)) return inspect_midi(read_midi(path));
+    if (extension == ".txt") return inspect_events(path, hints());
   }
   const Value contents =
       tensors ? read_merged(path) : naming(path, [&] { return read_pictures(bytes); });

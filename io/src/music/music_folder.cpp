@@ -10,16 +10,24 @@ namespace {
 
 namespace fs = std::filesystem;
 
+// A file with a song's extension counts even if it is damaged, so that it is reported.
+bool is_song(const fs::path& file) {
+  try {
+    return has_midi_extension(file) || is_midi(FileStore().open(file));
+  } catch (const FileError&) {
+    return false;
+  }
+}
+
 std::vector<fs::path> midi_files(const fs::path& folder) {
   if (fs::is_regular_file(folder)) return {folder};
   if (!fs::is_directory(folder)) throw FileError(folder.string(), ": no such folder");
   std::vector<fs::path> files;
   for (const auto& entry :
        fs::recursive_directory_iterator(folder, fs::directory_options::skip_permission_denied)) {
-    if (!entry.is_directory() && has_midi_extension(entry.path())) files.push_back(entry.path());
+    if (!entry.is_directory() && is_song(entry.path())) files.push_back(entry.path());
   }
-  if (files.empty())
-    throw FileError(folder.string(), ": holds no .mid, .midi, .rmi, .kar or .smf file");
+  if (files.empty()) throw FileError(folder.string(), ": holds no MIDI file");
   std::ranges::sort(files);
   return files;
 }

@@ -235,7 +235,7 @@ void state_from_dict(torch::nn::Module& network, const StateOptions& options) {
 bool is_model_file(const fs::path& path) {
   if (fs::is_directory(path)) return text_file_in(path).has_value();
   const Bytes file = FileStore().open(path);
-  if (is_hdf5(file)) return naming(path, [&] { return Hdf5Node(path).has("node"); });
+  if (is_hdf5(file)) return is_nir_file(path);
   if (is_tensor_file(file)) return is_checkpoint(read_value(path));
   if (!has_text_extension(path)) return false;
   const Description document = read_document(path).root;
@@ -243,9 +243,11 @@ bool is_model_file(const fs::path& path) {
 }
 
 Model load_model(const fs::path& path, const NirOptions& nir) {
-  if (fs::is_directory(path) || has_text_extension(path)) return network_load(path);
-  if (extension_of(path) == ".nir" || is_hdf5(FileStore().open(path))) return {read_nir(path, nir)};
-  return load_checkpoint(path);
+  if (fs::is_directory(path)) return network_load(path);
+  const Bytes file = FileStore().open(path);
+  if (is_tensor_file(file)) return load_checkpoint(path);
+  if (is_hdf5(file) || extension_of(path) == ".nir") return {read_nir(path, nir)};
+  return has_text_extension(path) ? network_load(path) : load_checkpoint(path);
 }
 
 }  // namespace snn

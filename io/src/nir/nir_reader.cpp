@@ -3,6 +3,7 @@
 #include "checkpoint/descriptions.h"
 #include "dotted.h"
 #include "files/array.h"
+#include "files/files.h"
 #include "files/hdf5_file.h"
 #include "network_files/blueprint.h"
 #include "nir/nir_nodes.h"
@@ -205,6 +206,11 @@ class Assembler {
 
 }  // namespace
 }  // namespace nir
+
+bool is_nir_file(const std::filesystem::path& path) {
+  return !std::filesystem::is_directory(path) && is_hdf5(FileStore().open(path)) &&
+         naming(path, [&] { return Hdf5Node(path).has("node"); });
+}
 
 std::shared_ptr<Module> read_nir(const std::filesystem::path& path, const NirOptions& options) {
   options.validate();

@@ -24,6 +24,9 @@ struct NirOptions : Options<NirOptions> {
                               at_least(1)};
 };
 
+/// Whether a file holds a NIR graph, whatever its name.
+bool is_nir_file(const std::filesystem::path& path);
+
 /// Builds the network of a Neuromorphic Intermediate Representation file. Members keep the names
 /// of their nodes. A chain becomes a `Sequential`, and any other graph a `Network`.
 std::shared_ptr<Module> read_nir(const std::filesystem::path& path, const NirOptions& options = {});
