@@ -121,7 +121,7 @@ void rethrow_at(const std::string& place) {
     throw;
   } catch (const RunError&) {
     throw;
-  } catch (const Error& error) {
+  } catch (const std::runtime_error& error) {  // ours, and LibTorch's for a number that overflows
     fail_at(place, error.what());
   } catch (const c10::Error& error) {
     fail_at(place, error.what_without_backtrace());

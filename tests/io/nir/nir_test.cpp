@@ -166,6 +166,7 @@ TEST(Nir, WhatCannotBeReadIsNamed) {
                "x.nir: node 'middle' (Izhikevich): unsupported");
   EXPECT_ERROR(read({{"type", "LI"}, {"tau", 1e-5}, {"r", 1.0}}), FileError, "choose a smaller dt");
   EXPECT_ERROR(read({{"type", "Delay"}, {"delay", 1.5e-4}}), FileError, "no multiple of dt");
+  EXPECT_ERROR(read({{"type", "Delay"}, {"delay", 1e100}}), FileError, "x.nir: node 'middle'");
   EXPECT_ERROR(read({{"type", "Linear"}, {"weight", torch::ones({2, 3})}}), FileError,
                "weight has shape [2, 3]");
   EXPECT_ERROR(read_nir(dir.write("y.nir", "text")), FileError, "not a NIR file");
