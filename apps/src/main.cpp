@@ -116,7 +116,9 @@ void execute(Command& command, const Common& common) {
     const auto cores = static_cast<int>(std::thread::hardware_concurrency());
     at::set_num_threads(std::clamp(cores / ranks->local_size(), 1, at::get_num_threads()));
   }
-  torch::manual_seed(common.seed.value_or(0));
+  // Seeding the GPUs as well would warn of an old driver, before the command can say so itself.
+  at::Generator(at::globalContext().defaultGenerator(at::kCPU))
+      .set_current_seed(common.seed.value_or(0));
   const torch::NoGradGuard no_autograd;
   set_warning_handler(warn);
   const Description result = command.run(common);

@@ -7,6 +7,9 @@ namespace snn {
 /// Whether LibTorch's CUDA half is loaded, whatever GPUs there are.
 bool built_with_cuda();
 
+/// The number of GPUs, at least 1; or an error that says what is missing.
+int usable_gpus();
+
 /// `device` with its index, "cuda:0" for "cuda"; or an error that says what is missing.
 torch::Device usable_device(torch::Device device);
 

@@ -1,7 +1,5 @@
 #include "experiment/run.h"
 
-#include <ATen/Context.h>
-
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "checkpoint/shards.h"
@@ -168,9 +166,8 @@ void refuse_resume(const fs::path& checkpoint, const char* what,
 torch::Device choose_device(const std::string& name, const Communicator& ranks) {
   try {
     torch::Device device(name);
-    if (device.is_cuda() && !device.has_index() && at::hasCUDA()) {
-      const auto gpus = at::detail::getCUDAHooks().deviceCount();
-      device.set_index(static_cast<c10::DeviceIndex>(ranks.local_rank() % gpus));
+    if (device.is_cuda() && !device.has_index()) {
+      device.set_index(static_cast<c10::DeviceIndex>(ranks.local_rank() % usable_gpus()));
     }
     return usable_device(device);
   } catch (const c10::Error&) {

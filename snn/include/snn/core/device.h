@@ -13,9 +13,26 @@ struct Queue {
   enum Kind : uint8_t { none, cuda, host };
   Kind kind = none;
   void* stream = nullptr;
+  int gpu = -1;  ///< the one that `stream` belongs to; -1 for the current one
 
   explicit operator bool() const { return kind != none; }
 };
+
+namespace detail {
+
+/// Makes a queue's GPU the current one while it lives, which a launch needs.
+class CurrentGpu {
+ public:
+  explicit CurrentGpu(const Queue& queue);
+  CurrentGpu(const CurrentGpu&) = delete;
+  CurrentGpu& operator=(const CurrentGpu&) = delete;
+  ~CurrentGpu();
+
+ private:
+  int previous_ = -1;
+};
+
+}  // namespace detail
 
 inline constexpr int kThreadsPerBlock = 256;
 
@@ -42,7 +59,10 @@ inline int64_t blocks_for(int64_t threads) {
 template <class Kernel>
 void launch(const Queue& queue, int64_t threads, const Kernel& kernel) {
   if (threads == 0) return;
-  if (queue.kind == Queue::cuda) return cuda_launcher<Kernel>(kernel, threads, queue.stream);
+  if (queue.kind == Queue::cuda) {
+    const detail::CurrentGpu current(queue);
+    return cuda_launcher<Kernel>(kernel, threads, queue.stream);
+  }
   // Backwards, so that a kernel which relies on the order of its threads fails here too.
   for (int64_t block = blocks_for(threads); block-- > 0;) {
     for (int thread = kThreadsPerBlock; thread-- > 0;) run_thread(kernel, threads, block, thread);
