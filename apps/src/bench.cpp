@@ -1,4 +1,6 @@
 // The workloads of docs/performance.md, through the library's public interface.
+#include <torch/cuda.h>
+
 #include <chrono>
 #include <deque>
 #include <fstream>
@@ -27,6 +29,11 @@ double resident_mib(const std::string& key) {
 double reset_peak_mib() {
   std::ofstream("/proc/self/clear_refs") << 5;
   return resident_mib("VmRSS:");
+}
+
+// A GPU works behind the program, so a timing must wait for it.
+void wait_for(torch::Device device) {
+  if (device.is_cuda()) torch::cuda::synchronize(device.index());
 }
 
 // One workload: `work` does `amount` of what `key` counts per second.
@@ -150,6 +157,8 @@ Timed streaming(bool learn, const Common& common, std::vector<double>& latencies
     rule = std::make_shared<RSTDP>(
         head, RSTDPOptions().neurons_per_class(7).homeostasis(HomeostasisOptions()));
   }
+  net->to(common.device());
+  const Tensor labels = clips.labels.cpu();
   constexpr int64_t kClips = 8;
   std::vector<std::vector<Tensor>> frames;
   for (int64_t clip = 0; clip < kClips; ++clip)
@@ -158,10 +167,11 @@ Timed streaming(bool learn, const Common& common, std::vector<double>& latencies
           [=, &latencies]() mutable {
             for (int64_t clip = 0; clip < kClips; ++clip) {
               net->reset_state();
-              if (rule) rule->set_target(clips.labels[clip]);
+              if (rule) rule->set_target(labels[clip]);
               for (const Tensor& frame : frames[clip]) {
                 const auto start = std::chrono::steady_clock::now();
                 net->forward(frame);
+                wait_for(frame.device());
                 latencies.push_back(std::chrono::duration<double, std::micro>(
                                         std::chrono::steady_clock::now() - start)
                                         .count());
@@ -239,24 +249,32 @@ class Bench : public Command {
     if (kind == std::ssize(names))
       throw Error("unknown workload '", name_, "'", suggest(name_, names));
     if (repeats_ == 0) throw Error("--repeats must be at least 1");
+    const torch::Device device = common.device();
     std::vector<double> latencies;
     const Timed timed = kind < 3    ? training(name_, common)
                         : kind < 5  ? streaming(name_ == "rstdp", common, latencies)
                         : kind == 5 ? stdp(common)
                                     : cuba(common);
-    const auto finish = [&] { at::zeros({1}, common.device()).item<float>(); };  // waits for a GPU
+    // On a GPU, counting spikes takes launches, so it gets a pass of its own after the timed ones.
+    const bool counts_apart = device.is_cuda() && !profile_;
     timed.work();
-    timed.network->clear_activity();
+    if (!counts_apart) timed.network->clear_activity();
     latencies.clear();
     set_profiling(profile_);
     double best = INFINITY;
     for (int64_t k = 0; k < repeats_.value_or(5); ++k) {
-      finish();
+      wait_for(device);
       const auto start = std::chrono::steady_clock::now();
       timed.work();
-      finish();
+      wait_for(device);
       best = std::min(
           best, std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count());
+    }
+    if (counts_apart) {
+      const size_t timed_frames = latencies.size();
+      timed.network->clear_activity();
+      timed.work();
+      latencies.resize(timed_frames);
     }
 
     Description result = {

@@ -62,7 +62,8 @@ struct RandomNumbers {
 // A thread for each row and target of a sparse connection, which adds its synapses in order.
 struct SparseSums {
   const float *axons, *weights;
-  const int64_t *target_offsets, *slots, *axon_of;
+  const int64_t* target_offsets;
+  const int32_t *slots, *axon_of;
   int64_t axon_count, targets;
   float* out;
 
@@ -77,11 +78,27 @@ struct SparseSums {
   }
 };
 
+// Its transpose: a thread for each row and source.
+struct SparseTransposedSums {
+  const float *currents, *weights;
+  const int64_t* offsets;
+  const int32_t* target_of;
+  int64_t sources, targets;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    const float* row = currents + i / sources * targets;
+    float sum = 0;
+    for (int64_t s = offsets[i % sources]; s < offsets[i % sources + 1]; ++s)
+      sum += row[target_of[s]] * weights[s];
+    out[i] = sum;
+  }
+};
+
 // A thread for each sparse synapse: the sum over rows of its axon times its target.
 struct SparseCorrelation {
   const float *axons, *currents;
-  const int64_t* axon_of;
-  const int32_t* target_of;
+  const int32_t *axon_of, *target_of;
   int64_t rows, axon_count, targets;
   float* out;
 
@@ -109,31 +126,6 @@ struct DelayedSums {
     }
     out[i] = sum;
   }
-};
-
-// Changes single weights, on the CPU too. With `mu`, a change shrinks near the bound ahead of it.
-struct Clipper {
-  float* w;
-  const bool* changeable;
-  float low, high, mu;
-
-  SNN_INLINE void operator()(int64_t slot, float change) const {
-    if (change == 0 || (changeable && !changeable[slot])) return;
-    if (mu != 0) {
-      const float room = change > 0 ? high - w[slot] : w[slot] - low;
-      change *= room <= 0 ? 0 : mu == 1 ? room : powf(room, mu);
-    }
-    const float next = w[slot] + change;
-    w[slot] = next < low ? low : next > high ? high : next;
-  }
-};
-
-// A thread for each weight.
-struct WeightUpdate {
-  Clipper clip;
-  const float* changes;
-
-  SNN_INLINE void operator()(int64_t slot) const { clip(slot, changes[slot]); }
 };
 
 }  // namespace snn::device

@@ -15,13 +15,14 @@ inline cpu::Draws draws_of(const Module& module, int64_t steps) {
 /// `[steps, batch, shape...]`, the same on every device.
 inline Tensor draw_tensor(const cpu::Draws& draws, cpu::Distribution distribution,
                           const Shape& shape, const Placement& placement) {
-  if (const auto queue = placement.queue();
+  const Placement float32{placement.device};
+  if (const auto queue = float32.queue();
       !draws.ids && device::can_launch<device::RandomNumbers>(queue)) {
-    const Tensor numbers = empty_rows({draws.steps, draws.batch}, shape, placement);
+    const Tensor numbers = empty_rows({draws.steps, draws.batch}, shape, float32);
     device::launch(queue, numbers.numel(),
                    device::RandomNumbers{draws, distribution, shape.numel(),
                                          numbers.mutable_data_ptr<float>()});
-    return numbers;
+    return placement.convert(numbers);
   }
   const Tensor values = empty_rows({draws.steps, draws.batch}, shape, {});
   cpu::draw(draws, distribution, shape.numel(), values.mutable_data_ptr<float>());
@@ -37,13 +38,16 @@ inline void poisson_spikes(const Module& module, Signal& rates, bool held, doubl
                    to.write_events(false));
   };
   if (spikes.native()) return fill(rates, spikes);
-  if (const auto queue = spikes.placement().queue();
-      device::can_launch<device::PoissonSpikes>(queue)) {
+  const Placement float32{spikes.placement().device};
+  if (const auto queue = float32.queue(); device::can_launch<device::PoissonSpikes>(queue)) {
+    Signal given(rates.tensor(), float32);
+    const Tensor drawn = empty_rows({spikes.steps(), spikes.batch()}, spikes.shape(), float32);
     const int64_t cells = spikes.batch() * spikes.width();
-    return device::launch(
+    device::launch(
         queue, cells,
-        device::PoissonSpikes{draws, rates.data(), spikes.width(), held ? 0 : cells,
-                              static_cast<float>(gain), spikes.write_data()});
+        device::PoissonSpikes{draws, given.data(), spikes.width(), held ? 0 : cells,
+                              static_cast<float>(gain), drawn.mutable_data_ptr<float>()});
+    return spikes.assign(spikes.placement().convert(drawn));
   }
   Signal host_rates(rates.tensor().cpu(), {}),
       host(spikes.steps(), spikes.batch(), spikes.shape(), {});

@@ -5,11 +5,13 @@
 
 #include <chrono>
 
+#include "determinism.h"
 #include "internals.h"
 #include "lineage.h"
 #include "snn/core/cpu.h"
 #include "snn/core/network.h"
 #include "tensor_memory.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -143,9 +145,11 @@ void Executor::choose_tape() {
 // Checks all that can be checked before any state changes.
 void Executor::begin(int64_t batch) {
   const bool inference = c10::InferenceMode::is_enabled();
+  deterministic_ = exact_on_device(root_);
   for (const Slot& slot : slots_) {
     if (!slot.module) continue;
     Module& module = *slot.module;
+    deterministic_ |= exact_on_device(module);
     if (slot.stateless) {
       if (slot.stage->inserted) module.move_declared_state(root_.placement());
       module.tape_ = tape_;
@@ -235,6 +239,8 @@ void Executor::prepare(Slot& slot) {
 
 // The steps that fit into a block. Every process must arrive at the same number.
 int64_t Executor::block_steps() const {
+  // cuBLAS and cuDNN choose their kernels by size, which must not depend on the length of a call.
+  if (deterministic_) return 1;
   int64_t widest = 1;
   for (size_t i = 0; i < prepared_; ++i) {
     const Module* module = slots_[i].module;
@@ -287,7 +293,11 @@ void Executor::process_on_tape(Slot& slot, Ports inputs, SignalPtr& output) {
 void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps) {
   using Time = std::chrono::steady_clock;
   Module& module = *slot.module;
-  const auto start = profiling ? Time::now() : Time::time_point();
+  const auto now = [this] {
+    wait_for(root_.placement().device);
+    return Time::now();
+  };
+  const auto start = profiling ? now() : Time::time_point();
   if (tape_) {
     process_on_tape(slot, inputs, output);
   } else {
@@ -296,7 +306,7 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
   advanced_ = true;
   module.clock_.step += steps;
   if (slot.shape.empty()) slot.shape = output->shape();
-  if (slot.stage->spiking) {
+  if (slot.stage->spiking && (output->native() || Internals::counts_activity(module))) {
     const int64_t repeats = steps == output->steps() ? 1 : steps;
     module.activity_.neuron_steps += repeats * output->rows() * output->width();
     if (output->native()) {
@@ -309,9 +319,7 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
   }
   for (Observer* observer : module.observers_) observer->stepped(module, output);
   if (output->needs_values && output->lazy()) output->data();
-  if (profiling) {
-    module.activity_.seconds += std::chrono::duration<double>(Time::now() - start).count();
-  }
+  if (profiling) module.activity_.seconds += std::chrono::duration<double>(now() - start).count();
 }
 
 void Executor::run_block(Slot& slot, int64_t steps) {
@@ -437,10 +445,12 @@ void Executor::advance(int64_t steps) {
 SignalPtr Executor::receive(const Tensor& input, bool is_static, int64_t first,
                             int64_t count) const {
   const bool constant = is_static || input.stride(0) == 0;
-  const Tensor steps = is_static               ? input.unsqueeze(0)
-                       : constant              ? input.narrow(0, 0, 1)
-                       : count < input.size(0) ? input.narrow(0, first, count)
-                                               : input;
+  Tensor steps = is_static               ? input.unsqueeze(0)
+                 : constant              ? input.narrow(0, 0, 1)
+                 : count < input.size(0) ? input.narrow(0, first, count)
+                                         : input;
+  // cuBLAS also chooses by the alignment of memory, which would follow the step's place in a call.
+  if (deterministic_ && !tape_) steps = steps.clone(at::MemoryFormat::Contiguous);
   const SignalPtr signal = tape_ ? tape_->receive(steps, root_.placement(), input)
                                  : std::make_shared<Signal>(steps, root_.placement());
   signal->needs_values = true;
@@ -495,6 +505,8 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs,
   }
   choose_tape();
   begin(batch);
+  const DeterministicOperators operators(deterministic_);
+  if (tape_) tape_->deterministic_ |= deterministic_;
   plan_.follow_rules();
   const bool in_one_block = check_whole_sequences(single_step) || tape_;
 

@@ -60,6 +60,7 @@ class Executor {
   // For one call:
   int64_t batch_ = 0;
   size_t claimed_ = 0, prepared_ = 0;  // slots so far
+  bool deterministic_ = false;         // whether any module is exact on a device
   bool advanced_ = false;              // whether any module has taken a step
   std::shared_ptr<Tape> tape_;         // null unless it records
   Exchange exchange_;

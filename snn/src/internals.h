@@ -58,8 +58,21 @@ struct Internals {
   static void follow_state(const Module& module, const Tensor& state);
   static bool needs_whole_sequence(const Module& module) { return module.needs_whole_sequence(); }
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
+  /// Whether the present step is to count spikes and operations. If not, `activity` will say so.
+  static bool counts_activity(Module& module);
+  /// Whether it counts them on a GPU. `clear_activity` turns this on.
+  static bool& counts_on_gpu(Module& module) { return module.counts_on_gpu_; }
   /// Adds a count that is still on the device to `Activity::operations`.
   static void count_operations(Module& module, const Tensor& count);
+
+  /// Makes `signal` a sum that is taken only when it is read, so that its reader can add the terms
+  /// itself.
+  static void assign_sum(Signal& signal, std::vector<SignalPtr> terms) {
+    signal.forget();
+    signal.terms_ = std::move(terms);
+  }
+  /// The terms of such a sum, until it has been taken.
+  static const std::vector<SignalPtr>& terms_of(const Signal& signal) { return signal.terms_; }
 
   /// Reserves a module for this thread, or throws if it is in a call.
   static void claim(Module& module);

@@ -135,6 +135,11 @@ void Module::attach(Observer* observer) { observers_.push_back(observer); }
 void Module::detach(Observer* observer) { std::erase(observers_, observer); }
 
 Module::Activity Module::activity() const {
+  if (missed_counts_) {
+    warn_once(
+        "on a GPU, spikes and synaptic operations are counted only when asked; call "
+        "clear_activity() before the steps that are to count");
+  }
   Activity total = activity_;
   if (device_spikes_.defined()) total.spikes += device_spikes_.item<int64_t>();
   if (device_operations_.defined()) total.operations += device_operations_.item<int64_t>();
@@ -146,7 +151,16 @@ void Module::clear_activity() {
     module.activity_ = {};
     module.device_spikes_.reset();
     module.device_operations_.reset();
+    module.counts_on_gpu_ = true;
+    module.missed_counts_ = false;
   });
+}
+
+bool Internals::counts_activity(Module& module) {
+  const bool counts =
+      !module.placement().device.is_cuda() || module.counts_on_gpu_ || Executor::profiling;
+  module.missed_counts_ |= !counts;
+  return counts;
 }
 
 void Internals::count_operations(Module& module, const Tensor& count) {
@@ -268,9 +282,11 @@ void Module::move(const std::optional<torch::Device>& device,
       if (tensor.grad().defined()) tensor.mutable_grad() = target.convert(tensor.grad());
     }
   }
-  activity_ = activity();
-  device_spikes_.reset();
-  device_operations_.reset();
+  const auto fetch = [](Tensor& count) {
+    return count.defined() ? std::exchange(count, {}).item<int64_t>() : 0;
+  };
+  activity_.spikes += fetch(device_spikes_);
+  activity_.operations += fetch(device_operations_);
   if (tape_) tape_->forget(*this);
   move_declared_state(target);
   refresh();

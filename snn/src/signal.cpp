@@ -62,7 +62,19 @@ Signal::Signal(SignalPtr step, int64_t steps)
   held_ = std::move(step);
 }
 
+void Signal::add_terms() {
+  tensor_ = widened(terms_[0]->tensor());
+  for (size_t k = 1; k < terms_.size(); ++k) tensor_ = tensor_ + terms_[k]->tensor();
+  terms_.clear();
+}
+
+const Tensor& Signal::stored_tensor() {
+  if (!terms_.empty()) add_terms();
+  return tensor_.defined() ? tensor_ : tensor();
+}
+
 const Tensor& Signal::tensor() {
+  if (!terms_.empty()) add_terms();
   if (!tensor_.defined()) {
     if (held_) {
       tensor_ = held_->tensor().expand(shape_.after({steps_, batch_}));
@@ -76,6 +88,7 @@ const Tensor& Signal::tensor() {
 }
 
 const float* Signal::make_data() {
+  if (!terms_.empty()) add_terms();
   // Rows that are the tensor's own memory follow it when it is changed in place; a copy would not.
   const bool in_tensor = tensor_.defined() && tensor_.is_cpu() &&
                          tensor_.scalar_type() == at::kFloat && is_rows(tensor_, shape_);
@@ -172,6 +185,7 @@ Events& Signal::reserve_events(bool valued) {
 void Signal::forget() {
   has_data_ = has_events_ = false;
   if (tensor_.defined()) tensor_.reset();
+  terms_.clear();
   lazy_ = nullptr;
 }
 

@@ -1,7 +1,7 @@
 #include "sum.h"
 
 #include "cpu/event_lists.h"
-#include "tensor_memory.h"
+#include "internals.h"
 
 namespace snn {
 namespace {
@@ -16,9 +16,9 @@ class Sum : public Module {
     if (output->native()) {
       add_rows(inputs, *output);
     } else {
-      Tensor total = widened(inputs[0]->tensor());
-      for (size_t i = 1; i < inputs.size(); ++i) total = total + inputs[i]->tensor();
-      output->assign(total);
+      std::vector<SignalPtr> terms;
+      for (size_t i = 0; i < inputs.size(); ++i) terms.push_back(sharing_values(*inputs[i]));
+      Internals::assign_sum(*output, std::move(terms));
     }
     for (size_t i = 0; i < inputs.size(); ++i) {
       if (inputs[i]->needs_gradient) record(inputs[i], output, std::identity());
@@ -26,6 +26,12 @@ class Sum : public Module {
   }
 
  private:
+  // An input's values may be released as soon as this node has run, so a term has its own signal.
+  static SignalPtr sharing_values(Signal& input) {
+    if (input.held()) return std::make_shared<Signal>(sharing_values(*input.held()), input.steps());
+    return std::make_shared<Signal>(input.tensor(), input.placement());
+  }
+
   static void add_rows(Ports inputs, Signal& output) {
     const int64_t size = output.rows() * output.width();
     const float* total = nullptr;

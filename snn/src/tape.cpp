@@ -3,6 +3,7 @@
 #include <ATen/DeviceGuard.h>
 #include <c10/util/ScopeExit.h>
 
+#include "determinism.h"
 #include "internals.h"
 #include "lineage.h"
 #include "tensor_memory.h"
@@ -96,7 +97,7 @@ SignalPtr Tape::own_input(const Tensor& steps, const Placement& placement) {
 // Records the backward step of any view: a reshape, a slice, a transpose or a broadcast.
 void Tape::link_view(const SignalPtr& view, const Tensor& steps, const Published& origin) {
   view->needs_gradient = true;
-  record([view, steps, source = origin.signal, whole = origin.tensor] {
+  record([this, view, steps, source = origin.signal, whole = origin.tensor] {
     if (!view->gradient.defined()) return;
     const Tensor gradient = view->gradient.to(whole.options());
     if (steps.is_contiguous() && steps.numel() == whole.numel()) {
@@ -106,7 +107,7 @@ void Tape::link_view(const SignalPtr& view, const Tensor& steps, const Published
         at::arange(whole.numel(), whole.options().dtype(at::kLong))
             .as_strided(steps.sizes(), steps.strides(), steps.storage_offset());
     const Tensor sum = at::zeros_like(whole);
-    sum.view(-1).index_add_(0, positions.flatten(), gradient.flatten());
+    add_at(sum.view(-1), 0, positions.flatten(), gradient.flatten(), deterministic_);
     source->add_gradient(sum);
   });
 }
@@ -293,6 +294,7 @@ void Tape::sweep() {
   check_unchanged();
   check_connected();
   const c10::OptionalDeviceGuard guard(at::device_of(published_.back().tensor));
+  const DeterministicOperators operators(deterministic_);
   sweeping = this;
   // Each step goes as it is done, and with it the memory that it held.
   for (; !steps_.empty(); steps_.pop_back()) steps_.back()();
@@ -313,7 +315,7 @@ void Tape::clear() {
   problem_.clear();
   histories_.clear();
   longest_history_ = 0;
-  paused_ = false;
+  paused_ = deterministic_ = false;
 }
 
 Tensor& gradient_of(const Tensor& parameter) {

@@ -59,6 +59,19 @@ TEST(DataParallel, ResumesOnAnotherRankCountAndEndsAsOneProcessDoes) {
   EXPECT_ERROR(train_on(2, dir, "--out many"), std::runtime_error, "holds the results");
 }
 
+// An error names a rank only if the others do not have it.
+TEST(DataParallel, EachRankReadsOnlyItsOwnSamples) {
+  const snn::test::Workspace dir;
+  for (const char* file : {"bars/low/2.csv", "bars/low/5.csv", "bars/low/8.csv"}) {
+    const std::string sound = snn::test::contents(dir / file);
+    dir.write(file, sound + "x,y\n");
+    EXPECT_THAT([&] { train_on(2, dir, "--out run --overwrite --set data.validation=0"); },
+                testing::ThrowsMessage<std::runtime_error>(
+                    testing::ContainsRegex(std::string("rank [01]: .*") + file)));
+    dir.write(file, sound);
+  }
+}
+
 // With batches of 8 and 3, or of 2 only, some of three ranks have too few samples for a norm.
 TEST(DataParallel, NormsSurviveShortBatchesAndCanShareTheirStatistics) {
   const snn::test::Workspace dir;

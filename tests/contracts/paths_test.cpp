@@ -4,6 +4,7 @@
 
 #include "contracts/random_network.h"
 #include "io/stand_in_device.h"
+#include "snn/learning/bptt.h"
 #include "usable_device.h"
 
 namespace snn::test {
@@ -118,6 +119,42 @@ TEST(Paths, SimdTargetsTheTensorPathAndDeviceKernelsAgree) {
     };
     on_every_target([&] { expect_alike("SIMD", *made, on(torch::kCPU), tensors, 1e-3); });
     expect_alike("device kernels", *made, kernels, tensors, 1e-3);
+    return true;
+  });
+}
+
+TEST(Paths, DeviceKernelsGiveTheGradientsOfFloat64) {
+  for_each_seed(100, [](Seeded& draw) {
+    const auto made = running_network(draw);
+    if (!made) return false;
+    made->network.ptr()->train();
+    const auto on = [&](torch::Device device, torch::Dtype dtype = at::kFloat) -> Way {
+      return [&, device, dtype](Module& net, const NamedInputs& inputs) {
+        run_kernels_on_host(stand_in_device().type());
+        const auto restore = c10::make_scope_exit([] { run_kernels_on_host(std::nullopt); });
+        net.to(device, dtype);
+        BPTT bptt(net);
+        made->run(net, inputs);
+        NamedOutputs gradients;
+        const Tensor ramp = torch::arange(kSteps * kBatch * kWidth).view({kSteps, kBatch, kWidth});
+        for (const auto& name : made->populations) gradients.insert(name, ramp.sin());
+        bptt.backward(gradients);
+        std::vector<Tensor> all = {torch::zeros(1)};
+        for (const Tensor& parameter : net.parameters()) {
+          if (parameter.grad().defined()) all.push_back(parameter.grad().cpu().reshape(-1));
+        }
+        return torch::cat(all).view({1, -1, 1});
+      };
+    };
+    // A norm of equal values leaves only their rounding, which can decide a surrogate's slope.
+    // Such networks are told by the CPU's own float32 gradients.
+    const Way reference = on(torch::kCPU, at::kDouble);
+    const NamedInputs inputs = made->inputs(kSteps, kBatch);
+    Tensor wide;
+    if (refusal([&] { wide = run_copy(*made, reference, inputs).output; })) return false;
+    const double tolerance = 1e-4 * wide.abs().max().item<double>();
+    if (!close(run_copy(*made, on(torch::kCPU), inputs).output, wide, tolerance)) return false;
+    expect_alike("gradients", *made, on(stand_in_device()), reference, 1e-3);
     return true;
   });
 }

@@ -14,6 +14,8 @@ namespace {
 class OnDevice : public testing::TestWithParam<std::string> {
  protected:
   void SetUp() override {
+    torch::manual_seed(0);
+    at::globalContext().setAllowTF32CuDNN(false);  // its rounding would move spikes
     if (GetParam() == "cuda" && !at::hasCUDA()) GTEST_SKIP() << "needs a GPU";
     device_ = GetParam() == "cuda" ? torch::Device(torch::kCUDA, 0) : stand_in_device();
     if (GetParam() == "kernels") run_kernels_on_host(device_.type());
@@ -41,6 +43,30 @@ class OnDevice : public testing::TestWithParam<std::string> {
     return torch::cat({first, drive(module, input)});
   }
 
+  // Outputs, gradients and state of two calls and one backward pass, on the device and the CPU.
+  void expect_training_alike(Module& host, const Tensor& input) const {
+    const auto placed = std::dynamic_pointer_cast<Module>(host.clone(device_));
+    std::vector<Tensor> outputs;
+    Tensor gradient;
+    for (Module* net : {&host, placed.get()}) {
+      BPTT bptt(*net);
+      outputs.push_back(torch::cat({drive(*net, input), drive(*net, input.narrow(0, 0, 1))}));
+      if (!gradient.defined()) gradient = torch::randn(outputs[0].sizes());
+      bptt.backward(gradient);
+    }
+    EXPECT_TRUE(close(outputs[1], outputs[0], 1e-3));
+    for (const auto& item : host.named_parameters()) {
+      const Tensor ours = placed->named_parameters()[item.key()].grad(), theirs = item->grad();
+      ASSERT_EQ(ours.defined(), theirs.defined()) << item.key();
+      if (!ours.defined()) continue;
+      EXPECT_TRUE(close(ours, theirs, 1e-3 * std::max(1.0, theirs.abs().max().item<double>())))
+          << item.key();
+    }
+    const auto ours = state_entries(*placed), theirs = state_entries(host);
+    for (size_t k = 0; k < ours.size(); ++k)
+      EXPECT_TRUE(close(ours[k].get(), theirs[k].get(), 1e-3)) << ours[k].name;
+  }
+
   torch::Device device_ = torch::kCPU;
 };
 
@@ -55,7 +81,7 @@ TEST_P(OnDevice, EveryModuleRunsAsOnTheCpu) {
     for (size_t k = 0; k < ours.size(); ++k)
       EXPECT_TRUE(close(ours[k].get(), theirs[k].get(), 1e-3)) << ours[k].name;
     if (const auto* neuron = dynamic_cast<NeuronImpl*>(placed.get());
-        neuron && GetParam() != "tensors" && type.first != "Input" && !neuron->norm) {
+        neuron && GetParam() != "tensors" && type.first != "Input") {
       EXPECT_STREQ(placed->activity().path, "fused");
     }
   }
@@ -115,6 +141,150 @@ TEST_P(OnDevice, GradientsAreThoseOfTheCpu) {
           << item.key();
     }
   }
+}
+
+// A bias in front of a norm has a gradient of zero, and would show only rounding.
+TEST_P(OnDevice, NormsAndNoiseTrainAsOnTheCpuInEveryMode) {
+  for (const std::string mode : {"training", "averaging", "eval", "frozen", "adapting"}) {
+    for (const char* neuron : {R"("BidlLif")", R"("LIF", "noise": 0.3, "refractory": 1)",
+                               R"("CubaLIF", "noise": 0.3, "output": "membrane")"}) {
+      SCOPED_TRACE(concat(mode, ", ", neuron));
+      const auto net = build(concat(R"({"type": "Sequential", "layers": [
+          {"type": "Conv2d", "in_channels": 2, "out_channels": 3, "kernel_size": 2, "bias": false},
+          {"type": "BatchNorm", "num_features": 3}, {"type": )",
+                                    neuron, R"(, "norm": {"num_features": 3}}, {"type": "Flatten"},
+          {"type": "Linear", "in_features": 18, "out_features": 5}, {"type": "LIF", "noise": 0.2},
+          {"type": "Linear", "in_features": 5, "out_features": 5, "bias": false}, {"type": )",
+                                    neuron, R"(, "norm": {"num_features": 5}}]})"));
+      for (const auto& [path, module] : spiking_modules(*net)) {
+        auto* norm = dynamic_cast<BatchNormImpl*>(module);
+        if (!norm) continue;
+        for (const Tensor& values : {norm->weight, norm->running_var}) values.uniform_(0.5, 1.5);
+        for (const Tensor& values : {norm->bias, norm->running_mean}) values.uniform_(-0.3, 0.6);
+        if (mode == "averaging") norm->options.momentum(0);
+        if (mode == "eval") norm->eval();
+        if (mode == "frozen") freeze(*norm);
+        if (mode == "adapting") adapt_norms(*norm);
+      }
+      expect_training_alike(*net, 3 * torch::rand({4, 6, 2, 3, 4}));
+    }
+  }
+}
+
+TEST_P(OnDevice, AFoldedNormFollowsWhatItIsMadeFrom) {
+  Sequential host(BatchNorm(3), LIF(LIFOptions(3).norm(BatchNormOptions(3)).output("membrane")));
+  const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
+  const Tensor input = torch::randn({4, 5, 3});
+  const std::vector<std::function<void(Module&)>> changes = {
+      [](Module& /*net*/) {}, [](Module& net) { net.parameters()[0].mul_(2); },
+      [](Module& net) { net.named_buffers()["1.norm.running_mean"].add_(0.5); },
+      [](Module& net) { find_module(net, "0").as<BatchNormImpl>()->options.eps(1); },
+      [&](Module& net) {
+        net.train();
+        drive(net, input);
+      }};
+  for (const auto& change : changes) {
+    for (Module* net : {static_cast<Module*>(host.get()), placed.get()}) {
+      change(*net);
+      net->eval();
+    }
+    EXPECT_TRUE(close(drive(*placed, input), drive(*host, input), 1e-4));
+  }
+}
+
+TEST_P(OnDevice, ANormWhoseStepsDifferWarnsWhenEvalModeBegins) {
+  BatchNorm norm(3);
+  norm->to(device_);
+  const Warnings warnings;
+  drive(*norm, torch::randn({8, 9, 3}) + 20 * torch::arange(8).view({8, 1, 1}));
+  norm->eval();
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("over_time"));
+}
+
+// A neuron's kernel adds up to four terms itself.
+TEST_P(OnDevice, CyclesAndSumsTrainAsOnTheCpu) {
+  for (const int loops : {1, 3, 4}) {
+    SCOPED_TRACE(loops);
+    Network net(NetworkOptions().output("cells"));
+    net->add("in", Linear(4, 6));
+    net->add("cells", LIF(LIFOptions(6).threshold(0.3).output("voltage")));
+    net->link("in", "cells");
+    for (int k = 0; k < loops; ++k) {
+      net->connect(concat("loop", k), "cells", "cells",
+                   Linear(LinearOptions(6, 6).delay(1.0 + k).mask(torch::rand({6, 6}) > 0.3)));
+    }
+    expect_training_alike(*net, torch::rand({7, 3, 4}));
+  }
+}
+
+TEST_P(OnDevice, ExactPoolingAndSparseSumsTrainAsOnTheCpu) {
+  for (const char* pooling : {"AdaptiveMaxPool2d", "AdaptiveAvgPool2d"}) {
+    SCOPED_TRACE(pooling);
+    const auto net = build(concat(R"({"type": "Sequential", "exact": true, "layers": [
+        {"type": "Conv2d", "in_channels": 2, "out_channels": 2, "kernel_size": 1},
+        {"type": ")",
+                                  pooling, R"(", "output_size": [3, 2]}, {"type": "Flatten"},
+        {"type": "Sparse", "in_features": 12, "out_features": 5, "in_degree": 6, "max_delay": 2}]})"));
+    expect_training_alike(*net, torch::rand({3, 2, 2, 7, 5}));
+  }
+}
+
+TEST_P(OnDevice, ZerothOrderDirectionsAreThoseOfTheCpu) {
+  for (const char* distribution : {"sign", "gaussian"}) {
+    Linear host(37, 11);
+    const auto placed = host->clone(device_);
+    for (torch::nn::Module* net : {static_cast<torch::nn::Module*>(host.get()), placed.get()}) {
+      torch::manual_seed(1);
+      ZOSGD(*net, ZOSGDOptions().distribution(distribution).epsilon(0.5))
+          .estimate([loss = 0.0]() mutable { return --loss; });
+    }
+    EXPECT_GT(host->weight.grad().std().item<double>(), 0.8);
+    EXPECT_TRUE(close(placed->parameters()[0].grad(), host->weight.grad(), 1e-5)) << distribution;
+  }
+}
+
+// On a GPU, this is the test of the deterministic mode.
+TEST_P(OnDevice, AnExactRunResumesWithTheSameBits) {
+  const auto images = tensor_dataset(torch::rand({64, 2, 21, 21}), torch::arange(64) % 4, false);
+  const TempDir folder;
+  const auto hash_after = [&](int64_t batches, bool resume) {
+    torch::manual_seed(3);
+    Model model{build(R"({"type": "Sequential", "exact": true, "layers": [
+        {"type": "Conv2dLif", "in_channels": 2, "out_channels": 8, "kernel_size": 3, "lif": {"noise": 0.01}},
+        {"type": "Conv2d", "in_channels": 8, "out_channels": 8, "kernel_size": 3},
+        {"type": "MaxPool2d", "kernel_size": 3, "stride": 2}, {"type": "AdaptiveAvgPool2d", "output_size": 3},
+        {"type": "Flatten"}, {"type": "Sparse", "in_features": 72, "out_features": 4, "in_degree": 40},
+        {"type": "LI"}]})")};
+    model.network->to(device_);
+    model.rules = {std::make_shared<BPTT>(*model.network)};
+    model.optimizer = std::make_shared<Adam>(model.network->parameters(), 0.01);
+    Trainer trainer(model.network, {model.rules, loss_types().create({{"type", "CrossEntropy"}}),
+                                    model.optimizer});
+    Loader loader(images, {}, LoaderOptions().steps(3).batch_size(16));
+    Checkpoint checkpoint = model.checkpoint();
+    checkpoint.add(trainer).add(loader);
+    if (resume) checkpoint.load(folder / "last.pt");
+    trainer.on_batch([&](Trainer& running) {
+      if (running.batches() == batches) running.stop();
+    });
+    trainer.fit(loader);
+    checkpoint.save(folder / "last.pt");
+    return state_hash(state_entries(*model.network));
+  };
+  const std::string whole = hash_after(4, false);
+  EXPECT_NE(hash_after(2, false), whole);
+  EXPECT_EQ(hash_after(4, true), whole);
+}
+
+TEST_P(OnDevice, AnExactNetworkGivesTheSameBitsForAnyDivisionIntoCalls) {
+  Sequential whole(Linear(300, 200), LIF(), Linear(200, 10), LI());
+  set_exact(*whole);
+  whole->to(device_);
+  const auto parts = std::dynamic_pointer_cast<Module>(whole->clone());
+  const Tensor input = torch::rand({40, 3, 300}).to(device_);
+  std::vector<Tensor> outputs;
+  for (const Tensor& part : input.split_with_sizes({1, 30, 9})) outputs.push_back(parts->run(part));
+  EXPECT_TRUE(same(torch::cat(outputs), whole->run(input)));
 }
 
 TEST_P(OnDevice, TheTrainerLearnsAndCheckpointsMoveBetweenDevices) {

@@ -10,6 +10,7 @@
 
 #include "data/datasets.h"
 #include "data/transforms.h"
+#include "train/data_parallel.h"
 
 namespace snn {
 
@@ -17,10 +18,12 @@ namespace snn {
 class Loader::Prefetcher {
  public:
   const int64_t epoch;
+  const BatchShare share;
   int64_t position;
 
-  explicit Prefetcher(Loader& loader)
+  Prefetcher(Loader& loader, const BatchShare& own)
       : epoch(loader.epoch_),
+        share(own),
         position(loader.position_),
         // Each wake-up costs microseconds, so small batches are made several at a time.
         depth_(std::max<int64_t>(2, 32 / loader.options.batch_size())),
@@ -63,7 +66,7 @@ class Loader::Prefetcher {
     }
     while (first < loader.samples()) {
       const int64_t size = std::min(options.batch_size(), loader.samples() - first);
-      Batch batch = loader.assemble(c10::IntArrayRef(order).slice(first, size), epoch);
+      Batch batch = loader.assemble(c10::IntArrayRef(order).slice(first, size), epoch, share);
       first += size;
       std::unique_lock lock(mutex_);
       ready_.push_back(std::move(batch));
@@ -99,15 +102,35 @@ int64_t Loader::samples() const {
   return dataset_->size() - (options.drop_last() ? dataset_->size() % options.batch_size() : 0);
 }
 
-std::optional<Batch> Loader::next() {
+std::optional<Batch> Loader::next() { return take({}); }
+
+std::optional<Batch> Loader::next_share(const Communicator& ranks, int64_t least) {
+  // A subclass may change the batches in a `next` of its own.
+  if (ranks.size() == 1 || typeid(*this) != typeid(Loader)) {
+    return BatchSource::next_share(ranks, least);
+  }
+  std::optional<Batch> batch;
+  ranks.together([&] { batch = take({ranks.rank(), ranks.size(), least}); });
+  const auto shapes = ranks.gather(batch ? concat(batch->input.select(1, 0).sizes()) : "");
+  ranks.together([&] {
+    const auto other = std::ranges::find_if(shapes, [&](const auto& s) { return s != shapes[0]; });
+    if (other == shapes.end()) return;
+    throw ShapeError("a batch has samples of the shapes ", shapes[0], " and ", *other,
+                     "; give the data set's 'sensor'");
+  });
+  return batch;
+}
+
+std::optional<Batch> Loader::take(const BatchShare& share) {
   if (position_ < 0 || position_ >= samples()) {
     ++epoch_;
     position_ = 0;
     return std::nullopt;
   }
-  if (!ahead_ || ahead_->epoch != epoch_ || ahead_->position != position_) {
+  if (!ahead_ || ahead_->epoch != epoch_ || ahead_->position != position_ ||
+      ahead_->share != share) {
     ahead_.reset();  // two workers must not share the cache
-    ahead_ = std::make_unique<Prefetcher>(*this);
+    ahead_ = std::make_unique<Prefetcher>(*this, share);
   }
   Batch batch = ahead_->take();
   position_ = ahead_->position;
@@ -145,9 +168,11 @@ Sample Loader::prepare(int64_t index, int64_t epoch) {
   return result;
 }
 
-Batch Loader::assemble(c10::IntArrayRef indices, int64_t epoch) {
-  std::vector<Tensor> values;
+Batch Loader::assemble(c10::IntArrayRef all, int64_t epoch, const BatchShare& share) {
   std::vector<int64_t> labels;
+  for (const int64_t index : all) labels.push_back(dataset_->label(index));
+  const auto indices = all.slice(share.first(std::ssize(all)), share.count(std::ssize(all)));
+  std::vector<Tensor> values;
   bool timed = false;
   for (const int64_t index : indices) {
     Sample sample = prepare(index, epoch);
@@ -158,7 +183,6 @@ Batch Loader::assemble(c10::IntArrayRef indices, int64_t epoch) {
     }
     timed = sample.timed;
     values.push_back(std::move(sample.values));
-    labels.push_back(dataset_->label(index));
   }
   if (timed) return {at::stack(values, 1), at::tensor(labels)};
   if (!options.steps()) throw Error("the samples are still images; give the number of 'steps'");

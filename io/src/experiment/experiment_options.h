@@ -59,6 +59,9 @@ struct FinetuneOptions : Options<FinetuneOptions> {
 struct ExperimentOptions : Options<ExperimentOptions> {
   Option<int64_t> seed{this, "seed", 0, "seed of the initial weights, the noise and the shuffling",
                        at_least(0)};
+  Option<bool> exact{
+      this, "exact", false,
+      "make the whole network exact; on a GPU, a resumed run then has the same bits"};
   Option<DataOptions> data{this, "data", DataOptions(), "the data set and its transforms"};
   Optional<Description> network{this, "network", unset, "the module to train"};
   Option<std::vector<Description>> rules{this, "rules", std::vector<Description>(),

@@ -61,6 +61,7 @@ std::shared_ptr<Module> build_network(const Config& config) {
 ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context)
     : config_(std::move(config)), context_(std::move(context)) {
   if (!network) throw Error("the network of an experiment is null");
+  if (experiment_options(config_).exact()) set_exact(*network);
   network->to(context_.device);
   classes_ = data().training().dataset().classes();
   model_ = with_recipe(config_, std::move(network));
@@ -92,6 +93,7 @@ ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
   } else {
     throw FileError(file.string(), ": holds weights, but no network; give a config that has one");
   }
+  if (experiment_options(config_).exact()) set_exact(*model_.network);
   if (const auto names = saved_extra(contents, "classes"); names.is_array())
     decode(names, classes_);
   // The trainer needs no rules to evaluate. They stay attached to the network all the same, so that

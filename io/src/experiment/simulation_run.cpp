@@ -8,6 +8,7 @@
 #include "internals.h"
 #include "snn/core/distributed.h"
 #include "snn/io/inspect.h"
+#include "transfers.h"
 
 namespace snn {
 namespace fs = std::filesystem;
@@ -91,6 +92,7 @@ SimulationRun::SimulationRun(Model model, const Source& source, const Simulation
     if (!module->spiking() ||
         std::ranges::count(module->declared_state(), "v", &StateEntry::name) == 0)
       continue;
+    Internals::counts_on_gpu(*module) = true;
     populations_.push_back({path, module, module->activity()});  // earlier spikes do not count
   }
 }
@@ -205,9 +207,11 @@ void SimulationRun::advance(int64_t count) {
   const bool keeps_output = !options_.output().empty();
   NamedInputs inputs;
   if (input_.defined())
-    inputs.emplace_back("", input_.slice(0, steps_, steps_ + count).to(network.placement().device));
+    inputs.emplace_back(
+        "", upload(input_.slice(0, steps_, steps_ + count), network.placement().device));
   const auto outputs = network.run(inputs, std::vector<std::string>(keeps_output ? 1 : 0),
                                    input_.defined() ? std::nullopt : std::optional(count));
+  wait_for(network.placement().device);  // the next call's length follows this one's time
   steps_ += count;
   if (keeps_output) records_.add_output(outputs[""]);
 }

@@ -1,5 +1,7 @@
 #include "experiment/training_checks.h"
 
+#include "train/labels.h"
+
 namespace snn {
 namespace {
 
@@ -17,18 +19,15 @@ void check_fit(Trainer& trainer, Loader& samples, const Dataset& training) {
   if (trainer.options.readout() == "assigned") return;
   samples.rewind();
   const int64_t scores = trainer.predict(samples.next()->input.narrow(1, 0, 1)).size(1);
-  const int64_t classes = std::max(classes_in(samples.dataset()), classes_in(training));
-  if (classes <= scores) return;
-  throw ShapeError("the data has the label ", classes - 1, ", but the network tells only ", scores,
-                   " classes apart; give its last layer an output for each");
+  expect_class(std::max(classes_in(samples.dataset()), classes_in(training)) - 1, scores);
 }
 
 // What is read here stays in the loader's cache for the real pass.
 void read_through(Loader& samples, const RunChannel& channel) {
   int64_t done = 0;
   samples.rewind();
-  for (const Batch& batch : samples) {
-    channel.progress({kChecking, "samples", done += batch.labels.size(0), samples.samples()});
+  while (const auto batch = samples.next_share(channel.ranks(), 1)) {
+    channel.progress({kChecking, "samples", done += batch->labels.size(0), samples.samples()});
   }
 }
 
@@ -51,10 +50,13 @@ void check_before_training(ExperimentSetup& setup, const TrainingRunOptions& opt
   run.ranks().together([&] {
     if (!run.has_saved()) check_class_count(setup);
     for (Loader* samples : {data.validation(), &data.test()}) {
-      if (samples == nullptr) continue;
-      check_fit(setup.trainer(), *samples, training);
-      read_through(*samples, run);
+      if (samples != nullptr) check_fit(setup.trainer(), *samples, training);
     }
+  });
+  for (Loader* samples : {data.validation(), &data.test()}) {
+    if (samples != nullptr) read_through(*samples, run);
+  }
+  run.ranks().together([&] {
     data.picture_shape();
     for (const double level : options.sweep_noise()) data.noisy_test(level)->next();
     if (setup.original) {
@@ -63,7 +65,7 @@ void check_before_training(ExperimentSetup& setup, const TrainingRunOptions& opt
     }
     // The first epoch reads the training data, but a save within it would replace the old results.
     if (!run.overwriting()) return;
-    for (int64_t i = 0; i < training.size(); ++i) {
+    for (int64_t i = run.ranks().rank(); i < training.size(); i += run.ranks().size()) {
       training.get(i);
       run.progress({kChecking, "samples", i + 1, training.size()});
     }

@@ -5,18 +5,17 @@
 #include <torch/types.h>
 #include <torch/utils.h>
 
-#include <numbers>
-
 #include "constraints.h"
 #include "dotted.h"
 #include "precision.h"
+#include "rule_kernels.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
 
 /// Directions are made this many elements at a time, so their memory does not grow with the model.
 constexpr int64_t kDirectionPiece = 1 << 16;
-constexpr int64_t kSignsPerDraw = 128, kNormalsPerDraw = 4;
 
 void fill_signs(const RandomBits& bits, float* out) {
   static constexpr auto kNibbles = [] {
@@ -24,17 +23,33 @@ void fill_signs(const RandomBits& bits, float* out) {
     for (size_t i = 0; i < 64; ++i) signs[i / 4][i % 4] = (i / 4 >> i % 4 & 1) != 0 ? 1 : -1;
     return signs;
   }();
-  for (size_t i = 0; i < kSignsPerDraw; i += 4) {
+  for (size_t i = 0; i < device::Direction::kSignsPerDraw; i += 4) {
     std::memcpy(out + i, kNibbles[bits.word[i / 32] >> i % 32 & 15].data(), 4 * sizeof(float));
   }
 }
 
 void fill_normals(const RandomBits& bits, float* out) {
-  for (size_t i = 0; i < kNormalsPerDraw; i += 2) {
-    const float radius = std::sqrt(-2 * std::log(to_uniform(bits.word[i])));
-    const float angle = 2 * std::numbers::pi_v<float> * to_uniform(bits.word[i + 1]);
-    out[i] = radius * std::cos(angle);
-    out[i + 1] = radius * std::sin(angle);
+  device::Direction::normals(bits.word[0], bits.word[1], out);
+  device::Direction::normals(bits.word[2], bits.word[3], out + 2);
+}
+
+/// values += scale z for a dense tensor, with z made on the host a `piece` at a time.
+void add_from_host(const Tensor& values, const device::Direction& z, double scale,
+                   const Tensor& piece) {
+  const bool native = values.is_cpu() && values.scalar_type() == torch::kFloat32;
+  auto* out = piece.data_ptr<float>();
+  for (int64_t start = 0; start < values.numel(); start += kDirectionPiece) {
+    const int64_t count = std::min(kDirectionPiece, values.numel() - start);
+    for (int64_t i = 0; i < count; i += z.per_draw()) {
+      (z.signs ? fill_signs : fill_normals)(z.draw_for(start + i), out + i);
+    }
+    if (native) {  // ATen's call overhead would dominate the step of a small model
+      float* const w = values.mutable_data_ptr<float>() + start;
+      for (int64_t i = 0; i < count; ++i) w[i] += static_cast<float>(scale) * out[i];
+      continue;
+    }
+    values.as_strided({count}, {1}, values.storage_offset() + start)
+        .add_(upload(piece.narrow(0, 0, count), values.device()).to(values.dtype()), scale);
   }
 }
 
@@ -146,27 +161,17 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
     target.copy_(packed);
     return;
   }
-  const Random random = Random{static_cast<uint64_t>(stream_)}.fork(weight.index);
-  const bool signs = options.distribution() == "sign";
-  const int64_t width = signs ? kSignsPerDraw : kNormalsPerDraw;
-  const bool native = target.is_cpu() && target.scalar_type() == torch::kFloat32;
-  if (native) target.unsafeGetTensorImpl()->bump_version();
-  auto* out = piece_.data_ptr<float>();
-  for (int64_t start = 0; start < target.numel(); start += kDirectionPiece) {
-    const int64_t count = std::min(kDirectionPiece, target.numel() - start);
-    for (int64_t i = 0; i < count; i += width) {
-      const RandomBits bits =
-          random.bits(steps_, static_cast<int64_t>(direction), (start + i) / width);
-      (signs ? fill_signs : fill_normals)(bits, out + i);
-    }
-    if (native) {  // ATen's call overhead would dominate the step of a small model
-      float* const w = target.mutable_data_ptr<float>() + start;
-      for (int64_t i = 0; i < count; ++i) w[i] += static_cast<float>(scale) * out[i];
-      continue;
-    }
-    target.as_strided({count}, {1}, target.storage_offset() + start)
-        .add_(piece_.narrow(0, 0, count).to(target.options()), scale);
+  const device::Direction z{Random{static_cast<uint64_t>(stream_)}.fork(weight.index), steps_,
+                            static_cast<int64_t>(direction), options.distribution() == "sign"};
+  const auto queue = Placement{target.device(), target.scalar_type()}.queue();
+  if (device::can_launch<device::AddDirection>(queue)) {
+    device::launch(
+        queue, target.numel(),
+        device::AddDirection{z, static_cast<float>(scale), target.mutable_data_ptr<float>()});
+  } else {
+    add_from_host(target, z, scale, piece_);
   }
+  if (target.scalar_type() == torch::kFloat32) target.unsafeGetTensorImpl()->bump_version();
   apply_mask(weight.tensor, target);
 }
 

@@ -4,6 +4,7 @@
 
 #include "lineage.h"
 #include "precision.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -29,7 +30,11 @@ Tensor class_targets(const Tensor& outputs, const Tensor& labels, double on, dou
                      "targets [", batch, ", ", classes, "]");
   }
   const Tensor index = labels.reshape(-1).to(torch::kInt64).contiguous();
-  if (index.is_cpu()) {  // on a GPU, the check would force a synchronisation
+  if (index.is_cuda()) {  // to look at them here would wait for the GPU
+    at::_assert_async(index.clamp(0, classes - 1).eq(index).all(),
+                      "a label is outside the network's outputs; give the last layer one for each "
+                      "class");
+  } else if (index.is_cpu()) {
     for (const int64_t label : c10::IntArrayRef(index.const_data_ptr<int64_t>(), batch)) {
       if (label >= 0 && label < classes) continue;
       throw ShapeError("label ", label, " is outside the network's ", classes,
@@ -38,7 +43,7 @@ Tensor class_targets(const Tensor& outputs, const Tensor& labels, double on, dou
   }
   const auto options = outputs.options().dtype(at::toOpMathType(outputs.scalar_type()));
   return torch::full({batch, classes}, off, options)
-      .scatter_(1, index.to(outputs.device(), torch::kInt64, true).unsqueeze(1), on);
+      .scatter_(1, upload(index, outputs.device()).unsqueeze(1), on);
 }
 
 Tensor reduce_steps(const Tensor& outputs, const std::string& over_time) {

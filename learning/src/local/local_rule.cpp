@@ -1,10 +1,9 @@
 // How a local rule attaches, keeps its traces and is driven. weight_update.cpp changes the weights.
 #include "snn/learning/local_rule.h"
 
-#include <numeric>
-
 #include "constraints.h"
 #include "cpu/event_lists.h"
+#include "rule_kernels.h"
 #include "rule_math.h"
 #include "snn/core/distributed.h"
 #include "tensor_memory.h"
@@ -298,6 +297,8 @@ void LocalRule::was_reset(Module& module) {
 
 void LocalRule::was_moved(Module& module) {
   Rule::was_moved(module);
+  // This reads the moved wiring, which inside the next step would wait for the device.
+  if (&module == synapses_.connection.get()) follow_connection();
   pre_spikes_ = post_spikes_ = nullptr;
   changeable_.reset();
 }
@@ -327,7 +328,9 @@ void LocalRule::adapt_thresholds() {
     offset.mul_(std::exp(-kDecaySteps * dt / *options.tau()));
   }
   if (!spikes.native() || !is_rows(offset, spikes.shape())) {
-    offset.add_(widened(spikes)[0].sum(0), rise).sub_(fall);
+    const Tensor fired = widened(spikes)[0];
+    offset.add_(spikes.batch() == 1 ? fired[0] : fired.sum(0), rise);
+    if (fall != 0) offset.sub_(fall);
     return;
   }
   if (fall == 0 && spikes.activity() == 0) return;
@@ -340,8 +343,9 @@ void LocalRule::adapt_thresholds() {
 }
 
 void LocalRule::set_target(const Tensor& labels) {
-  target_ = target_classes(labels, placement().device);
-  highest_class_ = has_target() && labels.is_cpu() ? labels.max().item<int64_t>() : 0;
+  const Tensor classes = labels.defined() ? labels.cpu() : labels;
+  target_ = target_classes(classes, placement().device);
+  highest_class_ = has_target() ? classes.max().item<int64_t>() : 0;
 }
 
 Signal& LocalRule::class_error(int64_t group, std::optional<double> baseline, SignalPtr& scratch) {
@@ -360,7 +364,8 @@ Signal& LocalRule::class_error(int64_t group, std::optional<double> baseline, Si
     throw ShapeError("the rule has ", target_.numel(), " targets for a batch of ", batch,
                      "; call set_target()");
   }
-  if (!spikes.native()) {
+  const auto queue = spikes.placement().queue();
+  if (!spikes.native() && !device::can_launch<device::ClassError>(queue)) {
     const Tensor fired = widened(spikes)[0].reshape({batch, classes, group}),
                  labels = target_.view({-1, 1, 1});
     const Tensor wanted =
@@ -369,16 +374,18 @@ Signal& LocalRule::class_error(int64_t group, std::optional<double> baseline, Si
     error.assign((difference * (labels >= 0)).expand_as(fired).reshape({1, batch, -1}));
     return error;
   }
-  const float* fired = spikes.data();
-  float* out = error.write_data();
-  for (int64_t b = 0; b < batch; ++b) {
-    const int64_t label = target_.const_data_ptr<int64_t>()[b % target_.numel()];
-    for (int64_t c = 0; c < classes; ++c, fired += group, out += group) {
-      const double less =
-          baseline ? *baseline
-                   : std::accumulate(fired, fired + group, 0.0) / static_cast<double>(group);
-      std::fill_n(out, group, label < 0 ? 0.0F : static_cast<float>((c == label) - less));
-    }
+  const device::ClassError kernel{spikes.data(),
+                                  target_.const_data_ptr<int64_t>(),
+                                  target_.numel(),
+                                  classes,
+                                  group,
+                                  baseline.has_value(),
+                                  baseline.value_or(0),
+                                  error.write_data()};
+  if (queue) {
+    device::launch(queue, batch * classes, kernel);
+  } else {
+    for (int64_t i = 0; i < batch * classes; ++i) kernel(i);
   }
   return error;
 }

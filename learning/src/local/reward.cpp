@@ -3,6 +3,7 @@
 #include "cpu/pointwise.h"
 #include "precision.h"
 #include "rule_math.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -15,7 +16,7 @@ Tensor per_sample(const Tensor& rewards, int64_t batch, int64_t axes, const Plac
   }
   Shape sizes(std::vector<int64_t>(axes, 1));
   sizes[0] = rewards.numel();
-  return rewards.detach().to(placement.device, placement.wide().dtype).reshape(sizes);
+  return upload(rewards.detach().to(placement.wide().dtype), placement.device).reshape(sizes);
 }
 
 }  // namespace

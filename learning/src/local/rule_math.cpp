@@ -1,11 +1,14 @@
 #include "rule_math.h"
 
+#include "determinism.h"
 #include "precision.h"
+#include "transfers.h"
 
 namespace snn {
 
 Tensor correlation(const ConnectionLayerImpl& connection, const Tensor& axons,
                    const Tensor& targets) {
+  const DeterministicOperators operators(exact_on_device(connection));
   const torch::Dtype dtype = connection.placement().dtype;
   if (!is_16_bit(connection.weight) || targets.numel() == 0) {
     return widened(connection.correlate(axons.to(dtype), targets.to(dtype)));
@@ -24,7 +27,7 @@ Tensor target_classes(const Tensor& labels, torch::Device device) {
     throw Error("a target is NaN, infinite or fractional; give set_target the number of each ",
                 "sample's class, or -1 for none");
   }
-  return labels.to(device, at::kLong).reshape(-1).clone();
+  return upload(labels.to(at::kLong, false, /*copy=*/true).reshape(-1).contiguous(), device);
 }
 
 void check_reward(double reward) {

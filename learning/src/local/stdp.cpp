@@ -1,7 +1,9 @@
 #include "snn/learning/stdp.h"
 
+#include "determinism.h"
 #include "precision.h"
 #include "rule_math.h"
+#include "transfers.h"
 
 namespace snn {
 
@@ -67,7 +69,7 @@ Signal& WindowSTDP::weighted(const Trace& trace, const Signal& like, int64_t dir
     const Tensor halves = at::zeros({2, reach + 2}, at::kDouble);  // by age; the last is for older
     halves[0].slice(0, 1, reach + 1).copy_(whole.slice(0, 0, reach).flip(0));
     halves[1].slice(0, 0, reach + 1).copy_(whole.slice(0, reach));
-    window_ = wide.convert(halves);
+    window_ = upload(halves.to(wide.dtype), wide.device);
   }
   const Tensor by_age = window_[direction > 0];
   Tensor sum;
@@ -154,13 +156,15 @@ void FedeSTDP::update_fired_tensors() {
   const std::pair shapes(trace.shape(), spikes.shape());
   if (!table_.defined() || table_.device() != placement().device || table_shapes_ != shapes) {
     table_shapes_ = shapes;
-    std::vector<int64_t> rows;
+    std::vector<int64_t> rows, starts = {0};
     for (int64_t target = 0; target < spikes.width(); ++target) {
       const Fan fan = link.incoming(target);
       for (int64_t k = 0; k < fan.count; ++k)
         rows.insert(rows.end(), {fan.slot(k), fan.partner(k), target});
+      starts.push_back(starts.back() + fan.count);
     }
-    table_ = at::tensor(rows, at::kLong).view({-1, 3}).t().contiguous().to(placement().device);
+    table_ = upload(at::tensor(rows, at::kLong).view({-1, 3}).t().contiguous(), placement().device);
+    target_starts_ = upload(at::tensor(starts, at::kLong), placement().device);
   }
   const Tensor slot = table_[0], axon = table_[1], target = table_[2];
   const auto memory = [](const Tensor& weights) {
@@ -175,11 +179,13 @@ void FedeSTDP::update_fired_tensors() {
     const Tensor share = (fired / fired.sum(0).clamp_min(1) / reduced).view(-1);
     const Tensor x = to_rows(widened(trace)[0][b], trace.shape()).index_select(0, axon) * exists;
     const Tensor most =
-        at::zeros_like(share).scatter_reduce_(0, target, x, "amax").index_select(0, target);
+        at::segment_reduce(x, "max", {}, {}, target_starts_, 0, /*unsafe=*/true, /*initial=*/0)
+            .index_select(0, target);
     const Tensor h = at::where(most > 0, x / most, 0.0),
                  weight = share.index_select(0, target) * (most > 0);
-    memory(potentiation).index_add_(0, slot, weight * (h.exp() - options.a()));
-    memory(depression).index_add_(0, slot, weight * ((1 - h).exp() - options.a()));
+    const bool in_order = exact_on_device(link);
+    add_at(memory(potentiation), 0, slot, weight * (h.exp() - options.a()), in_order);
+    add_at(memory(depression), 0, slot, weight * ((1 - h).exp() - options.a()), in_order);
   }
   add(change(potentiation, depression));
 }

@@ -1,10 +1,13 @@
 // The weight updates that all local rules are built from.
 #include "constraints.h"
-#include "device_kernels.h"
+#include "cpu/pointwise.h"
+#include "determinism.h"
+#include "rule_kernels.h"
 #include "rule_math.h"
 #include "snn/core/distributed.h"
 #include "snn/learning/local_rule.h"
 #include "tracking.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -28,8 +31,9 @@ const Tensor& LocalRule::changeable() {
   if (!changeable_.defined() || tracking_->mask.differs(link.mask)) {
     check_plastic();
     const Tensor given = settings_.plastic->tensor() != 0;
-    changeable_ = at::empty_like(link.weight, at::kBool)
-                      .copy_(link.part() ? link.part()->select(given) : given);
+    changeable_ =
+        at::empty_like(link.weight, at::kBool)
+            .copy_(upload(link.part() ? link.part()->select(given) : given, placement().device));
     if (link.mask.defined()) changeable_.logical_and_(link.mask);
     tracking_->mask = TensorWatch(link.mask);
   }
@@ -52,7 +56,11 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   if (!(std::abs(rate) <= std::numeric_limits<float>::max())) refuse_update(link);
   if (rate == 0 || (native && driver.activity() == 0)) return;
   rate /= divisor(pre.batch());
-  if (!native) return add(rate * correlation(link, widened(pre)[0], widened(post)[0]), mu);
+  if (!native) {
+    const Tensor pairs = correlation(link, widened(pre)[0], widened(post)[0]);
+    if (!add_by_kernel(pairs, rate, mu)) add(rate * pairs, mu);
+    return;
+  }
 
   const auto apply = clipper(link.weight, changeable(), settings_, mu);
   // Where a weight gets several changes that must be summed before it is clipped, they are staged.
@@ -116,19 +124,28 @@ void LocalRule::change_weights(const std::function<void(const Tensor&)>& change)
   tracking_->weights.update(synapses_.connection->weight, change);
 }
 
+// Adds rate * `given` in one launch, or returns false where there is no kernel for it.
+bool LocalRule::add_by_kernel(const Tensor& given, double rate, double mu) {
+  const auto queue = placement().queue();
+  if (!device::can_launch<device::WeightUpdate>(queue)) return false;
+  follow_connection();
+  const Tensor& w = synapses_.connection->weight;
+  const bool alike = given.strides() == w.strides() && given.sizes() == w.sizes() &&
+                     given.dtype() == w.dtype() && given.device() == w.device();
+  const Tensor changes = alike ? given : at::empty_like(w).copy_(given);
+  device::launch(queue, w.numel(),
+                 device::WeightUpdate{clipper(w, changeable(), settings_, mu),
+                                      changes.const_data_ptr<float>(), static_cast<float>(rate)});
+  return true;
+}
+
 void LocalRule::add(const Tensor& given, double mu) {
   follow_connection();
   // On a GPU, the check would force a synchronisation in every step.
   if (given.is_cpu() && !std::isfinite(widened(given).sum().item<double>())) {
     refuse_update(*synapses_.connection);
   }
-  const Tensor& w = synapses_.connection->weight;
-  if (const auto queue = placement().queue(); device::can_launch<device::WeightUpdate>(queue)) {
-    const Tensor changes = given.strides() == w.strides() ? given : at::empty_like(w).copy_(given);
-    return device::launch(queue, w.numel(),
-                          device::WeightUpdate{clipper(w, changeable(), settings_, mu),
-                                               changes.const_data_ptr<float>()});
-  }
+  if (add_by_kernel(given, 1, mu)) return;
   change_weights([&](const Tensor& weights) {
     Tensor change = changeable().defined() ? widened(given) * changeable() : widened(given);
     if (mu != 0) {
@@ -170,7 +187,9 @@ void LocalRule::rescale(const Tensor& w) {
                           : link.part() ? link.part()->size()
                                         : link.output_shape()->numel();
   const auto sums = [&](const Tensor& values) {
-    return at::zeros({neurons}, w.options()).index_add_(0, owner.reshape(-1), values.reshape(-1));
+    if (w.dim() > 1 && !w.is_cpu()) return values.flatten(1).sum(1);
+    return add_at(at::zeros({neurons}, w.options()), 0, owner.reshape(-1), values.reshape(-1),
+                  exact_on_device(link));
   };
   const Tensor free = settings_.plastic ? changeable() : at::ones_like(w, at::kBool);
   const Tensor movable = sums(w.abs() * free), room = (target - sums(w.abs() * ~free)).clamp_min(0);

@@ -7,21 +7,14 @@
 
 namespace snn {
 
-BatchShard::BatchShard(const Communicator& ranks, int64_t batch, bool split)
-    : ranks_(&ranks), batch_(batch), count_(ranks.rank() == 0 ? batch : 0), split_(split) {
-  if (!split) return;
-  first_ = batch * ranks.rank() / ranks.size();
-  count_ = batch * (ranks.rank() + 1) / ranks.size() - first_;
-}
-
 Tensor BatchShard::of(const Tensor& all, int64_t axis) const {
-  return !split_ || count_ == batch_ ? all : all.narrow(axis, first_, std::max<int64_t>(count_, 1));
+  return split() ? all.narrow(axis, first(), share_.count(batch_)) : all;
 }
 
 Tensor BatchShard::joined(const Tensor& rows) const {
   if (ranks_->size() == 1) return rows;
   Tensor all = at::zeros({batch_, rows.size(1)}, rows.options());
-  if (count_ > 0) of(all, 0).copy_(rows);
+  if (weight() > 0) of(all, 0).copy_(rows);
   ranks_->sum(all);
   return all;
 }
@@ -33,6 +26,28 @@ double BatchShard::mean(double own) const {
   return total.item<double>();
 }
 
+void BatchShard::average(const std::vector<Tensor>& tensors) const {
+  if (tensors.empty()) return;
+  int64_t size = 0;
+  torch::Dtype dtype = at::kFloat;
+  for (const Tensor& tensor : tensors) {
+    size += tensor.numel();
+    dtype = at::promote_types(dtype, tensor.scalar_type());
+  }
+  const Tensor buffer = at::empty({size}, tensors[0].options().dtype(dtype));
+  std::vector<Tensor> places;
+  for (int64_t at = 0; const Tensor& tensor : tensors) {
+    // Every rank has the same strides, so dense memory is copied as it lies.
+    const Tensor flat = buffer.narrow(0, std::exchange(at, at + tensor.numel()), tensor.numel());
+    places.push_back(tensor.is_non_overlapping_and_dense()
+                         ? flat.as_strided(tensor.sizes(), tensor.strides())
+                         : flat.view(tensor.sizes()));
+  }
+  at::_foreach_copy_(places, tensors);
+  ranks_->sum(buffer.mul_(weight()));
+  at::_foreach_copy_(tensors, places);
+}
+
 void BatchShard::average_gradients(const std::vector<Tensor>& parameters) const {
   if (ranks_->size() == 1) return;
   std::vector<int64_t> present;
@@ -40,11 +55,11 @@ void BatchShard::average_gradients(const std::vector<Tensor>& parameters) const 
   for (const Tensor& parameter : parameters) present.push_back(parameter.grad().defined() ? 1 : 0);
   const Tensor anywhere = at::tensor(present);
   ranks_->sum(anywhere);
+  std::vector<Tensor> gradients;
   for (size_t i = 0; i < parameters.size(); ++i) {
-    if (anywhere.const_data_ptr<int64_t>()[i] == 0) continue;
-    MasterWeights().update(gradient_of(parameters[i]),
-                           [&](const Tensor& gradient) { ranks_->sum(gradient.mul_(weight())); });
+    if (anywhere.const_data_ptr<int64_t>()[i] > 0) gradients.push_back(gradient_of(parameters[i]));
   }
+  average(gradients);
 }
 
 void BatchShard::remember(const torch::nn::Module& network, bool local_rules) {
@@ -63,19 +78,19 @@ void BatchShard::remember(const torch::nn::Module& network, bool local_rules) {
 }
 
 void BatchShard::average_changes() const {
+  std::vector<Tensor> starts, changes;
   for (const auto& [entry, before] : before_) {
     const Tensor now = entry.get();
     // State that takes its size from the first input starts at zero.
-    const Tensor start = before.sizes() == now.sizes() ? before : at::zeros_like(now);
-    const Tensor change = (now - start).mul_(weight());
-    ranks_->sum(change);
-    entry.set(start + change);
+    starts.push_back(before.sizes() == now.sizes() ? before : at::zeros_like(now));
+    changes.push_back(now - starts.back());
   }
+  average(changes);
+  for (size_t i = 0; i < before_.size(); ++i) before_[i].first.set(starts[i] + changes[i]);
 }
 
-bool can_split(torch::nn::Module& network, const Communicator& ranks, int64_t batch,
-               bool sync_norms) {
-  if (ranks.size() == 1) return true;
+int64_t least_to_split(torch::nn::Module& network, const Communicator& ranks, bool sync_norms) {
+  if (ranks.size() == 1) return 1;
   bool uses_batch = false;
   for (const auto& item : network.named_modules("", false)) {
     const torch::nn::Module& module = *item.value();
@@ -88,7 +103,7 @@ bool can_split(torch::nn::Module& network, const Communicator& ranks, int64_t ba
     uses_batch |= module.is_training() || (sync_norms && norm && norm->adapting());
   }
   const bool lone_norm = dynamic_cast<const BatchNormImpl*>(&network) != nullptr;
-  return !(uses_batch || lone_norm) || batch >= 2 * ranks.size();
+  return uses_batch || lone_norm ? 2 * ranks.size() : 1;
 }
 
 }  // namespace snn

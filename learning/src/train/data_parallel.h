@@ -8,15 +8,36 @@
 
 namespace snn {
 
+/// Which samples of a batch a rank runs, as `BatchSource::next_share` says.
+struct BatchShare {
+  int rank = 0, ranks = 1;
+  int64_t least = 1;
+
+  bool operator==(const BatchShare&) const = default;
+  bool splits(int64_t batch) const { return ranks > 1 && batch >= least; }
+  int64_t first(int64_t batch) const { return splits(batch) ? batch * rank / ranks : 0; }
+  /// The samples that count as this rank's own, and those that it runs.
+  int64_t own(int64_t batch) const {
+    return splits(batch) ? batch * (rank + 1) / ranks - first(batch) : rank == 0 ? batch : 0;
+  }
+  int64_t count(int64_t batch) const {
+    return splits(batch) ? std::max<int64_t>(own(batch), 1) : batch;
+  }
+};
+
 /// One rank's shard of a batch. A rank that is left without a sample runs another's, at weight 0.
 class BatchShard {
  public:
-  /// Unless it is to be `split`, every rank runs the whole batch, and only the first one's counts.
-  BatchShard(const Communicator& ranks, int64_t batch, bool split = true);
+  /// Below `least` samples, every rank runs the whole batch, and only the first one's counts.
+  BatchShard(const Communicator& ranks, int64_t batch, int64_t least = 1)
+      : ranks_(&ranks), batch_(batch), share_{ranks.rank(), ranks.size(), least} {}
 
-  int64_t first() const { return first_; }
+  bool split() const { return share_.splits(batch_); }
+  int64_t first() const { return share_.first(batch_); }
   /// Its fraction of the batch.
-  double weight() const { return static_cast<double>(count_) / static_cast<double>(batch_); }
+  double weight() const {
+    return static_cast<double>(share_.own(batch_)) / static_cast<double>(batch_);
+  }
   /// Its samples of a tensor whose `axis` runs over the batch.
   Tensor of(const Tensor& all, int64_t axis) const;
 
@@ -34,15 +55,17 @@ class BatchShard {
   void average_changes() const;
 
  private:
+  /// Replaces each tensor by its mean over the batch, with one transfer and one sum for them all.
+  void average(const std::vector<Tensor>& tensors) const;
+
   const Communicator* ranks_;
-  int64_t batch_, first_ = 0, count_;
-  bool split_;
+  int64_t batch_;
+  BatchShare share_;
   std::vector<std::pair<StateEntry, Tensor>> before_;
 };
 
-/// Whether a training batch can be split. With batch norms, each rank needs two samples. Throws if
-/// `sync_norms` is asked of a norm that cannot do it.
-bool can_split(torch::nn::Module& network, const Communicator& ranks, int64_t batch,
-               bool sync_norms);
+/// The smallest training batch that can be split. With batch norms, each rank needs two samples.
+/// Throws if `sync_norms` is asked of a norm that cannot do it.
+int64_t least_to_split(torch::nn::Module& network, const Communicator& ranks, bool sync_norms);
 
 }  // namespace snn

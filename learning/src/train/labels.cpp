@@ -2,18 +2,21 @@
 
 #include <torch/types.h>
 
+#include "transfers.h"
+
 namespace snn {
 
-Labels::Labels(const Batch& batch) : values_(batch.labels) {
+Labels::Labels(const Batch& batch, const BatchShare& share) : values_(batch.labels) {
   if (!batch.input.defined() || batch.input.dim() < 3 || !values_.defined()) {
     throw ShapeError("a batch needs an input [steps, batch, ...] and labels");
   }
-  const int64_t samples = batch.input.size(1);
-  if (values_.dim() == 0 && samples == 1) values_ = values_.unsqueeze(0);
-  if (values_.dim() == 0 || size() != samples) {
-    throw ShapeError("a batch of ", samples, " samples has labels of shape ", values_.sizes(),
+  const int64_t inputs = batch.input.size(1);
+  if (values_.dim() == 0 && inputs == 1) values_ = values_.unsqueeze(0);
+  if (values_.dim() == 0 || share.count(size()) != inputs) {
+    throw ShapeError("a batch of ", inputs, " samples has labels of shape ", values_.sizes(),
                      "; give one label for each sample, along the first axis");
   }
+  const int64_t samples = size();
   const bool one_each = values_.numel() == samples;
   if (values_.is_floating_point()) {
     if (!values_.isfinite().all().item<bool>()) {
@@ -38,7 +41,13 @@ bool Labels::classify(const Tensor& output) const {
 
 Tensor Labels::for_loss(const Tensor& output, const BatchShard& shard) const {
   const Tensor all = classify(output) ? classes_.view(values_.sizes()) : values_;
-  return shard.of(all, 0).to(output.device(), /*non_blocking=*/all.is_cpu());
+  return upload(shard.of(all, 0), output.device());
+}
+
+void expect_class(int64_t label, int64_t classes) {
+  if (label >= 0 && label < classes) return;
+  throw ShapeError("the data has the label ", label, ", but the network tells only ", classes,
+                   " classes apart; give its last layer an output for each");
 }
 
 }  // namespace snn

@@ -8,7 +8,8 @@ namespace snn {
 /// The labels of a batch, checked: either a class for each sample, or regression targets.
 class Labels {
  public:
-  explicit Labels(const Batch& batch);
+  /// The batch's input holds the samples of `share`.
+  explicit Labels(const Batch& batch, const BatchShare& share = {});
 
   int64_t size() const { return values_.size(0); }
   /// `[B]` as int64 on the CPU; undefined if they cannot be classes.
@@ -21,5 +22,8 @@ class Labels {
  private:
   Tensor values_, classes_;
 };
+
+/// Throws unless `label` is one of so many classes that a network tells apart.
+void expect_class(int64_t label, int64_t classes);
 
 }  // namespace snn

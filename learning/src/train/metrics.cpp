@@ -4,6 +4,8 @@
 
 #include <cmath>
 
+#include "labels.h"
+
 namespace snn {
 
 void MetricsAccumulator::declare_in(Stateful& owner) {
@@ -24,10 +26,7 @@ void MetricsAccumulator::add(const Tensor& scores, const Tensor& labels,
   const float* row = scores.const_data_ptr<float>();
   for (int64_t b = 0; b < batch; ++b, row += classes) {
     const int64_t label = labels.const_data_ptr<int64_t>()[b];
-    if (label < 0 || label >= classes) {
-      throw ShapeError("the data has the label ", label, ", but the network tells only ", classes,
-                       " classes apart; give its last layer an output for each");
-    }
+    expect_class(label, classes);
     // Of equal scores the first wins, so that a silent network is right only by chance.
     const int64_t predicted = std::max_element(row, row + classes) - row;
     int64_t ahead = 0;

@@ -67,7 +67,18 @@ void Readout::check(const Tensor& output) const {
   }
 }
 
+int64_t Readout::class_count(const Tensor& output) const {
+  const int64_t outputs = output[0][0].numel();
+  if (criterion_->takes_one_output_per_class() && !pools()) return outputs;
+  if (options_->readout() != "direct") return *options_->classes();
+  return criterion_->scores(output).numel() / output.size(1);
+}
+
 Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const {
+  // On a GPU, a label out of range would end in an assertion that no program can catch.
+  if (!output.is_cpu() && labels.classify(output)) {
+    expect_class(labels.classes().max().item<int64_t>(), class_count(output));
+  }
   const Tensor targets = labels.for_loss(output, shard);
   if (!pools() || !labels.classify(output)) return (*criterion_)(output, targets);
   const Tensor means = pooled(output);

@@ -28,6 +28,8 @@ class Readout {
 
  private:
   int64_t group_size(int64_t outputs) const;
+  /// The number of classes that the loss can tell apart in these outputs.
+  int64_t class_count(const Tensor& output) const;
   /// Whether the criterion gets the mean of each group instead of the outputs.
   bool pools() const;
   /// The module that gives the output, if that is a decoder: its last step sums up all the others.

@@ -5,10 +5,13 @@
 
 #include <chrono>
 
+#include "internals.h"
 #include "metrics.h"
 #include "readout.h"
 #include "recipe_checks.h"
+#include "snn/learning/local_rule.h"
 #include "snn/modules/norm.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -17,11 +20,6 @@ using WallClock = std::chrono::steady_clock;
 
 double seconds_since(WallClock::time_point start) {
   return std::chrono::duration<double>(WallClock::now() - start).count();
-}
-
-// From pinned memory, a copy to a GPU overlaps the work on the batch before.
-Tensor upload(const Tensor& values, torch::Device device) {
-  return (device.is_cuda() && values.is_cpu() ? values.pin_memory() : values).to(device, true);
 }
 
 Tensor run_steps(Module& network, const Tensor& input) {
@@ -54,9 +52,8 @@ class TrainingStep : public Lesson {
   }
 
   const Tensor& gradient() override {
-    loss();
     gave_gradient = true;
-    return loss_->gradient;
+    return own_loss().gradient;
   }
 
   double replay() override {
@@ -65,40 +62,61 @@ class TrainingStep : public Lesson {
     set_sample(*network_, sample_);
     output_.reset();
     loss_.reset();
+    value_.reset();
     return loss();
   }
 
   Optimizer* optimizer() override { return optimizer_; }
 
+  // This waits for a GPU, so it is not asked for until the backward pass has been queued.
   double loss() {
-    if (!loss_) {
-      loss_ = readout_->loss(output(), *labels_, *shard_);
-      value_ = fraction_ * shard_->mean(loss_->value.item<double>());
-      if (fraction_ < 1) loss_->gradient = loss_->gradient * fraction_;
-    }
-    return value_;
+    if (!value_) value_ = fraction_ * shard_->mean(own_loss().value.item<double>());
+    return *value_;
   }
 
  private:
+  const Loss& own_loss() {
+    if (!loss_) {
+      loss_ = readout_->loss(output(), *labels_, *shard_);
+      if (fraction_ < 1) loss_->gradient = loss_->gradient * fraction_;
+    }
+    return *loss_;
+  }
+
   Module* network_;
   const Readout* readout_;
   Optimizer* optimizer_;
   const BatchShard* shard_;
   const Labels* labels_;
   Tensor input_, output_;
-  double fraction_, value_ = 0;
+  double fraction_;
   int64_t sample_;
   std::optional<Loss> loss_;
+  std::optional<double> value_;  // over all ranks
 };
 
 std::vector<std::pair<std::string, double>> firing_of(Module& network) {
   std::vector<std::pair<std::string, double>> firing;
   for (const auto& [path, module] : spiking_modules(network)) {
+    if (!module->spiking()) continue;
     const auto activity = module->activity();
-    if (module->spiking() && activity.neuron_steps > 0)
-      firing.emplace_back(path, activity.firing());
+    if (activity.neuron_steps > 0) firing.emplace_back(path, activity.firing());
   }
   return firing;
+}
+
+// Clears a network's activity. On a GPU, it counts spikes only until the result is destroyed,
+// unless it had been asked to count before.
+auto counting_spikes(Module& network) {
+  std::vector<std::pair<Module*, bool>> asked;
+  for (const auto& [path, module] : spiking_modules(network))
+    asked.emplace_back(module, Internals::counts_on_gpu(*module));
+  network.clear_activity();
+  for (const auto& [module, on] : asked)
+    Internals::counts_on_gpu(*module) = on || module->spiking();
+  return c10::make_scope_exit([asked] {
+    for (const auto& [module, on] : asked) Internals::counts_on_gpu(*module) = on;
+  });
 }
 
 // Puts a network into eval mode. The result restores each module's mode when it is destroyed.
@@ -190,13 +208,17 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
       meant_to_learn && batches_ == 0 ? std::optional(weight_norms(*network_)) : std::nullopt;
   for (stopping_ = false; !stopping_ && epochs() < options.epochs();) {
     const auto start = WallClock::now();
-    if (const auto batch = training.next()) {
-      train_batch(*batch);
+    const int64_t least = least_to_split(*network_, *recipe_.ranks, options.sync_norms());
+    if (const auto batch = training.next_share(*recipe_.ranks, least)) {
+      train_batch(*batch, least);
       epoch_->seconds += seconds_since(start);
       const auto done = c10::make_scope_exit([this] { in_mid_epoch_ = nullptr; });
       in_mid_epoch_ = &training;
       notify(batch_callbacks_);
     } else {
+      const auto queued = WallClock::now();
+      wait_for(network_->placement().device);  // for the last step of the optimiser
+      if (network_->placement().device.is_cuda()) epoch_->seconds += seconds_since(queued);
       if (untrained && *std::exchange(untrained, {}) == weight_norms(*network_)) {
         warn_once(
             "no weight changed in the first epoch; check that the recipe has a rule, that it and "
@@ -209,29 +231,32 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
   return epochs() >= options.epochs();
 }
 
-void Trainer::train_batch(const Batch& batch) {
-  const Labels labels(batch);
-  const bool split = can_split(*network_, *recipe_.ranks, labels.size(), options.sync_norms());
-  const bool synced = options.sync_norms() && split && recipe_.ranks->size() > 1;
+void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
+  const Labels labels(batch, {recipe_.ranks->rank(), recipe_.ranks->size(), least_to_split});
+  BatchShard shard(*recipe_.ranks, labels.size(), least_to_split);
+  const bool synced = options.sync_norms() && shard.split();
   if (synced) sync_norms(*network_, recipe_.ranks);
   const auto unsync = c10::make_scope_exit([&] {
     if (synced) sync_norms(*network_, nullptr);
   });
-  BatchShard shard(*recipe_.ranks, labels.size(), split);
-  const Tensor input = shard.of(batch.input, 1);
+  const Tensor& input = batch.input;
   const bool local_rules = !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients);
   shard.remember(*network_, local_rules);
   set_sample(*network_, samples_ + shard.first());
   if (recipe_.optimizer) recipe_.optimizer->zero_grad();
   Tensor classes;
   if (labels.classes().defined()) {
-    classes = shard.of(labels.classes(), 0).to(network_->placement().device, true);
+    classes = shard.of(labels.classes(), 0);
   } else if (local_rules) {
     warn_once(
         "the labels are regression targets, so a rule that learns from classes gets none; "
         "give integer classes if you use one");
   }
-  for (const auto& rule : recipe_.rules) rule->set_target(classes);
+  for (const auto& rule : recipe_.rules) {
+    // A local rule checks their range on the host, and then uploads them itself.
+    const bool as_they_are = !classes.defined() || dynamic_cast<const LocalRule*>(rule.get());
+    rule->set_target(as_they_are ? classes : upload(classes, network_->placement().device));
+  }
 
   const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
   const bool clipped = options.clip_norm() || options.clip_value();
@@ -303,15 +328,16 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
   }
   readout_->expect_assigned();
   const auto restore_modes = evaluating(*network_);
+  const auto stop_counting = counting_spikes(*network_);
+  wait_for(network_->placement().device);
   const auto start = WallClock::now();
-  network_->clear_activity();
   data.rewind();
   MetricsAccumulator pass;
   int64_t done = 0;
-  for (const Batch& batch : data) {
-    const Labels labels(batch);
+  while (const auto batch = data.next_share(*recipe_.ranks, 1)) {
+    const Labels labels(*batch, {recipe_.ranks->rank(), recipe_.ranks->size()});
     const BatchShard shard(*recipe_.ranks, labels.size());
-    const Tensor output = infer(shard.of(batch.input, 1), done + shard.first());
+    const Tensor output = infer(batch->input, done + shard.first());
     std::optional<double> loss;
     if (recipe_.loss) loss = shard.mean(readout_->loss(output, labels, shard).value.item<double>());
     score_batch(pass, *readout_, shard, output, labels, loss);

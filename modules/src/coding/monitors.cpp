@@ -39,8 +39,17 @@ void SpikeMonitorImpl::clear() {
 }
 
 void SpikeMonitorImpl::fetch() const {
-  for (const auto& [first_step, spikes] : std::exchange(waiting_, {})) {
-    Signal host(spikes.cpu(), {});
+  // Each copy waits for the device, so calls that follow one another come over together.
+  const auto calls = std::exchange(waiting_, {});
+  for (auto call = calls.begin(); call != calls.end();) {
+    const auto& [first_step, first] = *call;
+    std::vector<Tensor> parts;
+    for (int64_t step = first_step; call != calls.end() && call->first == step &&
+                                    call->second.sizes().slice(1) == first.sizes().slice(1);
+         ++call) {
+      step += parts.emplace_back(call->second).size(0);
+    }
+    Signal host(at::cat(parts).cpu(), {});
     list(host, first_step);
   }
 }

@@ -7,6 +7,16 @@
 
 namespace snn {
 
+// Single steps, as inside a cycle, whose weight gradient is one product once the sweep has passed
+// them all. A product for each would be many small launches.
+struct ConnectionLayerImpl::LateGradient {
+  static constexpr int64_t kMostEntries = int64_t{1} << 24;  // that wait, to bound the memory
+
+  Shape sources;
+  std::vector<Tensor> axons = {}, gradients = {};  // each `[1, B, ...]`
+  int64_t entries = 0;
+};
+
 // What the backward pass needs of one forward call, whatever the connection has done since.
 struct ConnectionLayerImpl::BackwardStep {
   SignalPtr axons, output;
@@ -14,13 +24,27 @@ struct ConnectionLayerImpl::BackwardStep {
   bool frozen;
   Tensor values = {};  // of the axons, unless the forward call worked from their events
   Tensor weight = {};  // a copy, where a rule changes the weights from step to step
+  std::shared_ptr<LateGradient> late = {};
 };
+
+// It is recorded before the first of its steps, and so runs after the last.
+std::shared_ptr<ConnectionLayerImpl::LateGradient> ConnectionLayerImpl::late_gradient(Tape& tape) {
+  auto late = late_.lock();
+  if (late && late->sources == source_shape_) return late;
+  late_ = late = std::make_shared<LateGradient>(LateGradient{source_shape_});
+  tape.record([this, late] { add_gradient(*late); });
+  return late;
+}
 
 void ConnectionLayerImpl::record_backward(Tape& tape, const SignalPtr& axons,
                                           const SignalPtr& output, bool by_events) {
   output->needs_gradient = axons->needs_values = true;
   BackwardStep step{axons, output, source_shape_, frozen()};
   if (!by_events) step.values = tape.keep(axons->tensor());
+  // A 16-bit product would round the sum, which is otherwise kept in float32.
+  if (!output->native() && output->steps() == 1 && !frozen() && placement() == placement().wide()) {
+    step.late = late_gradient(tape);
+  }
   for (const Tensor& buffer : structure_) tape.expect_unchanged(*this, "wiring", buffer);
   if (axons->needs_gradient && !observed()) {
     tape.expect_unchanged(*this, "weight", weight);
@@ -48,12 +72,16 @@ void ConnectionLayerImpl::backward(const BackwardStep& step) {
   } else {
     g.assign(std::exchange(output.gradient, {}));
   }
-  if (!step.frozen) {
+  if (LateGradient* late = step.late.get()) {
+    late->axons.push_back(step.values);
+    late->gradients.push_back(g.tensor());
+    late->entries += step.values.numel() + g.tensor().numel();
+    if (late->entries > LateGradient::kMostEntries) add_gradient(*late);
+  } else if (!step.frozen && step.values.defined()) {
+    add_gradient(step.values, g);
+  } else if (!step.frozen) {
     const Tensor& gradient = gradient_of(weight);
-    if (step.values.defined()) {
-      gradient.add_(correlate(step.values.flatten(0, 1), g.tensor().flatten(0, 1)));
-      add_bias_gradient(g);
-    } else if (has_synapse_delays()) {
+    if (has_synapse_delays()) {
       ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
     } else {
       gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
@@ -68,6 +96,25 @@ void ConnectionLayerImpl::backward(const BackwardStep& step) {
   const auto restore = c10::make_scope_exit([&, live = weight] { use_weight(live); });
   if (step.weight.defined()) use_weight(step.weight);
   axons.add_gradient(input_gradient(g));
+}
+
+void ConnectionLayerImpl::add_gradient(const Tensor& axons, Signal& g) {
+  const Tensor& gradient = gradient_of(weight);
+  gradient.add_(correlate(axons.flatten(0, 1), g.tensor().flatten(0, 1)));
+  if (mask.defined()) gradient.mul_(mask);
+  add_bias_gradient(g);
+}
+
+void ConnectionLayerImpl::add_gradient(LateGradient& late) {
+  if (late.axons.empty()) return;
+  if (late.sources != source_shape_) bind_shape(late.sources);
+  const auto joined = [](std::vector<Tensor>& steps) {
+    const std::vector<Tensor> taken = std::exchange(steps, {});
+    return taken.size() == 1 ? taken[0] : at::cat(taken, 1);
+  };
+  late.entries = 0;
+  Signal g(joined(late.gradients), placement());
+  add_gradient(joined(late.axons), g);
 }
 
 Tensor ConnectionLayerImpl::input_gradient(Signal& g) {

@@ -133,12 +133,13 @@ void ConnectionLayerImpl::bind_tensors() {
     masked_versions_ = {version_of(weight), version_of(mask)};
   }
   if (has_synapse_delays() && delay.numel() && version_of(delay) != delay_version_) {
-    if (delay.min().item<int64_t>() < min_delay_ || delay.max().item<int64_t>() > max_delay_) {
+    const Tensor steps = delay.cpu();
+    if (steps.min().item<int64_t>() < min_delay_ || steps.max().item<int64_t>() > max_delay_) {
       throw Error(label(), " was built for delays of ", min_delay_, " to ", max_delay_,
                   " steps, but ", "now holds others; build it with delay options that span them");
     }
     delay_version_ = version_of(delay);
-    host_delay_ = delay.cpu();
+    host_delay_ = steps;
     delays_ = host_delay_.const_data_ptr<int16_t>();
   }
   if (!placement().native()) return;
@@ -237,6 +238,7 @@ const Tensor& ConnectionLayerImpl::fan_out() {
 // A synaptic operation is one non-zero input at one synapse that exists, whatever work a path does.
 void ConnectionLayerImpl::count_operations(Signal& axons) {
   if (!axons.native()) {
+    if (!Internals::counts_activity(*this)) return;
     const Tensor active = to_rows(axons.tensor(), axons.shape()).ne(0).sum({0, 1});
     return Internals::count_operations(*this, (active * fan_out()).sum());
   }

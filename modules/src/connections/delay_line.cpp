@@ -65,7 +65,12 @@ SignalPtr DelayLine::new_arrivals(int64_t steps, bool reuse) {
 
 // Makes what arrives now step `t` of `arrivals`.
 void DelayLine::read(Signal& arrivals, int64_t t) {
-  if (shortest_ == longest_) return arrivals.put_step(t, sent_at(now_ - longest_));
+  const auto deliver = [&](Signal& step) {
+    // Off the native placement a step's tensor is never written to again, so it needs no copy.
+    if (!step.native() && arrivals.steps() == 1) return arrivals.assign(step.tensor());
+    arrivals.put_step(t, step);
+  };
+  if (shortest_ == longest_) return deliver(sent_at(now_ - longest_));
   const Signal& slot = *ring_[0];
   if (!all_delays_ || all_delays_->rows() != slot.rows() ||
       all_delays_->width() != arrivals.width() || all_delays_->placement() != slot.placement()) {
@@ -89,7 +94,7 @@ void DelayLine::read(Signal& arrivals, int64_t t) {
     }
     all_delays_->assign(at::cat(parts, -1));
   }
-  arrivals.put_step(t, *all_delays_);
+  deliver(*all_delays_);
 }
 
 // The slot outlives the call, so it may share no memory with the caller's tensors.
@@ -150,6 +155,9 @@ void DelayLine::record_sending(Tape& tape, const SignalPtr& input, int64_t first
   if (!input->needs_gradient) return;
   tape.follows(this, true);
   tape.record([key = this, &tape, input, first] {
+    if (Tensor& sum = tape.adjoint(key, first); sum.defined() && input->steps() == 1) {
+      return input->add_gradient(std::exchange(sum, {}).unsqueeze(0));
+    }
     const Tensor gradient =
         empty_rows({input->steps(), input->batch()}, input->shape(), input->placement()).zero_();
     for (int64_t t = 0; t < input->steps(); ++t) {

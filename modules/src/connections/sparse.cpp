@@ -5,6 +5,7 @@
 #include <numeric>
 #include <unordered_set>
 
+#include "determinism.h"
 #include "device_kernels.h"
 #include "pool.h"
 #include "tensor_memory.h"
@@ -163,7 +164,8 @@ void SparseConnection::check_wiring() const {
   bool whole = targets.numel() == count && starts[0].item<int64_t>() == 0 &&
                starts[in_].item<int64_t>() == count && starts.diff().min().item<int64_t>() >= 0;
   if (whole && count > 0) {
-    whole = targets.min().item<int64_t>() >= 0 && targets.max().item<int64_t>() < out_;
+    const Tensor ends = targets.cpu();
+    whole = ends.min().item<int64_t>() >= 0 && ends.max().item<int64_t>() < out_;
   }
   if (whole && has_synapse_delays()) {
     const Tensor delays = delay.cpu();
@@ -184,6 +186,7 @@ void SparseConnection::bind_wiring() {
   check_wiring();
   afferent_offsets_.clear();
   sources_.reset();
+  axons_.reset();
   host_offsets_ = offsets.cpu().contiguous();
   host_targets_ = targets.cpu().contiguous();
   offsets_ = host_offsets_.const_data_ptr<int64_t>();
@@ -195,17 +198,30 @@ Shape SparseConnection::bind_sources(const Shape& sources) {
   const std::array versions = {version_of(offsets), version_of(targets), version_of(delay)};
   if (versions != verified_ || weight.numel() != targets.numel()) bind_wiring();
   verified_ = versions;
-  if (!placement().native() && !sources_.defined()) index_for_tensors();
+  if (device::can_launch<device::SparseSums>(placement().queue())) {
+    if (!axons_.defined()) index_for_kernels();
+  } else if (!placement().native() && !sources_.defined()) {
+    sources_ = this->sources();
+  }
   return out_;
 }
 
-void SparseConnection::index_for_tensors() {
-  sources_.reset();
-  sources_ = sources();
-  axons_ = has_synapse_delays() ? sources_ + (delay.to(at::kLong) - min_delay()) * in_ : sources_;
+// 8 more bytes a synapse on the device. The host's index is let go, since few rules need it there.
+void SparseConnection::index_for_kernels() {
+  if (std::max(targets.numel(), in_ * (max_delay() - min_delay() + 1)) > INT32_MAX) {
+    throw Error(label(), " has over 2^31 synapses, or sources times delays, which is more than ",
+                "its GPU kernels index; split it into several connections");
+  }
+  Tensor axons = at::repeat_interleave(host_offsets_.diff());
+  if (has_synapse_delays()) axons += (delay.cpu().to(at::kLong) - min_delay()) * in_;
   index_by_target();
-  by_target_ = at::tensor(afferent_slots_, at::kLong).to(placement().device);
-  target_offsets_ = at::tensor(afferent_offsets_, at::kLong).to(placement().device);
+  const auto on_device = [this](const Tensor& index, torch::Dtype dtype) {
+    return index.to(dtype).to(placement().device);
+  };
+  by_target_ = on_device(at::tensor(std::exchange(afferent_slots_, {})), at::kInt);
+  target_offsets_ = on_device(at::tensor(std::exchange(afferent_offsets_, {})), at::kLong);
+  afferent_sources_ = std::vector<int32_t>();
+  axons_ = on_device(axons, at::kInt);
 }
 
 Division SparseConnection::division_of(const std::string& name) const {
@@ -237,7 +253,7 @@ Tensor SparseConnection::transmit(const Tensor& axons, const Tensor& weights) co
       queue, sums.numel(),
       device::SparseSums{rows.const_data_ptr<float>(), values.const_data_ptr<float>(),
                          target_offsets_.const_data_ptr<int64_t>(),
-                         by_target_.const_data_ptr<int64_t>(), axons_.const_data_ptr<int64_t>(),
+                         by_target_.const_data_ptr<int32_t>(), axons_.const_data_ptr<int32_t>(),
                          rows.size(1), out_, sums.mutable_data_ptr<float>()});
   return sums;
 }
@@ -251,7 +267,7 @@ Tensor SparseConnection::correlate(const Tensor& axons, const Tensor& currents) 
   device::launch(
       queue, sums.numel(),
       device::SparseCorrelation{pre.const_data_ptr<float>(), post.const_data_ptr<float>(),
-                                axons_.const_data_ptr<int64_t>(), targets.const_data_ptr<int32_t>(),
+                                axons_.const_data_ptr<int32_t>(), targets.const_data_ptr<int32_t>(),
                                 pre.size(0), pre.size(1), out_, sums.mutable_data_ptr<float>()});
   return sums;
 }
@@ -263,12 +279,25 @@ Tensor SparseConnection::sources() const {
 
 Tensor SparseConnection::apply_weights(const Tensor& sources, const Tensor& weights) const {
   const Tensor terms = widened(sources).index_select(1, this->sources()) * weights;
-  return terms.new_zeros({sources.size(0), out_}).index_add_(1, targets, terms);
+  return add_at(terms.new_zeros({sources.size(0), out_}), 1, targets, terms,
+                exact_on_device(*this));
 }
 
 Tensor SparseConnection::apply_transposed(const Tensor& currents, const Tensor& weights) const {
+  if (const auto queue = placement().queue();
+      device::can_launch<device::SparseTransposedSums>(queue)) {
+    const Tensor rows = currents.contiguous(), values = weights.contiguous();
+    Tensor sums = rows.new_empty({rows.size(0), in_});
+    device::launch(queue, sums.numel(),
+                   device::SparseTransposedSums{
+                       rows.const_data_ptr<float>(), values.const_data_ptr<float>(),
+                       offsets.const_data_ptr<int64_t>(), targets.const_data_ptr<int32_t>(), in_,
+                       out_, sums.mutable_data_ptr<float>()});
+    return sums;
+  }
   const Tensor terms = widened(currents).index_select(1, targets) * weights;
-  return terms.new_zeros({currents.size(0), in_}).index_add_(1, sources(), terms);
+  return add_at(terms.new_zeros({currents.size(0), in_}), 1, sources(), terms,
+                exact_on_device(*this));
 }
 
 Tensor SparseConnection::outer(const Tensor& sources, const Tensor& currents) const {

@@ -3,7 +3,9 @@
 #include <ATen/OpMathType.h>
 
 #include "cpu/pointwise.h"
+#include "layers/device_norm.h"
 #include "snn/modules/model.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -18,12 +20,12 @@ struct NormBackward {
   std::shared_ptr<Communicator> ranks;  // set if the statistics are those of all ranks
 
   Tensor operator()(const Tensor& gradient) const {
-    const Tensor none;
+    const Tensor none = mean.new_empty({0});  // CUDA's operator refuses undefined ones
     const bool sums = weight.defined() || ranks;
     const auto [g_x, g_weight, g_bias] = at::native_batch_norm_backward(
-        at::empty_like(x).copy_(gradient), x, gamma, by_batch ? none : mean,
-        by_batch ? none : spread, by_batch ? mean : none, by_batch ? spread : none, by_batch, eps,
-        {true, sums, sums});
+        at::empty_like(x).copy_(gradient), x, gamma, by_batch ? Tensor() : mean,
+        by_batch ? Tensor() : spread, by_batch ? mean : none, by_batch ? spread : none, by_batch,
+        eps, {true, sums, sums});
     if (ranks) g_x.movedim(1, -1).sub_(through_statistics(g_weight, g_bias));
     if (weight.defined()) {
       gradient_of(weight).add_(g_weight);
@@ -72,12 +74,23 @@ Shape BatchNormImpl::prepare(const Shape& input) {
     throw ShapeError(label(), " normalises vectors or images of ", features, " channels, but gets ",
                      c10::IntArrayRef(input), "; make the sizes agree");
   }
-  if (!is_affine()) return input;
-  if (!placement().native()) {
-    scale_ = weight / (running_var + options.eps()).sqrt();
-    shift_ = bias - running_mean * scale_;
-    return input;
-  }
+  if (is_affine()) placement().native() ? fold_on_host() : fold_tensors();
+  return input;
+}
+
+// On a device this takes several launches, so it is done only after a change. Operators that update
+// the running statistics leave their versions alone, but the counter's changes with them.
+void BatchNormImpl::fold_tensors() {
+  std::vector versions = {version_of(weight), version_of(bias), version_of(running_mean),
+                          version_of(running_var), version_of(num_batches_tracked)};
+  if (versions == folded_versions_) return;
+  scale_ = weight / (running_var + options.eps()).sqrt();
+  shift_ = bias - running_mean * scale_;
+  folded_versions_ = std::move(versions);
+}
+
+void BatchNormImpl::fold_on_host() {
+  const int64_t features = options.num_features();
   const auto *gamma = weight.const_data_ptr<float>(), *beta = bias.const_data_ptr<float>();
   const auto *mean = running_mean.const_data_ptr<float>(),
              *var = running_var.const_data_ptr<float>();
@@ -91,7 +104,6 @@ Shape BatchNormImpl::prepare(const Shape& input) {
     scale[c] = c < features ? gamma[c] / std::sqrt(var[c] + eps) : scale[c - features];
     shift[c] = c < features ? beta[c] - mean[c] * scale[c] : shift[c - features];
   }
-  return input;
 }
 
 // The weight of this update in the running statistics.
@@ -123,12 +135,20 @@ void BatchNormImpl::adapt(const Tensor& x) {
   running_mean.add_(drift, m);
 }
 
+void BatchNormImpl::refuse_single_sample() const {
+  throw ShapeError(label(), " cannot take the statistics of a single sample; use a larger batch, ",
+                   "eval(), or adapt_norms()");
+}
+
+void BatchNormImpl::expect_fit_for_membrane() const {
+  if (!options.over_time()) return;
+  throw OptionError({"norm", "over_time"},
+                    "cannot act on a membrane, whose next step depends on this one's result; put "
+                    "a BatchNorm in front of the neurons instead");
+}
+
 Tensor BatchNormImpl::normalise(const Tensor& given, Backward* backward) {
-  if (options.over_time()) {
-    throw OptionError({"norm", "over_time"},
-                      "cannot act on a membrane, whose next step depends on this one's result; put "
-                      "a BatchNorm in front of the neurons instead");
-  }
+  expect_fit_for_membrane();
   return normalise_rows(given, backward).output.to(given.scalar_type());
 }
 
@@ -138,11 +158,6 @@ BatchNormImpl::Normalised BatchNormImpl::normalise_rows(const Tensor& rows, Back
   const Tensor x = rows.to(dtype).contiguous(rows.dim() == 4 ? at::MemoryFormat::ChannelsLast
                                                              : at::MemoryFormat::Contiguous);
   const bool synced = uses_batch() && ranks_, by_batch = uses_batch() && !synced;
-  const auto refuse_single_sample = [this] {
-    throw ShapeError(label(),
-                     " cannot take the statistics of a single sample; use a larger batch, ",
-                     "eval(), or adapt_norms()");
-  };
   if (by_batch && x.numel() == x.size(1)) refuse_single_sample();
   if (adapting()) adapt(x);
   Tensor mean = running_mean, variance = running_var;
@@ -177,20 +192,26 @@ BatchNormImpl::Normalised BatchNormImpl::normalise_rows(const Tensor& rows, Back
 // Eval mode has one mean and variance for all steps. They stand badly for a step's own if a quarter
 // of the steps have under a tenth of the average variance, or if the means vary more between steps
 // than the values do within one.
-void BatchNormImpl::warn_if_steps_differ(const std::vector<Normalised>& steps,
-                                         int64_t values_per_step) const {
-  std::vector<Tensor> means, variances;
-  for (const Normalised& step : steps) {
-    means.push_back(step.mean);
-    variances.push_back(step.inverse_std.pow(-2).mean());
-  }
-  const Tensor within = at::stack(variances), typical = within.mean();
+void BatchNormImpl::compare_steps(const Tensor& means, const Tensor& inverse_stds,
+                                  int64_t values_per_step) {
+  const Tensor within = inverse_stds.pow(-2).mean(1), typical = within.mean();
   const auto n = static_cast<double>(values_per_step);
   const Tensor quiet_steps = (within < typical / 10).sum(),
-               between = at::stack(means).var(at::IntArrayRef{0}, false).mean();
-  const Tensor differ = (quiet_steps > static_cast<double>(steps.size()) / 4) |
+               between = means.var(at::IntArrayRef{0}, false).mean();
+  const Tensor differ = (quiet_steps > static_cast<double>(means.size(0)) / 4) |
                         (between > 2 * typical * n / std::max(n - 1, 1.0));
-  if (!differ.item<bool>()) return;
+  steps_differ_ = steps_differ_.defined() ? differ | steps_differ_.to(differ.device()) : differ;
+  if (differ.is_cpu()) warn_if_steps_differ();
+}
+
+// Reading a device's finding would wait for it, so that is left until it matters.
+void BatchNormImpl::train(bool on) {
+  Module::train(on);
+  if (!is_training()) warn_if_steps_differ();
+}
+
+void BatchNormImpl::warn_if_steps_differ() {
+  if (!steps_differ_.defined() || !std::exchange(steps_differ_, {}).item<bool>()) return;
   warn_once(concat(label(), " has very different statistics at different steps, so eval mode, ",
                    "which has one set for all steps, will disagree with training; set its option ",
                    "over_time"));
@@ -205,7 +226,6 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
                        shift_.const_data_ptr<float>(), options.num_features(),
                        output->write_data());
   }
-  activity_.path = "tensor";
   // Steps are normalised in segments that share their statistics: all together, or one by one.
   const int64_t length = options.over_time() && !adapting() ? input->steps() : 1;
   const auto segment = [length](const Tensor& all, int64_t k) {
@@ -213,17 +233,24 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   };
   constexpr int64_t kCheckEvery = 64;
   const bool check = uses_batch() && input->steps() > length && sequences_++ % kCheckEvery == 0;
+  if (detail::DeviceNorm::applies(*this)) {
+    return process_on_device(input, output, input->steps() / length, record, check);
+  }
+  activity_.path = "tensor";
   const Tensor result = empty_rows({input->steps(), input->batch()}, input->shape(), placement());
   std::vector<Backward> backward(input->steps() / length);
-  std::vector<Normalised> statistics;
+  std::vector<Tensor> means, inverse_stds;
   const Tensor values = record ? tape()->keep(input->tensor()) : input->tensor();
   for (int64_t k = 0; k < std::ssize(backward); ++k) {
     const Normalised rows = normalise_rows(segment(values, k), record ? &backward[k] : nullptr);
     segment(result, k).copy_(rows.output);
-    if (check) statistics.push_back({{}, rows.mean, rows.inverse_std});
+    means.push_back(rows.mean);
+    inverse_stds.push_back(rows.inverse_std);
   }
-  if (check)
-    warn_if_steps_differ(statistics, input->batch() * input->width() / options.num_features());
+  if (check) {
+    compare_steps(at::stack(means), at::stack(inverse_stds),
+                  input->batch() * input->width() / options.num_features());
+  }
   output->assign(result);
   if (!record) return;
   output->needs_gradient = true;

@@ -2,8 +2,36 @@
 
 #include "both_axes.h"
 #include "cpu/pooling.h"
+#include "determinism.h"
+#include "transfers.h"
 
 namespace snn {
+namespace {
+
+// `[windows, size]`: the share that each position has in each window's mean.
+Tensor averaging_matrix(const std::vector<cpu::Pooling::Window>& windows, int64_t size,
+                        const Tensor& like) {
+  const Tensor matrix = at::zeros({std::ssize(windows), size}, like.scalar_type());
+  for (int64_t k = 0; const auto& [begin, end, divisor] : windows) {
+    matrix[k++].slice(0, begin, end).fill_(1.0 / static_cast<double>(divisor));
+  }
+  return upload(matrix, like.device());
+}
+
+// The backward passes of adaptive pooling without the atomic additions that ATen's make on a GPU.
+Tensor spread_means(const cpu::Pooling& pooling, const Tensor& gradient) {
+  const Tensor down = averaging_matrix(pooling.rows, pooling.height, gradient),
+               across = averaging_matrix(pooling.columns, pooling.width, gradient);
+  return down.t().matmul(gradient.matmul(across));
+}
+
+Tensor add_at_winners(const Tensor& x, const Tensor& winners, const Tensor& gradient) {
+  const Tensor planes = at::arange(x.size(0) * x.size(1), winners.options());
+  const Tensor places = winners + planes.view({x.size(0), -1, 1, 1}) * (x.size(2) * x.size(3));
+  return add_at(x.new_zeros({x.numel()}), 0, places.flatten(), gradient.flatten(), true);
+}
+
+}  // namespace
 
 void detail::Pool::define(PoolKind kind, const PoolOptions& options) {
   kind_ = kind;
@@ -107,17 +135,22 @@ void detail::Pool::pool_tensors(const SignalPtr& input, const SignalPtr& output)
                  : at::avg_pool2d(x, kernel_, stride_, padding_, false, true, divisor);
   }
   output->assign(y.unflatten(0, {input->steps(), input->batch()}));
-  record(input, output,
-         [=, kernel = kernel_, stride = stride_, padding = padding_](const Tensor& gradient) {
-           const Tensor g = gradient.flatten(0, 1);
-           const Tensor result = maximum ? at::zeros(x.sizes(), x.options())
-                                               .flatten(2)
-                                               .scatter_add_(2, winners.flatten(2), g.flatten(2))
-                                 : adaptive ? at::_adaptive_avg_pool2d_backward(g, x)
-                                            : at::avg_pool2d_backward(g, x, kernel, stride, padding,
-                                                                      false, true, divisor);
-           return result.reshape(input->shape().after({input->steps(), input->batch()}));
-         });
+  if (!input->needs_gradient) return;
+  const auto unpool = [=, kernel = kernel_, stride = stride_, padding = padding_,
+                       windows = windows_, in_order = exact_on_device(*this)](const Tensor& g) {
+    if (!adaptive) {
+      return maximum ? at::max_pool2d_with_indices_backward(g, x, kernel, stride, padding, {1, 1},
+                                                            false, winners)
+                     : at::avg_pool2d_backward(g, x, kernel, stride, padding, false, true, divisor);
+    }
+    if (in_order) return maximum ? add_at_winners(x, winners, g) : spread_means(*windows, g);
+    return maximum ? at::adaptive_max_pool2d_backward(g, x, winners)
+                   : at::_adaptive_avg_pool2d_backward(g, x);
+  };
+  record(input, output, [unpool, input](const Tensor& gradient) {
+    return unpool(gradient.flatten(0, 1))
+        .reshape(input->shape().after({input->steps(), input->batch()}));
+  });
 }
 
 SNN_REGISTER(module_types(), MaxPool2dImpl, "MaxPool2d", "the maximum of each window",

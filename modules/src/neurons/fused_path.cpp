@@ -1,6 +1,8 @@
 // Advances a population by its model's fused kernel.
 #include "snn/modules/neuron.h"
 
+#include "internals.h"
+#include "neurons/batch_steps.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -11,6 +13,20 @@ NeuronPass::Rows rows_of(Signal* signal) {
   if (signal->held()) return {signal->held()->data(), 0};
   if (signal->has_events() && signal->activity() == 0) return {};
   return {signal->data(), signal->batch() * signal->width()};
+}
+
+// A device kernel adds up the terms of a sum itself, unless there are too many.
+void bind_input(NeuronPass& pass, size_t port, Signal* input) {
+  auto& addends = pass.on_device.addends[port];
+  if (pass.queue) std::ranges::fill(addends, NeuronPass::Rows());
+  const size_t count = input ? Internals::terms_of(*input).size() : 0;
+  if (count == 0 || count > 1 + std::size(addends)) {
+    pass.inputs[port] = rows_of(input);
+    return;
+  }
+  const auto& terms = Internals::terms_of(*input);
+  pass.inputs[port] = rows_of(terms[0].get());
+  for (size_t k = 1; k < count; ++k) addends[k - 1] = rows_of(terms[k].get());
 }
 
 // Leaves only the spike of the highest membrane in each run of `group` neurons.
@@ -42,7 +58,7 @@ void NeuronImpl::bind_fused() {
     }
     pass_.offset = threshold_offset.const_data_ptr<float>();
   }
-  if (norm) {
+  if (norm && norm->is_affine()) {
     pass_.scale = {norm->scale_.const_data_ptr<float>(), norm->options.num_features()};
     pass_.shift = {norm->shift_.const_data_ptr<float>(), norm->options.num_features()};
   }
@@ -51,9 +67,9 @@ void NeuronImpl::bind_fused() {
 void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   activity_.path = "fused";
   pass_.steps = output->steps();
-  for (size_t k = 0; k < inputs.size(); ++k) pass_.inputs[k] = rows_of(inputs[k].get());
+  for (size_t k = 0; k < inputs.size(); ++k) bind_input(pass_, k, inputs[k].get());
   pass_.output = spiking() && !pass_.queue ? nullptr : output->write_data();
-  if (spiking() && !pass_.queue) pass_.spikes = output->write_events(false);
+  pass_.spikes = spiking() && !pass_.queue ? output->write_events(false) : Events();
 
   const int64_t saved_size = output->rows() * pass_.slots * pass_.width;
   if (record || (settings_.winner_take_all && (!saved_.defined() || saved_.numel() < saved_size))) {
@@ -61,9 +77,10 @@ void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   }
   pass_.saved = saved_.defined() ? saved_.mutable_data_ptr<float>() : nullptr;
   if (pass_.width == 0) return output->write_silence();
-  dynamics_->forward(pass_);
+  const auto steps = pass_.queue ? run_batch_steps(record) : nullptr;
+  if (!steps) dynamics_->forward(pass_);
 
-  if (record) return record_fused(inputs, output, std::exchange(saved_, {}));
+  if (record) return record_fused(inputs, output, std::exchange(saved_, {}), steps);
   if (!settings_.winner_take_all) return;
   for (int64_t row = 0; row < output->rows(); ++row) {
     keep_winners(pass_.spikes, row, pass_.saved + row * pass_.slots * pass_.width,
@@ -71,16 +88,36 @@ void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   }
 }
 
-void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved) {
+// Does nothing, and returns null, if one launch can take all the steps.
+std::shared_ptr<const detail::BatchSteps> NeuronImpl::run_batch_steps(bool record) {
+  const bool learning_norm = norm && (!norm->is_affine() || (record && !norm->frozen()));
+  if (!learning_norm && !is_noisy()) return nullptr;
+  if (norm) norm->expect_fit_for_membrane();
+  auto steps = std::make_shared<detail::BatchSteps>(shape_, placement());
+  steps->forward(*dynamics_, pass_,
+                 {norm ? norm.get() : nullptr, settings_.noise,
+                  is_noisy() ? normal_noise(0, pass_.steps) : Tensor()},
+                 record);
+  return steps;
+}
+
+void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved,
+                              std::shared_ptr<const detail::BatchSteps> steps) {
   std::vector<SignalPtr> sources;
   for (size_t k = 0; k < inputs.size(); ++k) sources.push_back(inputs[k]);
   output->needs_gradient = true;
   Tape& recorder = *tape();
   recorder.record([key = this, &recorder, sources, output, saved, pass = pass_,
-                   dynamics = dynamics_, tables = tables_]() mutable {
+                   dynamics = dynamics_, tables = tables_, steps = std::move(steps),
+                   scale = norm ? norm->scale_ : Tensor()]() mutable {
     const Shape& shape = output->shape();
     const Placement& placement = output->placement();
     pass.queue = placement.queue();
+    // The forward pass's arrays may be gone by now.
+    std::ranges::fill(pass.inputs, NeuronPass::Rows());
+    pass.on_device = {};
+    pass.output = pass.wait = nullptr;
+    pass.offset = pass.shift.data = nullptr;
     for (size_t k = 0; k < dynamics->states.size(); ++k) {
       Tensor& adjoint = recorder.adjoint(key, static_cast<int64_t>(k));
       if (!adjoint.defined()) adjoint = empty_rows({pass.batch}, shape, placement).zero_();
@@ -103,7 +140,7 @@ void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tenso
                          : empty_rows({pass.steps, pass.batch}, shape, placement);
       pass.input_gradients[k] = gradients[k].mutable_data_ptr<float>();
     }
-    dynamics->backward(pass);
+    steps ? steps->backward(*dynamics, pass) : dynamics->backward(pass);
     for (size_t k = 0; k < sources.size(); ++k) {
       if (gradients[k].defined()) sources[k]->add_gradient(gradients[k]);
     }

@@ -6,6 +6,7 @@
 #include "draws.h"
 #include "exchange.h"
 #include "internals.h"
+#include "layers/device_norm.h"
 #include "pool.h"
 #include "tensor_memory.h"
 
@@ -278,9 +279,18 @@ Shape NeuronImpl::prepare(const Shape& input) {
   if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});
 
   pass_.queue = placement().queue();
-  const bool launchable = dynamics_->can_launch(pass_.queue) && !settings_.winner_take_all;
-  fused_ = (placement().native() || launchable) && !(settings_.noise > 0 && is_training()) &&
-           !(norm && !norm->is_affine());
+  if (placement().native()) {
+    fused_ = !(settings_.noise > 0 && is_training()) && !(norm && !norm->is_affine());
+  } else if (dynamics_->can_launch(pass_.queue)) {
+    fused_ = !settings_.winner_take_all && (!norm || detail::DeviceNorm::applies(*norm));
+  } else {
+    fused_ = false;
+    if (pass_.queue) {
+      warn_once(label() +
+                " has no CUDA kernel, so it runs slowly, as tensor operations; build snn with "
+                "SNN_WITH_CUDA=ON, and a neuron of your own with nvcc on PATH");
+    }
+  }
   if (fused_) bind_fused();
   return shape_;
 }
@@ -301,7 +311,7 @@ bool NeuronImpl::records(Ports inputs) const {
 void NeuronImpl::process(Ports inputs, SignalPtr& output) {
   if (!dynamics_) {
     output = inputs[0];
-  } else if (const bool record = records(inputs); fused_ && !(record && norm)) {
+  } else if (const bool record = records(inputs); fused_ && !(record && norm && !pass_.queue)) {
     run_fused(inputs, output, record);
   } else {
     run_tensors(inputs, output, record);

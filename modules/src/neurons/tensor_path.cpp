@@ -23,16 +23,24 @@ Tensor winners(const Tensor& fired, const Tensor& membrane, const Shape& shape) 
 
 }  // namespace
 
+bool NeuronImpl::is_noisy() const {
+  const int64_t values = shape_.is_image() ? shape_[1] * shape_[2] : clock().batch * shape_.numel();
+  return settings_.noise > 0 && is_training() && values > 1;
+}
+
+// N(0, 1) for so many steps of this call, from its step `first` on.
+Tensor NeuronImpl::normal_noise(int64_t first, int64_t steps) const {
+  auto draws = draws_of(*this, steps);
+  draws.random = draws.random.fork(2);
+  draws.first_step += first;
+  return draw_tensor(draws, cpu::Distribution::normal, shape_, placement().wide());
+}
+
 // noise * sigma * N(0, 1), where sigma is the standard deviation of v over space, or over all of a
 // vector's batch.
 Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
-  if (v.numel() == (shape_.is_image() ? v.size(0) * v.size(1) : 1)) return at::zeros_like(v);
-  auto draws = draws_of(*this, 1);
-  draws.random = draws.random.fork(2);
-  draws.first_step += t;
   const Tensor sigma = shape_.is_image() ? v.contiguous().std({2, 3}, 1, true) : v.std();
-  return settings_.noise * sigma *
-         draw_tensor(draws, cpu::Distribution::normal, shape_, placement().wide())[0];
+  return settings_.noise * sigma * normal_noise(t, 1)[0];
 }
 
 void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record) {
@@ -56,7 +64,7 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
     const TensorValue fired = dynamics_->step(firing, cell, [&] {
       if (norm) x[0] = norm->normalise(x[0].raw, record ? &step.norm_backward : nullptr);
       membrane = x[0].raw;
-      if (settings_.noise > 0 && is_training()) x[0] = membrane + training_noise(membrane, t);
+      if (is_noisy()) x[0] = membrane + training_noise(membrane, t);
       step.state = x;
     });
     if (settings_.winner_take_all) {

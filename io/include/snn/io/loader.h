@@ -5,6 +5,8 @@
 
 namespace snn {
 
+struct BatchShare;
+
 struct LoaderOptions : Options<LoaderOptions> {
   Option<int64_t> batch_size{this, "batch_size", 64, "samples in a batch", at_least(1)};
   Optional<int64_t> steps{this, "steps", unset, "time steps for which a still image is shown",
@@ -27,6 +29,8 @@ class Loader : public BatchSource {
   ~Loader() override;
 
   std::optional<Batch> next() override;
+  /// Reads and transforms only this rank's samples.
+  std::optional<Batch> next_share(const Communicator& ranks, int64_t least) override;
   void rewind() override { epoch_ = position_ = 0; }
   int64_t samples() const override;
 
@@ -37,7 +41,8 @@ class Loader : public BatchSource {
   class Prefetcher;
 
   Sample prepare(int64_t index, int64_t epoch);
-  Batch assemble(c10::IntArrayRef indices, int64_t epoch);
+  std::optional<Batch> take(const BatchShare& share);
+  Batch assemble(c10::IntArrayRef all, int64_t epoch, const BatchShare& share);
 
   DatasetPtr dataset_;
   Pipeline pipeline_;

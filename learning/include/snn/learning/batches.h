@@ -3,6 +3,7 @@
 #include <iterator>
 #include <optional>
 
+#include "snn/core/communicator.h"
 #include "snn/core/state.h"
 
 namespace snn {
@@ -21,6 +22,11 @@ class BatchSource : public Stateful {
  public:
   /// The next batch. At the end of an epoch there is none, and the next call starts a new epoch.
   virtual std::optional<Batch> next() = 0;
+  /// The next batch for data-parallel `ranks`, which all call this: the labels of all its samples,
+  /// but the input of only this rank's. Of n samples, rank r of R has those from n r / R up to
+  /// n (r + 1) / R, and at least one; but it has all, if n is below `least`. By default the whole
+  /// batch is taken from `next`, and cut.
+  virtual std::optional<Batch> next_share(const Communicator& ranks, int64_t least);
   /// Goes back to the start of the first epoch.
   virtual void rewind() = 0;
   /// The number of samples in an epoch.

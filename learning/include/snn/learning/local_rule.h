@@ -160,6 +160,7 @@ class LocalRule : public Rule {
   void choose_pre_trace(bool summed);
   void choose_post_trace();
   void correlate(Signal& pre, Signal& post, double rate, double mu, bool by_pre);
+  bool add_by_kernel(const Tensor& given, double rate, double mu);
   const Tensor& changeable();
   void adapt_thresholds();
   void normalize();

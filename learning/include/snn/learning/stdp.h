@@ -137,6 +137,7 @@ class FedeSTDP : public LocalRuleOf<FedeSTDP, FedeSTDPOptions> {
 
   std::vector<float> fired_;
   Tensor table_;                          // [3, synapses]: slot, axon and target
+  Tensor target_starts_;                  // where the synapses of each target begin in it
   std::pair<Shape, Shape> table_shapes_;  // of the axons and targets that it was made for
 };
 

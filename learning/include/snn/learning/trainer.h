@@ -107,7 +107,7 @@ class Trainer : public Stateful {
   const TrainerOptions options;
 
  private:
-  void train_batch(const Batch& batch);
+  void train_batch(const Batch& batch, int64_t least_to_split);
   void finish_epoch(BatchSource* validation);
   void notify(const std::vector<Callback>& callbacks);
   Tensor infer(const Tensor& input, int64_t first);

@@ -204,6 +204,7 @@ class ConnectionLayerImpl : public Module {
  private:
   friend class Conv2dImpl;
   struct BackwardStep;
+  struct LateGradient;
   using Version = std::pair<const void*, int64_t>;
 
   void check_targets(c10::ArrayRef<const Module*> targets) const override;
@@ -218,7 +219,10 @@ class ConnectionLayerImpl : public Module {
   void follow_source_trace();
   void subtract_traces(Signal& axons, Signal& output);
   void record_backward(Tape& tape, const SignalPtr& axons, const SignalPtr& output, bool by_events);
+  std::shared_ptr<LateGradient> late_gradient(Tape& tape);
   void backward(const BackwardStep& step);
+  void add_gradient(const Tensor& axons, Signal& output_gradient);
+  void add_gradient(LateGradient& late);
   Tensor input_gradient(Signal& output_gradient);
 
   ConnectionSettings settings_;
@@ -236,6 +240,7 @@ class ConnectionLayerImpl : public Module {
   int64_t synapse_count_ = -1;     // their sum, once it is needed
   std::vector<Version> fan_out_versions_;
   Tensor recorded_weight_;  // the latest copy for a backward step, where a rule changes the weights
+  std::weak_ptr<LateGradient> late_;  // the tape owns it
 
   int64_t min_delay_ = 0, max_delay_ = 0;
   Tensor delay_steps_;         // from the options, if they give one per synapse

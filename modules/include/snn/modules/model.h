@@ -180,6 +180,29 @@ struct NeuronPass {
 
   Rows output_gradient;
   float* input_gradients[most_ports] = {};
+
+  /// What only the device kernels read.
+  struct OnDevice {
+    static constexpr int most_addends = 3;
+    Rows addends[most_ports][most_addends];  ///< further terms of each port's input
+
+    /// A step that needs statistics of the whole batch takes two launches. The first has a probe:
+    /// it stops where the norm acts, writes what it has there, and changes nothing else. That is
+    /// the membrane u or, going backward, the gradient g and then g (u - mean), each `[B, width]`.
+    float* probe = nullptr;
+
+    /// Training noise: v += gain * sigma * normal.
+    struct Noise {
+      const float* normal = nullptr;  ///< `[B, width]`
+      float gain = 0;
+      Table sigma;               ///< of the first sample
+      int64_t sigma_stride = 0;  ///< from one sample to the next
+    } noise;
+
+    /// Through a norm by the batch, the gradient of u is scale * g + slope * (u - mean) + bias.
+    const float* membrane = nullptr;  ///< u, `[B, width]`
+    Table mean, slope, bias;
+  } on_device;
 };
 
 /// A model's loops over time and neurons. `SNN_COMPILE_NEURON` in neuron_kernel.h defines them.

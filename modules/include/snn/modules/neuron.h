@@ -39,6 +39,7 @@ struct PopulationOptions : Options<Self> {
 };
 
 namespace detail {
+class BatchSteps;
 Firing::Output parse_output(const std::string& name);
 void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width);
 }  // namespace detail
@@ -151,8 +152,13 @@ class NeuronImpl : public Module {
   void bind_fused();
   bool records(Ports inputs) const;
   void run_fused(Ports inputs, const SignalPtr& output, bool record);
-  void record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved);
+  std::shared_ptr<const detail::BatchSteps> run_batch_steps(bool record);
+  void record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved,
+                    std::shared_ptr<const detail::BatchSteps> steps);
   void run_tensors(Ports inputs, const SignalPtr& output, bool record);
+  /// Whether there is training noise, which needs several values to take their spread from.
+  bool is_noisy() const;
+  Tensor normal_noise(int64_t first, int64_t steps) const;
   Tensor training_noise(const Tensor& v, int64_t t) const;
 
   NeuronSettings settings_;

@@ -45,6 +45,13 @@ struct NeuronThread {
   SNN_INLINE static Real of(const NeuronPass::Rows& rows, int64_t t, int64_t cell) {
     return rows.data ? rows.data[t * rows.step_stride + cell] : 0.0F;
   }
+  SNN_INLINE Real input(int port, int64_t t, int64_t cell) const {
+    Real sum = of(pass.inputs[port], t, cell);
+    for (const NeuronPass::Rows& addend : pass.on_device.addends[port]) {
+      if (addend.data) sum = sum + of(addend, t, cell);
+    }
+    return sum;
+  }
   SNN_INLINE float* saved_at(int64_t t, int64_t cell) const {
     return pass.saved + (t * pass.batch + cell / pass.width) * pass.slots * pass.width +
            cell % pass.width;
@@ -54,6 +61,13 @@ struct NeuronThread {
 template <class Model>
 struct NeuronForward : NeuronThread<Model> {
   using Base = NeuronThread<Model>;
+
+  SNN_INLINE Real noise(int64_t cell) const {
+    const auto& [normal, gain, sigma, stride] = this->pass.on_device.noise;
+    if (!normal) return 0.0;
+    const int64_t sample = cell / this->pass.width, n = cell % this->pass.width;
+    return gain * sigma.data[sample * stride + n % sigma.period] * normal[cell];
+  }
 
   SNN_INLINE void operator()(int64_t cell) const {
     const NeuronPass& pass = this->pass;
@@ -66,15 +80,24 @@ struct NeuronForward : NeuronThread<Model> {
     if (pass.offset) c.offset = pass.offset[n];
     const Real scale = pass.scale.data ? Base::of(pass.scale, n) : Real(1.0);
     const Real shift = pass.scale.data ? Base::of(pass.shift, n) : Real(0.0);
+    const Real noise = this->noise(cell);
     float* saved = pass.saved ? this->saved_at(0, cell) : nullptr;
     for (int64_t t = 0; t < pass.steps; ++t) {
-      for (int k = 0; k < Base::kPorts; ++k) in[k] = Base::of(pass.inputs[k], t, cell);
+      for (int k = 0; k < Base::kPorts; ++k) in[k] = this->input(k, t, cell);
+      Real membrane = 0.0;  // before the noise
       const bool fired = step_cell(this->model, pass.firing, c, [&] {
         if (pass.scale.data) x[0] = x[0] * scale + shift;
+        membrane = x[0];
+        if (pass.on_device.noise.normal) x[0] = x[0] + noise;
         for (int k = 0; k < Base::kSaved; ++k) {
           if (saved) saved[k * pass.width] = x[k].raw;
         }
       });
+      if (pass.on_device.probe) {
+        pass.on_device.probe[cell] = membrane.raw;
+        return;
+      }
+      if (pass.firing.output == Firing::Output::membrane) c.output = membrane;
       if (saved && pass.firing.saves_margin()) saved[(pass.slots - 1) * pass.width] = c.margin.raw;
       if (saved) saved += pass.slots * cells;
       const bool spikes = pass.firing.output == Firing::Output::spikes;
@@ -92,10 +115,11 @@ struct NeuronBackward : NeuronThread<Model> {
   SNN_INLINE void operator()([[maybe_unused]] int64_t cell) const {
     if constexpr (Model::saved >= 0) {
       const NeuronPass& pass = this->pass;
-      const int64_t cells = pass.batch * pass.width;
+      const NeuronPass::OnDevice& norm = pass.on_device;
+      const int64_t n = cell % pass.width, cells = pass.batch * pass.width;
       Real p[Base::kParameters + 1], x[Base::kStates] = {}, g[Base::kStates], g_in[Base::kPorts];
-      for (int k = 0; k < Base::kParameters; ++k)
-        p[k] = Base::of(pass.parameters[k], cell % pass.width);
+      for (int k = 0; k < Base::kParameters; ++k) p[k] = Base::of(pass.parameters[k], n);
+      const Real centred = norm.membrane ? norm.membrane[cell] - Base::of(norm.mean, n) : Real(0.0);
       for (int k = 0; k < Base::kStates; ++k) g[k] = pass.state[k][cell];
       const float* const first = this->saved_at(0, cell);
       for (int64_t t = pass.steps - 1; t >= 0; --t) {
@@ -104,7 +128,18 @@ struct NeuronBackward : NeuronThread<Model> {
         Cell<Real> c{p, x, nullptr};
         if (pass.firing.saves_margin()) c.margin = saved[(pass.slots - 1) * pass.width];
         c.output = Base::of(pass.output_gradient, t, cell);
-        step_cell_backward(this->model, pass.firing, c, g, g_in, [] {});
+        Real g_normalised = 0.0;
+        step_cell_backward(this->model, pass.firing, c, g, g_in, [&] {
+          g_normalised = g[0];
+          if (pass.scale.data) g[0] = g[0] * Base::of(pass.scale, n);
+          if (!norm.slope.data) return;
+          g[0] = g[0] + Base::of(norm.slope, n) * centred + Base::of(norm.bias, n);
+        });
+        if (norm.probe) {
+          norm.probe[cell] = g_normalised.raw;
+          norm.probe[cells + cell] = (g_normalised * centred).raw;
+          return;
+        }
         for (int k = 0; k < Base::kPorts; ++k) {
           if (pass.input_gradients[k]) pass.input_gradients[k][t * cells + cell] = g_in[k].raw;
         }

@@ -5,6 +5,10 @@
 
 namespace snn {
 
+namespace detail {
+class DeviceNorm;
+}
+
 struct BatchNormOptions : Options<BatchNormOptions> {
   BatchNormOptions() = default;
   BatchNormOptions(int64_t features) { num_features(features); }
@@ -40,8 +44,10 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   /// be averaged in proportion to their samples.
   void sync_over(std::shared_ptr<Communicator> ranks) { ranks_ = std::move(ranks); }
   void reset_parameters();
+  void train(bool on = true) override;
 
  protected:
+  void refresh() override { folded_versions_.clear(); }
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return is_affine(); }
@@ -50,6 +56,7 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
 
  private:
   friend class NeuronImpl;
+  friend detail::DeviceNorm;
 
   using Backward = std::function<Tensor(const Tensor&)>;
   struct Normalised {
@@ -66,14 +73,24 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   Normalised normalise_rows(const Tensor& rows, Backward* backward);
   /// The mean and the mean square of each channel over all ranks, and the number of their values.
   std::tuple<Tensor, Tensor, double> moments(const Tensor& x) const;
-  void warn_if_steps_differ(const std::vector<Normalised>& steps, int64_t values_per_step) const;
+  /// Both are `[steps, channels]`.
+  void compare_steps(const Tensor& means, const Tensor& inverse_stds, int64_t values_per_step);
+  void warn_if_steps_differ();
+  [[noreturn]] void refuse_single_sample() const;
+  void expect_fit_for_membrane() const;
+  void fold_on_host();
+  void fold_tensors();
+  void process_on_device(const SignalPtr& input, const SignalPtr& output, int64_t segments,
+                         bool record, bool check);
   double count_step();
   void adapt(const Tensor& x);
 
   int64_t adapting_ = 0;
   int64_t sequences_ = 0;  // seen in training, to check only some of them
   std::shared_ptr<Communicator> ranks_;
+  Tensor steps_differ_;   // a finding that has not been read yet
   Tensor scale_, shift_;  // on a native placement, padded as a NeuronPass::Table is
+  std::vector<std::pair<const void*, int64_t>> folded_versions_;  // of what those are made from
 };
 TORCH_MODULE(BatchNorm);
 

@@ -49,7 +49,7 @@ class SparseConnection : public ConnectionLayerImpl {
   void check_wiring() const;
   void bind_wiring();
   void index_by_target();
-  void index_for_tensors();
+  void index_for_kernels();
 
   int64_t in_ = 0, out_ = 0, whole_targets_ = 0;
   bool listed_ = false;  // whether any synapse has another position than its source
@@ -57,8 +57,8 @@ class SparseConnection : public ConnectionLayerImpl {
   const int32_t* targets_ = nullptr;
   Tensor host_offsets_, host_targets_;
   std::array<std::pair<const void*, int64_t>, 3> verified_;
-  // Off the native placement: each synapse's source and axon, and the synapses by target.
-  Tensor sources_, axons_, by_target_, target_offsets_;
+  Tensor sources_;                             // of each synapse, for tensor operations
+  Tensor axons_, by_target_, target_offsets_;  // for the kernels: its axon, and the order by target
 
   // The synapses by target, made when a rule first asks.
   std::vector<int64_t> afferent_offsets_, afferent_slots_;

@@ -119,7 +119,8 @@ class Module : public torch::nn::Module, public Stateful {
   virtual void visit_synapses(const std::function<void(int64_t, uint64_t)>& /*visit*/) const {}
   [[noreturn]] void refuse_division(const std::string& reason) const;
 
-  /// What it has done since the last `clear_activity`.
+  /// What it has done since the last `clear_activity`. On a GPU, counting takes launches, so spikes
+  /// and operations are counted only from the first `clear_activity` on, or while profiling.
   struct Activity {
     int64_t neuron_steps = 0;  ///< entries of its output
     int64_t spikes = 0;        ///< those that were spikes
@@ -279,6 +280,7 @@ class Module : public torch::nn::Module, public Stateful {
   bool reserved_ = false;  // `caller_` is copying or moving it, not running it
   std::string path_;
   Tensor device_spikes_, device_operations_;  // counted on the device, so that no step waits for it
+  bool counts_on_gpu_ = false, missed_counts_ = false;
   std::vector<Observer*> observers_;
   std::shared_ptr<Tape> tape_;
   std::shared_ptr<const Part> part_;
@@ -334,7 +336,8 @@ void reset_state(torch::nn::Module& module);
 void freeze(torch::nn::Module& module, bool frozen = true);
 /// Sets the number of the next batch's first sample, which addresses its random numbers.
 void set_sample(torch::nn::Module& module, int64_t sample);
-/// Makes CPU results bit-identical for any split of the steps, and any number of threads and ranks.
+/// Makes CPU results bit-identical for any split of the steps, and any number of threads and ranks,
+/// and a GPU's the same from run to run.
 void set_exact(torch::nn::Module& module, bool exact = true);
 /// Sets the length of a step, in ms, wherever no option fixes it.
 void set_dt(torch::nn::Module& module, double dt);
@@ -344,7 +347,7 @@ std::vector<std::pair<std::string, Module*>> spiking_modules(torch::nn::Module& 
 /// The module at a dotted path, which "" is `root` itself.
 torch::nn::Module& find_module(torch::nn::Module& root, const std::string& path);
 
-/// Turns on the timing in `Module::activity`.
+/// Turns on the timing in `Module::activity`. On a GPU, each module then waits for its work.
 void set_profiling(bool on);
 
 /// Returns to the system the buffers that are kept for reuse between calls. Destroying a network

@@ -42,7 +42,8 @@ struct ContainerOptions : Options<Self> {
   Option<std::optional<double>> dt{this, "dt", unset, "length of a step, ms", above(0)};
   Option<bool> exact{
       this, "exact", false,
-      "bit-identical results for any split of the steps, and any number of threads and ranks"};
+      "bit-identical results for any split of the steps, and any number of threads and ranks; on a "
+      "GPU, deterministic algorithms"};
 };
 
 struct NetworkOptions : ContainerOptions<NetworkOptions> {

@@ -41,9 +41,22 @@ SNN_INLINE float to_uniform(uint32_t bits) {
   return (static_cast<float>(bits >> 9) + 0.5F) * 0x1p-23F;
 }
 
+namespace detail {
+
+/// cos and sin of 2 pi `turns`. A GPU's plain ones keep a table for large angles in slow memory.
+#ifdef __CUDA_ARCH__
+SNN_INLINE float cos_of_turns(float turns) { return cospif(2 * turns); }
+SNN_INLINE float sin_of_turns(float turns) { return sinpif(2 * turns); }
+#else
+SNN_INLINE float cos_of_turns(float turns) { return cosf(6.2831853F * turns); }
+SNN_INLINE float sin_of_turns(float turns) { return sinf(6.2831853F * turns); }
+#endif
+
+}  // namespace detail
+
 /// Maps 64 random bits to N(0, 1), by Box and Muller's transform.
 SNN_INLINE float to_normal(uint32_t radius, uint32_t angle) {
-  return sqrtf(-2 * logf(to_uniform(radius))) * cosf(6.2831853F * to_uniform(angle));
+  return sqrtf(-2 * logf(to_uniform(radius))) * detail::cos_of_turns(to_uniform(angle));
 }
 
 /// A stream of random numbers that are addressed, not drawn: each is a function of the key, the

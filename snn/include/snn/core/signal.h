@@ -39,7 +39,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   /// `[T, B, ...]`. Like the other forms, it is for reading.
   const Tensor& tensor();
   /// The same, but left in the dtype that it was given in.
-  const Tensor& stored_tensor() { return tensor_.defined() ? tensor_ : tensor(); }
+  const Tensor& stored_tensor();
   const float* data() { return has_data_ ? data_ : make_data(); }
   const Events& events() { return has_events_ ? events_ : make_events(); }
   bool has_events() const { return has_events_; }
@@ -87,6 +87,9 @@ class Signal : public std::enable_shared_from_this<Signal> {
   void add_gradient(const Tensor& more);
 
  private:
+  friend struct Internals;
+
+  void add_terms();
   const float* make_data();
   const Events& make_events();
   float* reserve_data();
@@ -98,6 +101,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   Placement placement_;
   bool native_;
   SignalPtr held_;
+  std::vector<SignalPtr> terms_;  // of a sum that has not been taken yet
 
   Tensor tensor_;
   const float* data_ = nullptr;

@@ -112,6 +112,7 @@ class Tape {
   int64_t longest_history_ = 0;      // steps
   bool paused_ = false;              // by `pause_if_unused`, until the next reset
   std::string problem_;              // why the sweep would be wrong
+  bool deterministic_ = false;       // whether a module that is exact on a device has run on it
   bool swept_ = false;               // ever
   bool warned_ = false;              // of its length
   bool retired_ = false;             // its rule is gone
