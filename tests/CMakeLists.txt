@@ -16,14 +16,17 @@ set_source_files_properties(
   support.cpp PROPERTIES COMPILE_DEFINITIONS
                          "SNN_SOURCE_DIR=\"${PROJECT_SOURCE_DIR}\";SNN_BINARY_DIR=\"${PROJECT_BINARY_DIR}\"")
 
-# One program per folder, and one CTest entry per file: loading LibTorch takes longer than most tests.
-foreach(folder snn modules learning io apps contracts)
-  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${folder}/*.cpp)
-  if(NOT sources)
-    continue()
-  endif()
+# snn_add_tests(FOLDER [ENVIRONMENT NAME=VALUE...] [FIRST LIBRARY])
+#
+# One program per folder, and one CTest entry per file: loading LibTorch takes longer than most
+# tests. The FIRST library's symbols win over those of all others.
+function(snn_add_tests folder)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" FIRST ENVIRONMENT)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tests/${folder}/*.cpp)
+  list(FILTER sources EXCLUDE REGEX "/null/[^/]*$")
   add_executable(${folder}_tests ${sources})
   snn_configure(${folder}_tests)
+  target_link_libraries(${folder}_tests PRIVATE ${arg_FIRST})
   snn_reuse_precompiled(${folder}_tests snn_test_support)
   target_link_libraries(${folder}_tests PRIVATE snn_test_support snn_test_options)
   target_link_options(${folder}_tests PRIVATE ${OpenMP_CXX_FLAGS})
@@ -31,12 +34,15 @@ foreach(folder snn modules learning io apps contracts)
   foreach(source IN LISTS sources)
     cmake_path(GET source STEM name)
     add_test(NAME ${folder}/${name} COMMAND ${folder}_tests ${name}.cpp)
-    if(folder STREQUAL contracts) # their networks are tiny, so a second thread only waits
-      set_tests_properties(${folder}/${name} PROPERTIES ENVIRONMENT OMP_NUM_THREADS=1)
-    endif()
+    set_tests_properties(${folder}/${name} PROPERTIES ENVIRONMENT "${arg_ENVIRONMENT}")
   endforeach()
-endforeach()
+endfunction()
 
+foreach(folder snn modules learning io apps)
+  snn_add_tests(${folder})
+endforeach()
+# Their networks are tiny, so a second thread only waits.
+snn_add_tests(contracts ENVIRONMENT OMP_NUM_THREADS=1)
 target_sources(contracts_tests PRIVATE io/stand_in_device.cpp)
 
 # Preloaded, this gives the snn command a device on a machine that has none.
@@ -79,6 +85,10 @@ add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_comma
 set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
 
 add_test(NAME setup/scripts COMMAND ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/setup/scripts.py)
+
+if(SNN_WITH_CUDA)
+  add_subdirectory(cuda)
+endif()
 
 # What users wrote against the first release. Its programs see only the public headers; they take
 # the macros of the test support and of GoogleTest because g++ rejects the precompiled header otherwise.
