@@ -3,7 +3,7 @@
 set(SNN_KERNEL_FLAGS "$<IF:$<CONFIG:Sanitize>,-O1,-O3>;-ffp-contract=off;-Wno-psabi" CACHE INTERNAL "")
 # The GPU's kernels likewise round as the CPU's do, and flush denormals as those do.
 set(SNN_CUDA_FLAGS --fmad=false --ftz=true --expt-relaxed-constexpr --threads=2 -Xptxas=-warn-spills
-    CACHE INTERNAL "")
+                   --Werror=cross-execution-space-call CACHE INTERNAL "")
 
 # snn_add_neuron(TARGET HEADER FILE MODEL TYPE)
 #
@@ -25,6 +25,25 @@ macro(snn_add_neuron)
   snn_compile_neuron(${ARGV})
 endmacro()
 
+# Sets `result` to whether nvcc takes a model. One that it does not still runs on a GPU, as tensor
+# operations, so that is no reason to fail the build.
+function(snn_nvcc_accepts source model result)
+  get_target_property(folders snn::snn INTERFACE_INCLUDE_DIRECTORIES)
+  string(REGEX REPLACE "\\$<BUILD_INTERFACE:|>" "" folders "${folders}")
+  list(TRANSFORM folders PREPEND -I)
+  if(CMAKE_CUDA_HOST_COMPILER)
+    list(APPEND folders -ccbin ${CMAKE_CUDA_HOST_COMPILER})
+  endif()
+  execute_process(COMMAND ${CMAKE_CUDA_COMPILER} -std=c++17 ${SNN_CUDA_FLAGS} ${folders} -ptx ${source} -o ${source}.ptx
+                  RESULT_VARIABLE status OUTPUT_VARIABLE messages ERROR_VARIABLE messages)
+  string(COMPARE EQUAL "${status}" 0 accepted)
+  set(${result} ${accepted} PARENT_SCOPE)
+  if(NOT accepted)
+    message(WARNING "${model} gets no CUDA kernels, and will run slowly on a GPU. Its header must be "
+                    "C++17, with SNN_INLINE on every function. nvcc says:\n${messages}")
+  endif()
+endfunction()
+
 function(snn_compile_neuron target)
   cmake_parse_arguments(PARSE_ARGV 1 arg "" "HEADER;MODEL" "")
   cmake_path(ABSOLUTE_PATH arg_HEADER NORMALIZE)
@@ -40,12 +59,16 @@ function(snn_compile_neuron target)
 SNN_COMPILE_NEURON(@arg_MODEL@);
 ]] @ONLY)
   add_library(${name} OBJECT ${source})
+  set(with_cuda OFF)
   if(CMAKE_CUDA_COMPILER_LOADED)
     file(CONFIGURE OUTPUT ${source}.cu CONTENT [[
 #include "@arg_HEADER@"
 #include <snn/modules/neuron_launch.cuh>
 SNN_COMPILE_NEURON(@arg_MODEL@);
 ]] @ONLY)
+    snn_nvcc_accepts(${source}.cu ${arg_MODEL} with_cuda)
+  endif()
+  if(with_cuda)
     target_sources(${name} PRIVATE ${source}.cu)
     # One CUDA runtime in the process: LibTorch's, where its wheel has one.
     get_target_property(torch_headers snn::torch INTERFACE_INCLUDE_DIRECTORIES)

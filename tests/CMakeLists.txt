@@ -44,6 +44,7 @@ endforeach()
 # Their networks are tiny, so a second thread only waits.
 snn_add_tests(contracts ENVIRONMENT OMP_NUM_THREADS=1)
 target_sources(contracts_tests PRIVATE io/stand_in_device.cpp)
+snn_add_neuron(io_tests HEADER ../apps/examples/own_neuron/resonator.h MODEL ResonatorModel)
 
 # Preloaded, this gives the snn command a device on a machine that has none.
 add_library(stand_in MODULE preload_stand_in.cpp io/stand_in_device.cpp)

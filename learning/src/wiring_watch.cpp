@@ -7,7 +7,7 @@ namespace snn {
 TensorWatch::TensorWatch(const Tensor& tensor) {
   if (!tensor.defined()) return;
   storage_ = tensor.storage().getWeakStorageImpl();
-  if (!tensor.is_inference()) version_ = tensor._version();
+  if (has_version(tensor)) version_ = tensor._version();
 }
 
 WiringWatch::WiringWatch(const ConnectionLayerImpl& connection) {

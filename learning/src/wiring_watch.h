@@ -1,6 +1,7 @@
 #pragma once
 
 #include "snn/modules/connection.h"
+#include "tensor_memory.h"
 
 namespace snn {
 
@@ -11,7 +12,7 @@ class TensorWatch {
   bool differs(const Tensor& tensor) const {
     if (!tensor.defined()) return storage_.has_value();
     return !storage_ || storage_->_unsafe_get_target() != tensor.storage().unsafeGetStorageImpl() ||
-           (!tensor.is_inference() && version_ != tensor._version());
+           (has_version(tensor) && version_ != tensor._version());
   }
 
  private:

@@ -12,12 +12,17 @@ namespace snn {
 /// Whether the memory of `[..., shape...]` is a signal's rows, one after another.
 bool is_rows(const Tensor& values, const Shape& shape);
 
-/// Changes whenever a tensor is replaced or written to through ATen. Inference tensors have no
-/// version counter, so they always count as changed.
+/// A tensor that was made under `InferenceMode` has no version counter, even after `set_data`.
+inline bool has_version(const Tensor& tensor) {
+  return tensor.unsafeGetTensorImpl()->version_counter().enabled();
+}
+
+/// Changes whenever a tensor is replaced or written to through ATen. One without a version counter
+/// always counts as changed.
 inline std::pair<const void*, int64_t> version_of(const Tensor& tensor) {
   static std::atomic<int64_t> unknown = 0;
   if (!tensor.defined()) return {};
-  return {tensor.const_data_ptr(), tensor.is_inference() ? --unknown : tensor._version()};
+  return {tensor.const_data_ptr(), has_version(tensor) ? tensor._version() : --unknown};
 }
 
 /// While it lives, new tensors are ordinary ones even under `InferenceMode`: they have a version

@@ -1,9 +1,9 @@
 // Every registered type, and random networks of them, on LibTorch's real CUDA host code.
 #include <c10/core/StreamGuard.h>
 
-#include "../../apps/examples/own_neuron/resonator.h"
 #include "contracts/random_network.h"
 #include "on_gpu.h"
+#include "resonator.h"
 
 namespace snn::test {
 namespace {
@@ -165,14 +165,8 @@ TEST_P(Types, AllWorkGoesToTheCurrentStream) {
   EXPECT_THAT(done.streams, testing::ElementsAre(stream.native_handle()));
 }
 
-struct ResonatorOptions : NeuronOptions<ResonatorOptions> {
-  std::shared_ptr<Dynamics> dynamics(double /*dt*/) const {
-    return make_dynamics(ResonatorModel(), {0.9, 0.1, 1.0});
-  }
-};
-
 TEST_P(Types, ANeuronOfOnesOwnRunsAsOneKernel) {
-  ModelNeuron<ResonatorOptions> neurons;
+  Resonator neurons;
   neurons.to(gpu());
   const Tensor input = torch::ones({20, 2, 3}, gpu());
   const auto done = repeat([&] { neurons.run(input); });

@@ -3,6 +3,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "networks.h"
+#include "resonator.h"
 #include "snn/io/loader.h"
 #include "snn/snn.h"
 #include "stand_in_device.h"
@@ -85,6 +86,14 @@ TEST_P(OnDevice, EveryModuleRunsAsOnTheCpu) {
       EXPECT_STREQ(placed->activity().path, "fused");
     }
   }
+}
+
+TEST_P(OnDevice, ANeuronOfOnesOwnRunsAsOnTheCpu) {
+  Resonator placed, host;
+  placed.to(device_);
+  const Tensor input = torch::rand({20, 2, 5}), spikes = run_on_cpu(host, input);
+  EXPECT_TRUE(spikes.any().item<bool>());
+  EXPECT_TRUE(same(run_placed(placed, input), spikes));
 }
 
 TEST_P(OnDevice, EveryLocalRuleLearnsAsOnTheCpu) {
@@ -176,12 +185,20 @@ TEST_P(OnDevice, AFoldedNormFollowsWhatItIsMadeFrom) {
   const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
   const Tensor input = torch::randn({4, 5, 3});
   const std::vector<std::function<void(Module&)>> changes = {
-      [](Module& /*net*/) {}, [](Module& net) { net.parameters()[0].mul_(2); },
+      [](Module& /*net*/) {},
+      [](Module& net) { net.parameters()[0].mul_(2); },
       [](Module& net) { net.named_buffers()["1.norm.running_mean"].add_(0.5); },
       [](Module& net) { find_module(net, "0").as<BatchNormImpl>()->options.eps(1); },
       [&](Module& net) {
         net.train();
         drive(net, input);
+      },
+      [](Module& net) { net.parameters()[0].data().mul_(0.3); },
+      [](Module& net) { freeze(net); },
+      [](Module& net) { net.parameters()[2].sub_(0.5); },
+      [](Module& net) {
+        net.parameters()[2].data().mul_(0.3);
+        net.reset_state();
       }};
   for (const auto& change : changes) {
     for (Module* net : {static_cast<Module*>(host.get()), placed.get()}) {
@@ -190,6 +207,14 @@ TEST_P(OnDevice, AFoldedNormFollowsWhatItIsMadeFrom) {
     }
     EXPECT_TRUE(close(drive(*placed, input), drive(*host, input), 1e-4));
   }
+}
+
+TEST_P(OnDevice, ANormThatWasBuiltUnderInferenceModeMoves) {
+  const c10::InferenceMode mode;
+  BatchNorm norm(4);
+  freeze(*norm);
+  norm->to(device_, at::kDouble);
+  EXPECT_TRUE(close(drive(*norm, torch::ones({2, 3, 4})), torch::ones({2, 3, 4}), 1e-4));
 }
 
 TEST_P(OnDevice, ANormWhoseStepsDifferWarnsWhenEvalModeBegins) {
@@ -274,6 +299,28 @@ TEST_P(OnDevice, AnExactRunResumesWithTheSameBits) {
   const std::string whole = hash_after(4, false);
   EXPECT_NE(hash_after(2, false), whole);
   EXPECT_EQ(hash_after(4, true), whole);
+}
+
+// A GPU's products choose their kernels by the layout and alignment of what they are given.
+TEST_P(OnDevice, RestoredSpikesInFlightLieInMemoryAsSentOnesDo) {
+  struct Arrivals : Observer {
+    std::vector<std::pair<Shape, uintptr_t>> layouts;
+    void stepped(Module& module, const SignalPtr& /*output*/) override {
+      const Tensor step = module.as<ConnectionLayerImpl>()->arrivals()->tensor()[0];
+      layouts.emplace_back(step.strides(), reinterpret_cast<uintptr_t>(step.data_ptr()) % 64);
+    }
+  };
+  Conv2d live(Conv2dOptions(3, 2, 2).delay(3.0));
+  set_exact(*live);
+  live->to(device_);
+  const Tensor input = torch::rand({4, 1, 3, 5, 5});
+  drive(*live, input);
+  const auto restored = std::dynamic_pointer_cast<Module>(live->clone());
+  std::array<Arrivals, 2> seen;
+  live->attach(&seen[0]);
+  restored->attach(&seen[1]);
+  EXPECT_TRUE(same(drive(*restored, input), drive(*live, input)));
+  EXPECT_EQ(seen[1].layouts, seen[0].layouts);
 }
 
 TEST_P(OnDevice, AnExactNetworkGivesTheSameBitsForAnyDivisionIntoCalls) {

@@ -6,6 +6,15 @@
 #include "tensor_memory.h"
 
 namespace snn {
+namespace {
+
+// A copy in memory of its own. Layout and alignment choose among a GPU's kernels, so they are the
+// same whether a step was sent or restored.
+void assign_copy(Signal& slot, const Tensor& step) {
+  slot.assign(empty_rows({1, slot.batch()}, slot.shape(), slot.placement()).copy_(step));
+}
+
+}  // namespace
 
 DelayLine::DelayLine(Stateful& owner) {
   owner.declare({"in_flight", Lifetime::transient, [this] { return in_flight(); },
@@ -46,7 +55,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   }
   for (const SignalPtr& slot : ring_) slot->write_silence();
   for (int64_t k = 0; flying.numel() && k < longest; ++k) {
-    sent_at(now_ + k - longest).assign(flying.narrow(0, k, 1));
+    assign_copy(sent_at(now_ + k - longest), flying.narrow(0, k, 1));
   }
   restored_.reset();
   cleared_ = false;
@@ -101,7 +110,7 @@ void DelayLine::read(Signal& arrivals, int64_t t) {
 void DelayLine::write(Signal& input, int64_t t) {
   Signal& slot = sent_at(sent_++);
   slot.take_step(input, t);
-  if (!slot.native()) slot.assign(slot.tensor().clone());
+  if (!slot.native()) assign_copy(slot, slot.tensor());
 }
 
 SignalPtr DelayLine::pass(const SignalPtr& input, Tape* tape) {

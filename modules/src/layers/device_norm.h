@@ -34,6 +34,8 @@ class DeviceNorm {
   /// `[segments, channels]`
   Tensor means() const { return tables_[kMean]; }
   Tensor inverse_stds() const { return tables_[kInverseStd]; }
+  Tensor scales() const { return tables_[kScale]; }
+  Tensor shifts() const { return tables_[kShift]; }
 
  private:
   enum Table : uint8_t { kMean, kInverseStd, kScale, kShift, kSlope, kBias, kTableCount };

@@ -69,23 +69,35 @@ void BatchNormImpl::reset_parameters() {
 }
 
 Shape BatchNormImpl::prepare(const Shape& input) {
+  bind(input, clock().step == 0);
+  return input;
+}
+
+void BatchNormImpl::bind(const Shape& input, bool new_sample) {
   const int64_t features = options.num_features();
   if (input[0] != features || (input.size() != 1 && !input.is_image())) {
     throw ShapeError(label(), " normalises vectors or images of ", features, " channels, but gets ",
                      c10::IntArrayRef(input), "; make the sizes agree");
   }
+  // Writes through `data()`, as torch's optimisers make them, change no version.
+  if (new_sample || !frozen()) folded_versions_.clear();
   if (is_affine()) placement().native() ? fold_on_host() : fold_tensors();
-  return input;
 }
 
-// On a device this takes several launches, so it is done only after a change. Operators that update
+// A frozen norm is folded once for a sample, unless it changes. Operators that update
 // the running statistics leave their versions alone, but the counter's changes with them.
 void BatchNormImpl::fold_tensors() {
   std::vector versions = {version_of(weight), version_of(bias), version_of(running_mean),
                           version_of(running_var), version_of(num_batches_tracked)};
   if (versions == folded_versions_) return;
-  scale_ = weight / (running_var + options.eps()).sqrt();
-  shift_ = bias - running_mean * scale_;
+  if (detail::DeviceNorm::applies(*this)) {
+    const detail::DeviceNorm fixed(*this, 1, 1);
+    scale_ = fixed.scales()[0];
+    shift_ = fixed.shifts()[0];
+  } else {
+    scale_ = weight / (running_var + options.eps()).sqrt();
+    shift_ = bias - running_mean * scale_;
+  }
   folded_versions_ = std::move(versions);
 }
 

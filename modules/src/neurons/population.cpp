@@ -264,7 +264,7 @@ Shape NeuronImpl::prepare(const Shape& input) {
     expect_memory(concat("the neurons of ", label()).c_str(),
                   4 * values * static_cast<double>(shape_.numel()));
   }
-  if (norm) norm->prepare(shape_);
+  if (norm) norm->bind(shape_, clock().step == 0);
   bind_parameters();
 
   if (!state_[0].defined() && settings_.v_init_max) {

@@ -78,6 +78,8 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   void warn_if_steps_differ();
   [[noreturn]] void refuse_single_sample() const;
   void expect_fit_for_membrane() const;
+  /// `prepare`, also for a neuron, which keeps the time for its norm.
+  void bind(const Shape& input, bool new_sample);
   void fold_on_host();
   void fold_tensors();
   void process_on_device(const SignalPtr& input, const SignalPtr& output, int64_t segments,
