@@ -11,6 +11,8 @@ cmake_dependent_option(SNN_BUILD_TESTS "Build the tests, which run the command"
                        ${PROJECT_IS_TOP_LEVEL} SNN_BUILD_APPS OFF)
 option(SNN_BUILD_FUZZERS "Build the libFuzzer programs (needs clang)" OFF)
 option(SNN_WITH_HDF5 "Read and write HDF5 files, if the library is found" ON)
+option(SNN_WITH_JPEG "Read JPEG images, if libjpeg-turbo is found" ON)
+option(SNN_WITH_AUDIO "Read audio files, if libsndfile is found" ON)
 option(SNN_WITH_MPI "Run on several processes, if MPI is found" ON)
 option(SNN_WITH_CUDA "Compile the CUDA kernels, and link LibTorch's CUDA half" OFF)
 option(SNN_UNITY "Compile several files at once, which makes a first build faster" ON)

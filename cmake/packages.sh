@@ -10,7 +10,7 @@ test_packages=(python3 libgtest-dev libgmock-dev librapidcheck-dev)
 # Without these, a build is slower or lacks a feature.
 optional_packages=(
   ccache mold libhdf5-dev libblosc-dev liblzf-dev libopenmpi-dev openmpi-bin libbenchmark-dev
-  dataset-fashion-mnist
+  libjpeg-dev libsndfile1-dev dataset-fashion-mnist
 )
 
 say() { echo "run: $*" >&2; }

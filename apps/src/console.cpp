@@ -63,6 +63,21 @@ std::string fixed(double value, int decimals) {
 
 std::string percent(double fraction) { return fixed(100 * fraction, 2) + "%"; }
 
+std::string quality(const Description& figures) {
+  if (figures.contains("accuracy")) return percent(figures["accuracy"]);
+  if (figures.contains("label_accuracy"))
+    return percent(figures["label_accuracy"]) + " of labels right";
+  if (!figures.contains("r2")) return "loss " + fixed(figures["loss"], 4);
+  return concat("r2 ", fixed(figures["r2"], 4), ", mse ", figures["mse"].get<double>());
+}
+
+std::string test_summary(const Description& result) {
+  const bool classes = result.contains("accuracy");
+  return concat(classes ? "test accuracy: " : "test: ", quality(result), classes ? " of " : " on ",
+                result.contains("steps") ? concat(result["steps"], " steps in ") : "",
+                result["samples"], " samples");
+}
+
 std::string printable_message(const std::string& text) {
   std::istringstream lines(text);
   std::string shown;

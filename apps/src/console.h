@@ -10,6 +10,11 @@ namespace snn::app {
 std::string fixed(double value, int decimals);
 std::string percent(double fraction);
 
+/// How well a model did, from the figures of a test: "87.25%" or "r2 0.9120, mse 3.2".
+std::string quality(const Description& figures);
+/// The same as a sentence: "test accuracy: 87.25% of 100 samples".
+std::string test_summary(const Description& result);
+
 /// A message that cannot command a terminal. Only an indented line continues it; any other line
 /// break is part of a name, and is escaped.
 std::string printable_message(const std::string& text);

@@ -24,12 +24,13 @@ constexpr int kFailed = 1, kBadInput = 2;
 
 std::string version_text() {
   const BuildFeatures features = build_features();
-  return concat("snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(),
-                "\nCUDA: ",
-                at::hasCUDA()   ? "yes"
-                : features.cuda ? "built, but no GPU"
-                                : "no",
-                "\nMPI: ", features.mpi ? "yes" : "no", "\nHDF5: ", features.hdf5 ? "yes" : "no");
+  return concat(
+      "snn ", version(), "\nLibTorch: ", TORCH_VERSION, "\nSIMD: ", cpu::simd_target(), "\nCUDA: ",
+      at::hasCUDA()   ? "yes"
+      : features.cuda ? "built, but no GPU"
+                      : "no",
+      "\nMPI: ", features.mpi ? "yes" : "no", "\nHDF5: ", features.hdf5 ? "yes" : "no",
+      "\nJPEG: ", features.jpeg ? "yes" : "no", "\nAudio: ", features.audio ? "yes" : "no");
 }
 
 CLI::Validator whole_number(int64_t low, int64_t high) {

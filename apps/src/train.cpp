@@ -33,13 +33,13 @@ class TrainCommand : public Command {
     if (result.contains("accuracy_before")) {
       out << "test accuracy before: " << percent(result["accuracy_before"]) << '\n';
     }
-    if (result.contains("accuracy")) {
-      out << "test accuracy: " << percent(result["accuracy"]) << " of " << result["samples"]
-          << " samples, with " << (folder / "last.pt").string() << '\n';
-    }
+    if (result.contains("r2_before"))
+      out << "test r2 before: " << fixed(result["r2_before"], 4) << '\n';
+    const bool tested = result.contains("samples");
+    if (tested) out << test_summary(result) << ", with " << (folder / "last.pt").string() << '\n';
     if (result.contains("best") && result["best"]["epoch"] != result["epochs"]) {
       out << "with best.pt, from epoch " << result["best"]["epoch"] << ": "
-          << percent(result["best"]["accuracy"]) << '\n';
+          << quality(result["best"]) << '\n';
     }
     for (const Description& row : result.value("sweep", Description::array())) {
       out << "noise " << row["noise"] << ": " << percent(row["accuracy_before"]) << " before, "
@@ -48,8 +48,7 @@ class TrainCommand : public Command {
     if (result.contains("profile")) print_profile(result["profile"], out);
     out << "trained for " << fixed(result["train_seconds"], 1) << " s, at "
         << fixed(result["samples_per_s"], 0) << " samples/s\n";
-    if (result.contains("accuracy"))
-      out << "pictures: " << (folder / "report.html").string() << '\n';
+    if (tested) out << "pictures: " << (folder / "report.html").string() << '\n';
   }
 
  protected:

@@ -14,6 +14,12 @@ BuildFeatures build_features() {
 #ifdef SNN_WITH_HDF5
   features.hdf5 = true;
 #endif
+#ifdef SNN_WITH_JPEG
+  features.jpeg = true;
+#endif
+#ifdef SNN_WITH_AUDIO
+  features.audio = true;
+#endif
   return features;
 }
 

@@ -4,7 +4,7 @@
 
 #include <numeric>
 
-#include "data/datasets.h"
+#include "data/sample_source.h"
 
 namespace snn {
 namespace {
@@ -15,6 +15,7 @@ class Subset : public Dataset {
  public:
   Subset(DatasetPtr all, const std::vector<bool>& marks, bool wanted) : all_(std::move(all)) {
     classes_ = all_->classes();
+    task_ = all_->task();
     for (int64_t i = 0; i < all_->size(); ++i) {
       if (marks[i] != wanted) continue;
       indices_.push_back(i);
@@ -22,6 +23,8 @@ class Subset : public Dataset {
     }
   }
   Sample get(int64_t index) const override { return all_->get(indices_.at(index)); }
+  std::string origin(int64_t index) const override { return all_->origin(indices_.at(index)); }
+  const Dataset& all() const { return *all_; }
 
  private:
   DatasetPtr all_;
@@ -47,7 +50,54 @@ class TensorDataset : public Dataset {
   bool timed_;
 };
 
+class SampleList : public Dataset {
+ public:
+  SampleList(std::vector<Sample> samples, std::vector<int64_t> labels)
+      : samples_(std::move(samples)) {
+    const auto task_of = [](const Sample& sample) {
+      const bool per_step = sample.step_targets.defined();
+      return std::pair(per_step ? sample.step_targets.is_floating_point() : sample.target.defined(),
+                       per_step);
+    };
+    if (!samples_.empty()) std::tie(task_.numbers, task_.per_step) = task_of(samples_[0]);
+    if (labels.size() != (has_sample_classes(*this) ? samples_.size() : 0)) {
+      throw ShapeError("there are ", samples_.size(), " samples and ", labels.size(),
+                       " labels; give each sample either a label or targets");
+    }
+    labels_ = to_labels({labels.begin(), labels.end()});
+    labels_.resize(samples_.size());
+    int64_t classes = 0;
+    for (int64_t i = 0; i < size(); ++i) {
+      Sample& sample = samples_[i];
+      if (task_of(sample) != task_of(samples_[0])) {
+        throw Error("sample ", i, " has another kind of target than the first; give all the same");
+      }
+      if (sample.values.defined())
+        sample.values =
+            sample.values.to(at::kCPU, sample.values.dtype() == at::kByte ? at::kByte : at::kFloat);
+      if (!task_.per_step || task_.numbers || sample.step_targets.numel() == 0) continue;
+      const Tensor counted =
+          sample.mask.defined() ? sample.step_targets * sample.mask.ne(0) : sample.step_targets;
+      classes = std::max(classes, to_labels({counted.max().item<double>()})[0] + 1);
+    }
+    if (!task_.numbers) number_classes(classes);
+  }
+  Sample get(int64_t index) const override { return samples_.at(index); }
+
+ private:
+  std::vector<Sample> samples_;
+};
+
 }  // namespace
+
+const Dataset& whole_of(const Dataset& samples) {
+  const auto* part = dynamic_cast<const Subset*>(&samples);
+  return part ? whole_of(part->all()) : samples;
+}
+
+DatasetPtr sample_dataset(std::vector<Sample> samples, std::vector<int64_t> labels) {
+  return std::make_shared<SampleList>(std::move(samples), std::move(labels));
+}
 
 void Dataset::number_classes(int64_t count) {
   for (const int64_t label : labels_) count = std::max(count, label + 1);
@@ -82,13 +132,16 @@ std::vector<bool> held_out(int64_t size, double fraction) {
 }
 
 std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fraction) {
-  const auto marks = held_out(all->size(), fraction);
+  auto marks = held_out(all->size(), fraction);
+  if (const auto* split = dynamic_cast<const SourceSplit*>(all.get()))
+    marks = split->validation(fraction);
   return {std::make_shared<Subset>(all, marks, false), std::make_shared<Subset>(all, marks, true)};
 }
 
 DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count) {
   if (count >= all->size()) return all;
-  return hold_out(all, static_cast<double>(count) / all->size()).second;
+  return std::make_shared<Subset>(
+      all, held_out(all->size(), static_cast<double>(count) / all->size()), true);
 }
 
 std::vector<int64_t> to_labels(const std::vector<double>& numbers) {

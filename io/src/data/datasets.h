@@ -17,6 +17,14 @@ std::vector<bool> held_out(int64_t size, double fraction);
 /// `count` samples that are chosen as `hold_out` chooses, or all if there are no more.
 DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count);
 
+/// The data set of which `samples` is a part, or else itself.
+const Dataset& whole_of(const Dataset& samples);
+
+/// Whether each sample's target is its `label`.
+inline bool has_sample_classes(const Dataset& samples) {
+  return !samples.task().numbers && !samples.task().per_step;
+}
+
 /// Converts to labels; anything but a non-negative integer is an error.
 std::vector<int64_t> to_labels(const std::vector<double>& numbers);
 
@@ -24,6 +32,9 @@ std::vector<int64_t> to_labels(const std::vector<double>& numbers);
 class FileDataset : public Dataset {
  public:
   virtual std::filesystem::path file_of(int64_t index) const = 0;
+  std::string origin(int64_t index) const override {
+    return concat(file_of(index).string(), ", sample ", index);
+  }
 };
 
 /// Rows of an array. Images of bytes are scaled to [0, 1].
@@ -77,6 +88,9 @@ struct EventFileOptions : Options<Self> {
 };
 
 struct EventHintOptions : EventFileOptions<EventHintOptions> {};
+
+/// The samples in a file, without targets, as the data set of a description would read them.
+DatasetPtr read_samples_as(const Description& dataset, const std::filesystem::path& file);
 
 /// The hints with which the data set of a description would read `file`.
 EventHints event_hints(const Description& dataset, const std::filesystem::path& file);

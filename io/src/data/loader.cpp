@@ -8,11 +8,40 @@
 #include <numeric>
 #include <thread>
 
-#include "data/datasets.h"
+#include "data/collate.h"
+#include "data/sample_source.h"
 #include "data/transforms.h"
 #include "train/data_parallel.h"
 
 namespace snn {
+
+namespace {
+
+// Gives a batch the lengths of all ranks' samples, and pads its input to the longest.
+void share_lengths(Batch& batch, const BatchShare& share, const Communicator& ranks) {
+  const int64_t size = batch.labels.size(0), steps = batch.input.size(0);
+  const Tensor all = at::zeros({size}, at::kLong),
+               own = all.narrow(0, share.first(size), share.own(size));
+  if (own.numel() > 0) batch.lengths.defined() ? own.copy_(batch.lengths) : own.fill_(steps);
+  ranks.sum(all);
+  const auto longest = all.max().item<int64_t>();
+  batch.lengths = all.min().item<int64_t>() < longest ? all : Tensor();
+  if (longest == steps) return;
+  batch.input = at::cat(
+      {batch.input,
+       batch.input.new_zeros(Shape(batch.input.sizes().slice(1)).after({longest - steps}))});
+}
+
+int64_t memory_of(const Sample& sample) {
+  constexpr size_t kPerTensor = 256;
+  size_t bytes = sample.recording ? sample.recording->events.capacity() * sizeof(Event) : 0;
+  for (const Tensor* part : {&sample.values, &sample.target, &sample.step_targets, &sample.mask}) {
+    if (part->defined()) bytes += kPerTensor + part->nbytes();
+  }
+  return static_cast<int64_t>(bytes);
+}
+
+}  // namespace
 
 // A thread that prepares one epoch's batches from a given position, a few ahead of the consumer.
 class Loader::Prefetcher {
@@ -105,19 +134,21 @@ int64_t Loader::samples() const {
 std::optional<Batch> Loader::next() { return take({}); }
 
 std::optional<Batch> Loader::next_share(const Communicator& ranks, int64_t least) {
-  // A subclass may change the batches in a `next` of its own.
-  if (ranks.size() == 1 || typeid(*this) != typeid(Loader)) {
+  // A subclass may change the batches in a `next` of its own, and targets come with their samples.
+  if (ranks.size() == 1 || typeid(*this) != typeid(Loader) || !has_sample_classes(*dataset_)) {
     return BatchSource::next_share(ranks, least);
   }
+  const BatchShare share{ranks.rank(), ranks.size(), least};
   std::optional<Batch> batch;
-  ranks.together([&] { batch = take({ranks.rank(), ranks.size(), least}); });
-  const auto shapes = ranks.gather(batch ? concat(batch->input.select(1, 0).sizes()) : "");
+  ranks.together([&] { batch = take(share); });
+  const auto shapes = ranks.gather(batch ? concat(batch->input.sizes().slice(2)) : "");
   ranks.together([&] {
     const auto other = std::ranges::find_if(shapes, [&](const auto& s) { return s != shapes[0]; });
     if (other == shapes.end()) return;
     throw ShapeError("a batch has samples of the shapes ", shapes[0], " and ", *other,
-                     "; give the data set's 'sensor'");
+                     "; Resize images or, for events, give the data set's 'sensor'");
   });
+  if (batch) share_lengths(*batch, share, ranks);
   return batch;
 }
 
@@ -138,28 +169,19 @@ std::optional<Batch> Loader::take(const BatchShare& share) {
 }
 
 Sample Loader::prepare(int64_t index, int64_t epoch) {
-  Sensor sensor;  // of the events that the sample was last, since frames do not keep it
-  const auto apply = [&](Sample sample, size_t from, size_t to) {
-    for (size_t i = from; i < to; ++i) {
-      if (sample.recording) sensor = sample.recording->sensor;
-      if (const auto* user = dynamic_cast<const SensorUser*>(pipeline_[i].get())) {
-        user->check_sensor(sensor);
-      }
-      const Random stream = Random{static_cast<uint64_t>(options.seed())}.fork(i + 1);
-      Dice dice(stream, epoch * dataset_->size() + index);
-      sample = (*pipeline_[i])(std::move(sample), dice);
-    }
-    return sample;
-  };
+  PipelineRun run{pipeline_, *dataset_, index, epoch, options.seed()};
   const size_t fixed = std::ranges::find_if(pipeline_, &Transform::random) - pipeline_.begin();
-  if (!cache_.empty() && cache_[index]) return apply(*cache_[index], fixed, pipeline_.size());
-  Sample sample = apply(dataset_->get(index), 0, fixed);
-  Sample result = apply(sample, fixed, pipeline_.size());  // a sample that fails is not cached
-  if (sample.recording || sample.timed) {                  // still images are cheap to make again
-    const auto bytes =
-        static_cast<int64_t>(sample.recording ? sample.recording->events.capacity() * sizeof(Event)
-                                              : sample.values.nbytes());
-    if (cached_bytes_ + bytes <= options.cache_mb() << 20) {
+  if (!cache_.empty() && cache_[index]) return run.apply(*cache_[index], fixed, pipeline_.size());
+  Sample sample = run.apply(dataset_->get(index), 0, fixed);
+  Sample result = run.apply(sample, fixed, pipeline_.size());  // a sample that fails is not cached
+  // Still images from memory are cheap to make again.
+  if (sample.recording || sample.timed || dynamic_cast<const SourceSplit*>(&whole_of(*dataset_))) {
+    // A crop would keep all of its source alive.
+    if (!sample.recording && sample.values.storage().nbytes() > sample.values.nbytes())
+      sample.values = sample.values.clone();
+    const int64_t bytes = memory_of(sample);
+    const auto slots = static_cast<int64_t>(dataset_->size() * sizeof(cache_[0]));
+    if (cached_bytes_ + bytes <= options.cache_mb() << 20 && slots <= options.cache_mb() << 20) {
       cache_.resize(dataset_->size());
       cache_[index] = std::move(sample);
       cached_bytes_ += bytes;
@@ -169,25 +191,16 @@ Sample Loader::prepare(int64_t index, int64_t epoch) {
 }
 
 Batch Loader::assemble(c10::IntArrayRef all, int64_t epoch, const BatchShare& share) {
+  const auto indices = all.slice(share.first(std::ssize(all)), share.count(std::ssize(all)));
+  std::vector<Sample> samples;
+  samples.reserve(indices.size());
+  for (const int64_t index : indices) samples.push_back(prepare(index, epoch));
+  Batch batch = collate(samples, *dataset_, indices, options.steps());
+  if (batch.labels.defined()) return batch;
   std::vector<int64_t> labels;
   for (const int64_t index : all) labels.push_back(dataset_->label(index));
-  const auto indices = all.slice(share.first(std::ssize(all)), share.count(std::ssize(all)));
-  std::vector<Tensor> values;
-  bool timed = false;
-  for (const int64_t index : indices) {
-    Sample sample = prepare(index, epoch);
-    if (sample.recording) throw Error("the samples are events; add Frames to the transforms");
-    if (!values.empty() && sample.values.sizes() != values[0].sizes()) {
-      throw ShapeError("sample ", index, " has the shape ", sample.values.sizes(), " and sample ",
-                       indices[0], " has ", values[0].sizes(), "; give the data set's 'sensor'");
-    }
-    timed = sample.timed;
-    values.push_back(std::move(sample.values));
-  }
-  if (timed) return {at::stack(values, 1), at::tensor(labels)};
-  if (!options.steps()) throw Error("the samples are still images; give the number of 'steps'");
-  const Tensor images = at::stack(values);
-  return {images.expand(Shape(images.sizes()).after({*options.steps()})), at::tensor(labels)};
+  batch.labels = at::tensor(labels);
+  return batch;
 }
 
 }  // namespace snn

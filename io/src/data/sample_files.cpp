@@ -1,8 +1,8 @@
 // The samples in one file, whatever its kind.
 
-#include "data/datasets.h"
 #include "data/formats/idx.h"
 #include "data/formats/png_file.h"
+#include "data/sample_source.h"
 #include "events/formats/event_formats.h"
 #include "files/array.h"
 #include "files/files.h"
@@ -50,7 +50,14 @@ DatasetPtr read_samples(const fs::path& file, const EventHints& hints) {
   if (is_png(bytes)) pictures = naming(file, [&] { return parse_png(bytes); });
   bytes = {};  // a reader maps the file again, and address space may be capped
   if (!pictures) return std::make_shared<SingleRecording>(read_recording(file, hints));
-  return naming(file, [&] { return std::make_shared<ArrayDataset>(*pictures, std::nullopt); });
+  return naming(file,
+                [&] { return std::make_shared<ArrayDataset>(*pictures, std::nullopt, file); });
+}
+
+DatasetPtr read_samples_as(const Description& dataset, const fs::path& file) {
+  const auto reader = file_readers().find(dataset.is_object() ? dataset.value("type", "") : "");
+  if (reader == file_readers().end()) return read_samples(file, event_hints(dataset, file));
+  return std::make_shared<SourceSplit>(reader->second(file, dataset), std::nullopt);
 }
 
 }  // namespace snn

@@ -48,6 +48,69 @@ class Downsample : public TransformWith<DownsampleOptions>, public SensorUser {
   int64_t height_, width_;
 };
 
+struct ResizeOptions : Options<ResizeOptions> {
+  Option<Shape> size{this, "size", required, "new height and width", between(1, 16384)};
+  Option<std::string> fit{
+      this, "fit", "stretch",
+      "for another aspect ratio: stretch all of the picture, or crop its middle",
+      one_of({"stretch", "crop"})};
+};
+
+// Bilinear, and averaging over all the pixels that a new one covers, as Pillow does.
+class Resize : public TransformWith<ResizeOptions> {
+ public:
+  explicit Resize(Options given) : TransformWith(std::move(given)) {
+    std::tie(height_, width_) = within("size", [&] { return height_and_width(options.size()); });
+  }
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    Tensor from = values_of(sample, sample.timed ? 4 : 3);
+    const int64_t height = from.size(-2), width = from.size(-1);
+    if (height == height_ && width == width_) return sample;
+    if (options.fit() == "crop") {
+      const int64_t rows = std::clamp<int64_t>(width * height_ / width_, 1, height);
+      const int64_t columns = std::clamp<int64_t>(height * width_ / height_, 1, width);
+      from = from.narrow(-2, (height - rows) / 2, rows).narrow(-1, (width - columns) / 2, columns);
+    }
+    const Tensor to = at::_upsample_bilinear2d_aa(
+        (sample.timed ? from : from.unsqueeze(0)).to(at::kFloat), {height_, width_}, false);
+    return {nullptr, sample.timed ? to : to[0], sample.timed};
+  }
+
+ private:
+  int64_t height_, width_;
+};
+
+struct DropEventsOptions : Options<DropEventsOptions> {
+  Option<double> p{this, "p", 0.1, "probability of dropping each event", between(0, 1)};
+};
+
+// In frames, each unit of a whole count is an event, and so is any other value that is not zero.
+class DropEvents : public TransformWith<DropEventsOptions> {
+ public:
+  using TransformWith::TransformWith;
+  bool random() const override { return options.p() > 0; }
+
+  Sample operator()(Sample sample, Dice& dice) const override {
+    constexpr float kMostEvents = 4096;
+    const auto is_dropped = [&] { return dice.uniform() < options.p(); };
+    if (sample.recording) {
+      return with_edited_events(sample, [&](Recording& copy) {
+        std::erase_if(copy.events, [&](const Event&) { return is_dropped(); });
+      });
+    }
+    const Tensor kept = sample.values.to(at::kFloat, false, true, at::MemoryFormat::Contiguous);
+    for (float& value : std::span(kept.data_ptr<float>(), kept.numel())) {
+      if (value == 0) continue;
+      const bool counts = value > 0 && value <= kMostEvents && value == std::floor(value);
+      for (int events = counts ? static_cast<int>(value) : 1; events > 0; --events) {
+        if (is_dropped()) value = counts ? value - 1 : 0;
+      }
+    }
+    return {nullptr, kept.to(sample.values.dtype()), sample.timed};
+  }
+};
+
 struct RandomCropVideoOptions : Options<RandomCropVideoOptions> {
   Option<Shape> size{this, "size", required, "height and width of the crop", between(1, 65536)};
   Option<int64_t> padding{this, "padding", 0, "zeros added on every side first", between(0, 4096)};
@@ -194,6 +257,10 @@ class FlattenSample : public TransformWith<FlattenSampleOptions> {
 
 SNN_REGISTER(transform_types(), Downsample, "Downsample", "shrinks events, frames or images",
              R"({"size": 4})");
+SNN_REGISTER(transform_types(), Resize, "Resize", "brings images or frames of any size to one",
+             R"({"size": 4})");
+SNN_REGISTER(transform_types(), DropEvents, "DropEvents",
+             "drops events at random, from a recording or from frames");
 SNN_REGISTER(transform_types(), RandomCropVideo, "RandomCropVideo",
              "pads, and crops all frames at one random place", R"({"size": 4})");
 SNN_REGISTER(transform_types(), RandomNoise, "RandomNoise", "adds hot pixels", R"({"level": 0.4})");
@@ -217,6 +284,42 @@ Pipeline make_pipeline(const std::vector<Description>& transforms) {
                               [&] { return transform_types().create(transform); }));
   }
   return pipeline;
+}
+
+Sample PipelineRun::apply(Sample sample, size_t from, size_t to) try {
+  for (size_t i = from; i < to; ++i) {
+    if (sample.recording) sensor = sample.recording->sensor;
+    if (const auto* user = dynamic_cast<const SensorUser*>(pipeline[i].get()))
+      user->check_sensor(sensor);
+    Dice dice(Random{static_cast<uint64_t>(seed)}.fork(i + 1), epoch * dataset.size() + index);
+    const Sample before{nullptr,     {},         false, sample.target, sample.step_targets,
+                        sample.mask, sample.rate};
+    sample = (*pipeline[i])(std::move(sample), dice);
+    if (!sample.target.defined()) sample.target = before.target;
+    if (!sample.step_targets.defined()) sample.step_targets = before.step_targets;
+    if (!sample.mask.defined()) sample.mask = before.mask;
+    if (sample.rate == 0) sample.rate = before.rate;
+  }
+  return sample;
+} catch (const Error& error) {
+  if (typeid(error) == typeid(ShapeError))
+    throw ShapeError(dataset.origin(index), ": ", error.what());
+  if (typeid(error) == typeid(Error)) throw Error(dataset.origin(index), ": ", error.what());
+  throw;
+}
+
+Sample retimed(Sample sample, Tensor values, const std::function<int64_t(int64_t)>& source) {
+  sample.values = std::move(values);
+  if (!sample.step_targets.defined()) return sample;
+  std::vector<int64_t> steps(sample.values.size(0));
+  for (int64_t t = 0; t < std::ssize(steps); ++t) steps[t] = source(t);
+  const Tensor wanted = at::tensor(steps),
+               within = wanted.clamp(0, sample.step_targets.size(0) - 1);
+  sample.step_targets = sample.step_targets.index_select(0, within);
+  sample.mask = sample.mask.defined()
+                    ? sample.mask.index_select(0, within).ne(0) & wanted.eq(within)
+                    : wanted.eq(within);
+  return sample;
 }
 
 void SensorUser::check_sensor(const Sensor& sensor) const {

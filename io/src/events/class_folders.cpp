@@ -4,7 +4,6 @@
 
 #include "events/formats/event_formats.h"
 #include "files/files.h"
-#include "files/text.h"
 
 namespace snn {
 namespace {
@@ -27,11 +26,6 @@ std::string commonest_extension(const std::vector<ClassFolder>& classes) {
   return most == ranks.end() ? "" : most->first;
 }
 
-bool has_name_of_notes(const fs::path& file) {
-  const std::string name = lower_case(file.stem().native());
-  return name == "readme" || name == "license" || name == "licence";
-}
-
 bool starts_with_events(const fs::path& file, const EventHints& hints) {
   try {
     return !EventReader(file, hints).next().empty();
@@ -50,7 +44,7 @@ std::vector<ClassFolder> recordings_by_class(const fs::path& root, const EventHi
   // A file of the usual kind is taken on trust. An odd one must show that it is a recording.
   const std::string usual = commonest_extension(classes);
   const auto is_recording = [&](const fs::path& file) {
-    if (extension_of(file) != usual || has_name_of_notes(file))
+    if (extension_of(file) != usual || is_notes(file))
       return has_event_extension(file) && starts_with_events(file, hints);
     return has_telling_extension(file) ||
            (fs::is_regular_file(file) &&
@@ -64,15 +58,7 @@ std::vector<ClassFolder> recordings_by_class(const fs::path& root, const EventHi
       return true;
     });
   }
-  if (!strays.empty()) {
-    constexpr size_t kShown = 5;
-    std::string names;
-    for (size_t k = 0; k < std::min(kShown, strays.size()); ++k)
-      names += (k ? ", " : "") + strays[k];
-    warn_once(
-        concat(root.string(), ": skipped what is not a recording: ", names,
-               strays.size() > kShown ? concat(" and ", strays.size() - kShown, " more") : ""));
-  }
+  warn_of_strays(root, "a recording", strays);
   return classes;
 }
 

@@ -18,6 +18,10 @@ struct FramesOptions : Options<FramesOptions> {
   Optional<int64_t> step_us{this, "step_us", unset,
                             "duration of a frame, µs; default: the frames span the recording",
                             between(1, 1e11)};
+  Optional<int64_t> start_us{
+      this, "start_us", unset,
+      "the time on the recording's clock at which frames start, µs; default: its start",
+      between(-4e18, 4e18)};
   Option<int64_t> offset{this, "offset", 0, "frames skipped before the window", between(0, 1e6)};
   Option<bool> random_start{this, "random_start", false, "start the window at a random time"};
   Option<bool> from_first_event{this, "from_first_event", false,
@@ -35,6 +39,11 @@ class Frames : public TransformWith<FramesOptions> {
   explicit Frames(Options given) : TransformWith(std::move(given)) {
     if (options.by() == "count" && options.step_us()) {
       throw OptionError({"step_us"}, "frames by count have no fixed duration; remove it");
+    }
+    if (options.start_us() && (options.by() == "count" || options.from_first_event())) {
+      throw OptionError(
+          {"start_us"},
+          "fixes where frames by time start; remove it, or 'by' and 'from_first_event'");
     }
     if (!options.step_us() && (random() || options.offset() > 0 || options.from_first_event())) {
       throw OptionError({"step_us"}, "is required to place a window");
@@ -89,19 +98,19 @@ class Frames : public TransformWith<FramesOptions> {
     const auto first_from = [&](int64_t t) {
       return std::ranges::lower_bound(events, t, {}, &Event::t) - events.begin();
     };
-    const int64_t steps = options.steps(), span = recording.end - recording.start;
+    const int64_t anchor = options.start_us().value_or(recording.start);
+    const int64_t steps = options.steps(), span = recording.end - anchor;
     if (!options.step_us()) {
       Borders borders(steps + 1);
       for (int64_t i = 0; i <= steps; ++i) {
-        borders[i] = first_from(recording.start + even_share(std::max<int64_t>(span, 0), i));
+        borders[i] = first_from(anchor + even_share(std::max<int64_t>(span, 0), i));
       }
       return borders;
     }
     const int64_t step = *options.step_us();
-    const int64_t start =
-        recording.start + (options.random_start()
-                               ? dice.between(0, std::max<int64_t>(span - steps * step, 0))
-                               : options.offset() * step);
+    const int64_t start = anchor + (options.random_start()
+                                        ? dice.between(0, std::max<int64_t>(span - steps * step, 0))
+                                        : options.offset() * step);
     Borders borders(steps + 1, first_from(start + steps * step));
     borders[0] = first_from(start);
     if (borders[0] == borders[steps]) return borders;

@@ -30,6 +30,10 @@ ClassMatch::ClassMatch(const Dataset& data, const std::vector<std::string>& mode
   for (int64_t i = 0; i < data.size() && !unknown; ++i) {
     if (translated.at(data.label(i)) < 0) unknown = given[data.label(i)];
   }
+  // The classes of steps show only when they are read, so any may come.
+  const auto missing = std::ranges::find(translated, -1);
+  if (data.task().per_step && missing != translated.end())
+    unknown = given[missing - translated.begin()];
   if (!unknown) labels = at::tensor(translated);
   unnamed = std::ranges::max(translated) < 0 && (only_numbered(given) || only_numbered(model));
 }

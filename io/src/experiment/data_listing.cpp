@@ -1,6 +1,6 @@
 #include "experiment/data_listing.h"
 
-#include "data/datasets.h"
+#include "data/sample_source.h"
 #include "files/files.h"
 #include "snn/io/printing.h"
 
@@ -28,6 +28,9 @@ void DataListing::add(const char* split, const Dataset& samples, const fs::path&
   std::map<std::string, std::vector<int64_t>> labels;  // by file
   for (int64_t i = 0; i < samples.size(); ++i) {
     labels[in_files ? in_files->file_of(i).string() : ""].push_back(samples.label(i));
+  }
+  if (const auto* split = dynamic_cast<const SourceSplit*>(&samples)) {
+    for (const fs::path& file : split->source()->other_files) labels.try_emplace(file);
   }
   const size_t checked = checked_bytes(labels.size());
   for (const auto& [file, own] : labels) {

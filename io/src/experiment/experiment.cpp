@@ -5,6 +5,7 @@
 #include "experiment/class_names.h"
 #include "experiment/finetune.h"
 #include "experiment/predict.h"
+#include "experiment/relayed_batches.h"
 #include "experiment/training_run.h"
 #include "tensors/assignment.h"
 
@@ -85,13 +86,21 @@ Description Experiment::test() {
                    " samples");
   }
   const int64_t classes = std::ssize(samples.dataset().classes()),
-                scores = metrics.confusion.size(0);
+                scores = std::ssize(metrics.class_accuracy);
   if (setup_->classes().empty() && classes > 0 && classes != scores) {
     warn_once(concat("the model names no classes, so its ", scores,
                      " scores are matched in order to ", "the data's ", classes,
                      "; give the data a class, even an empty one, for each"));
   }
-  return test_result(metrics);
+  Description result = setup_->test_result(metrics);
+  int64_t done = 0;
+  RelayedBatches watched(samples, [&](const Batch& batch) {
+    if (channel.stopping()) throw RunError("the test was stopped while it counted operations");
+    channel.progress(
+        {"counting operations", "samples", done += batch.labels.size(0), samples.samples()});
+  });
+  result["cost"] = trainer().cost(watched);
+  return result;
 }
 
 Description Experiment::predict(const std::filesystem::path& file) {

@@ -1,6 +1,7 @@
 #include "experiment/experiment_data.h"
 
-#include "data/datasets.h"
+#include "data/sample_source.h"
+#include "data/transforms.h"
 
 namespace snn {
 namespace {
@@ -30,19 +31,75 @@ const char* where_to_get(std::string_view name) {
 
 }  // namespace
 
-ExperimentData::ExperimentData(Config config, std::filesystem::path root)
-    : config_(std::move(config)), root_(std::move(root)) {
+ExperimentData::ExperimentData(Config config, std::filesystem::path root, Description saved)
+    : config_(std::move(config)),
+      root_(std::move(root)),
+      saved_(saved.is_object() ? std::move(saved) : Description::object()) {
   config_.read("data", [&](const Description& tree) {
     if (!tree.is_null()) options_ = DataOptions::from(tree);
-    const Pipeline shared =
-        within("transforms", [&] { return make_pipeline(options_.transforms()); });
-    const auto own = [&](const auto& option) {
-      return within(option.name(), [&] { return option() ? make_pipeline(*option()) : shared; });
-    };
-    training_pipeline_ = own(options_.train_transforms);
-    validation_pipeline_ = own(options_.validation_transforms);
-    test_pipeline_ = own(options_.test_transforms);
+    for (const auto* option : {&options_.transforms, &options_.augment}) {
+      within(option->name(), [&] { make_pipeline((*option)()); });
+    }
+    for (const auto* option :
+         {&options_.train_transforms, &options_.validation_transforms, &options_.test_transforms}) {
+      within(option->name(), [&] { make_pipeline((*option)().value_or(Transforms())); });
+    }
   });
+}
+
+Description ExperimentData::format() const {
+  Description given = options_.format().value_or(Description());
+  const Description found = saved_.value("format", Description::object());
+  if (!given.is_object() ||
+      given.value("type", Description()) != found.value("type", Description()))
+    return given;
+  for (const auto& option : found.items()) {
+    if (given.value(option.key(), Description()).is_null()) given[option.key()] = option.value();
+  }
+  return given;
+}
+
+// The mean and std of each Standardize that has none, as the training data passes the test
+// pipeline.
+const Description& ExperimentData::statistics() {
+  if (!statistics_.is_null()) return statistics_;
+  const Transforms given = options_.test_transforms().value_or(options_.transforms());
+  const auto count = static_cast<size_t>(std::ranges::count_if(given, needs_fitting));
+  Description all =
+      count == 0 ? Description::array() : saved_.value("standardize", Description::array());
+  if (all.size() != count) {
+    split_training();
+    const Transforms fitted = fit_transforms(given, *training_set_);
+    all.clear();
+    for (size_t k = 0; k < given.size(); ++k) {
+      if (needs_fitting(given[k]))
+        all.push_back({{"mean", fitted[k]["mean"]}, {"std", fitted[k]["std"]}});
+    }
+  }
+  return statistics_ = std::move(all);
+}
+
+ExperimentData::Transforms ExperimentData::transforms(const std::optional<Transforms>& own) {
+  Transforms all = own.value_or(options_.transforms());
+  for (size_t next = 0; Description & step : all) {
+    if (needs_fitting(step) && next < statistics().size()) step.update(statistics()[next++]);
+  }
+  return all;
+}
+
+Description ExperimentData::fitted() {
+  split_training();
+  Description all = Description::object();
+  if (const auto* own = dynamic_cast<const SourceSplit*>(whole_training_.get())) {
+    all["format"] = own->source()->fitted;
+    all["format"]["type"] = format()["type"];
+  }
+  if (!statistics().empty()) all["standardize"] = statistics();
+  if (const Dataset::Task& task = whole_training_->task(); task.numbers || task.per_step) {
+    all["task"] = {
+        {"numbers", task.numbers}, {"per_step", task.per_step}, {"outputs", task.outputs}};
+  }
+  return all;
 }
 
 std::filesystem::path ExperimentData::folder() const {
@@ -68,9 +125,11 @@ DatasetPtr ExperimentData::open(Split split) const {
   return config_.read("data", [&](const Description& /*tree*/) {
     const auto place = folder();
     try {
-      DatasetPtr dataset = within("format", [&] {
-        return dataset_types().create(options_.format().value_or(Description()), place, split);
-      });
+      const auto* other = dynamic_cast<const SourceSplit*>(
+          (split == Split::test ? whole_training_ : whole_test_).get());
+      DatasetPtr dataset =
+          other ? std::make_shared<SourceSplit>(other->source(), split)
+                : within("format", [&] { return dataset_types().create(format(), place, split); });
       if (dataset->size() == 0) throw FileError(place.string(), ": a split has no samples");
       return dataset;
     } catch (const FileError& error) {
@@ -95,19 +154,29 @@ LoaderOptions ExperimentData::loader_options(bool training) const {
       .cache_mb(options_.cache_mb());
 }
 
+void ExperimentData::split_training() {
+  if (training_set_) return;
+  whole_training_ = open(Split::train);
+  const auto [kept, held] = hold_out(whole_training_, options_.validation());
+  if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
+  training_set_ = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
+  validation_set_ = held;
+}
+
 Loader& ExperimentData::training() {
   if (training_) return *training_;
-  whole_training_ = open(Split::train);
-  auto [kept, held] = hold_out(whole_training_, options_.validation());
-  kept = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
-  if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
-  if (held->size() > 0) {
-    validation_ = std::make_unique<Loader>(held, validation_pipeline_, loader_options(false));
+  split_training();
+  if (validation_set_->size() > 0) {
+    validation_ = std::make_unique<Loader>(
+        validation_set_, make_pipeline(transforms(options_.validation_transforms())),
+        loader_options(false));
   }
+  Transforms all = transforms(options_.train_transforms());
+  all.insert(all.end(), options_.augment().begin(), options_.augment().end());
   // Batch norm cannot train on a last batch of one.
-  const bool lone = kept->size() > 1 && kept->size() % options_.batch_size() == 1;
-  training_ =
-      std::make_unique<Loader>(kept, training_pipeline_, loader_options(true).drop_last(lone));
+  const bool lone = training_set_->size() > 1 && training_set_->size() % options_.batch_size() == 1;
+  training_ = std::make_unique<Loader>(training_set_, make_pipeline(all),
+                                       loader_options(true).drop_last(lone));
   return *training_;
 }
 
@@ -120,7 +189,8 @@ Loader& ExperimentData::test() {
   if (test_) return *test_;
   whole_test_ = open(Split::test);
   test_set_ = fixed_subset(whole_test_, options_.test_samples().value_or(whole_test_->size()));
-  test_ = std::make_unique<Loader>(test_set_, test_pipeline_, loader_options(false));
+  test_ =
+      std::make_unique<Loader>(test_set_, make_pipeline(test_transforms()), loader_options(false));
   return *test_;
 }
 
@@ -136,10 +206,6 @@ DataListing ExperimentData::test_listing() {
   DataListing listing;
   listing.add("test", *whole_test_, folder());
   return listing;
-}
-
-const DataOptions::List& ExperimentData::test_transforms() const {
-  return options_.test_transforms() ? *options_.test_transforms() : options_.transforms();
 }
 
 std::unique_ptr<Loader> ExperimentData::noisy_test(double level) {
@@ -159,23 +225,44 @@ std::unique_ptr<Loader> ExperimentData::noisy_test(double level) {
 }
 
 DatasetPtr ExperimentData::samples_in(const std::filesystem::path& path) const {
-  const EventHints hints = config_.read("data", [&](const Description& /*tree*/) {
-    return within("format",
-                  [&] { return event_hints(options_.format().value_or(Description()), path); });
+  return config_.read("data", [&](const Description& /*tree*/) {
+    return within("format", [&] { return read_samples_as(format(), path); });
   });
-  return read_samples(path, hints);
 }
 
-std::unique_ptr<Loader> ExperimentData::file(const std::filesystem::path& path) const {
-  return std::make_unique<Loader>(samples_in(path), test_pipeline_, loader_options(false));
+std::unique_ptr<Loader> ExperimentData::file(const std::filesystem::path& path) {
+  return std::make_unique<Loader>(samples_in(path), make_pipeline(test_transforms()),
+                                  loader_options(false));
+}
+
+std::unique_ptr<Loader> ExperimentData::some_tests(int64_t count) {
+  test();
+  return std::make_unique<Loader>(fixed_subset(test_set_, count), make_pipeline(test_transforms()),
+                                  loader_options(false).cache_mb(0));
+}
+
+Sample ExperimentData::picture_of(const Dataset& samples, int64_t index) {
+  Transforms all = test_transforms();
+  const auto is = [](const char* type) {
+    return [=](const Description& step) { return step.value("type", "") == type; };
+  };
+  all.erase(std::ranges::find_if(all, is("Flatten")), all.end());
+  const Pipeline pipeline = make_pipeline(all);
+  PipelineRun run{pipeline, samples, index, 0, loader_options(false).seed()};
+  const size_t scaled = std::min(std::ranges::find_if(all, is("Standardize")),
+                                 std::ranges::find_if(all, is("Normalize"))) -
+                        all.begin();
+  // Features need a common scale, but an image is better without.
+  Sample sample = run.apply(samples.get(index), 0, scaled);
+  const bool is_image =
+      !sample.recording && !sample.timed && sample.values.dim() == 3 && scaled + 1 >= all.size();
+  return is_image ? sample : run.apply(sample, scaled, all.size());
 }
 
 Shape ExperimentData::picture_shape() {
-  auto transforms = test_transforms();
-  std::erase_if(transforms, [](const auto& step) { return step.value("type", "") == "Flatten"; });
-  test();
-  Loader one(fixed_subset(test_set_, 1), make_pipeline(transforms), loader_options(false));
-  return one.next()->input.sizes().slice(2);
+  const Sample sample = picture_of(test().dataset(), 0);
+  if (sample.recording) throw Error("the samples are events; add Frames to the transforms");
+  return sample.values.sizes().slice(sample.timed ? 1 : 0);
 }
 
 }  // namespace snn

@@ -9,7 +9,12 @@ namespace snn {
 class ExperimentData {
  public:
   /// Checks the options and the transforms. `root` has a folder for each data set.
-  ExperimentData(Config config, std::filesystem::path root);
+  /// What a model has `saved` of `fitted` is taken instead of being found again.
+  ExperimentData(Config config, std::filesystem::path root, Description saved = nullptr);
+
+  /// What was found from the training data, and is needed to read other data alike: options of the
+  /// `format`, the statistics to `standardize` by, and the `task`. Only those that there are.
+  Description fitted();
 
   Loader& training();
   /// Null if nothing is held out.
@@ -23,22 +28,33 @@ class ExperimentData {
   std::unique_ptr<Loader> noisy_test(double level);
   /// The samples in a file: as they are, and through the test pipeline.
   DatasetPtr samples_in(const std::filesystem::path& path) const;
-  std::unique_ptr<Loader> file(const std::filesystem::path& path) const;
+  std::unique_ptr<Loader> file(const std::filesystem::path& path);
+  /// At most `count` of the test samples, through the test pipeline.
+  std::unique_ptr<Loader> some_tests(int64_t count);
+  /// A sample as people would picture it: through that pipeline, but not flattened or standardised.
+  Sample picture_of(const Dataset& samples, int64_t index);
 
   /// The shape `[C, H, W]` of one step of a test sample, before any `Flatten`.
   Shape picture_shape();
 
  private:
+  using Transforms = DataOptions::List;
+
   DatasetPtr open(Split split) const;
   std::filesystem::path folder() const;
-  const DataOptions::List& test_transforms() const;
+  Description format() const;
+  void split_training();
+  /// These are fitted. `own` replaces the shared ones, if it is set.
+  Transforms transforms(const std::optional<Transforms>& own);
+  Transforms test_transforms() { return transforms(options_.test_transforms()); }
+  const Description& statistics();
   LoaderOptions loader_options(bool training) const;
 
   Config config_;
   std::filesystem::path root_;
   DataOptions options_;
-  Pipeline training_pipeline_, validation_pipeline_, test_pipeline_;
-  DatasetPtr whole_training_, whole_test_, test_set_;
+  Description saved_, statistics_;
+  DatasetPtr whole_training_, training_set_, validation_set_, whole_test_, test_set_;
   std::unique_ptr<Loader> training_, validation_, test_;
 };
 

@@ -13,8 +13,8 @@ struct DataOptions : Options<DataOptions> {
   using List = std::vector<Description>;
 
   Optional<std::string> name{this, "name", unset, "the data set's folder under the data root"};
-  Optional<std::string> path{this, "path", unset,
-                             "the data set's folder, relative to the config; replaces name"};
+  Optional<std::string> path{
+      this, "path", unset, "the data set's folder or file, relative to the config; replaces name"};
   Optional<Description> format{this, "format", unset, "the data set's type and options"};
   Option<double> validation{this, "validation", 0.1,
                             "fraction of the training data held out for validation",
@@ -27,9 +27,12 @@ struct DataOptions : Options<DataOptions> {
   Optional<int64_t> eval_batch_size{this, "eval_batch_size", unset,
                                     "batch size for validation and test; default: batch_size",
                                     at_least(1)};
-  Optional<int64_t> steps{this, "steps", unset, "time steps for which a still image is shown",
+  Optional<int64_t> steps{this, "steps", unset,
+                          "time steps for which a still image or a vector is shown",
                           between(1, 1e9)};
   Option<List> transforms{this, "transforms", List(), "transforms applied to every split"};
+  Option<List> augment{this, "augment", List(),
+                       "transforms applied after those, in training alone"};
   Optional<List> train_transforms{this, "train_transforms", unset,
                                   "replaces transforms for the training split"};
   Optional<List> validation_transforms{this, "validation_transforms", unset,
@@ -56,6 +59,15 @@ struct FinetuneOptions : Options<FinetuneOptions> {
                               at_least(0)};
 };
 
+struct ParameterGroupOptions : Options<ParameterGroupOptions> {
+  Option<std::vector<std::string>> parameters{
+      this, "parameters", required,
+      "modules or parameters by their dotted names, in which * is any text"};
+  Option<double> lr{this, "lr", required,
+                    "their learning rate, which follows the schedule as the optimizer's does",
+                    at_least(0)};
+};
+
 struct ExperimentOptions : Options<ExperimentOptions> {
   Option<int64_t> seed{this, "seed", 0, "seed of the initial weights, the noise and the shuffling",
                        at_least(0)};
@@ -69,6 +81,9 @@ struct ExperimentOptions : Options<ExperimentOptions> {
   Optional<Description> loss{this, "loss", unset, "the loss, for rules that need one"};
   Optional<Description> optimizer{this, "optimizer", unset,
                                   "the optimiser, for rules that compute gradients"};
+  Option<std::vector<Description>> parameter_groups{this, "parameter_groups",
+                                                    std::vector<Description>(),
+                                                    "parameters with a learning rate of their own"};
   Optional<Description> schedule{this, "schedule", unset, "the learning rate schedule"};
   Option<TrainerOptions> train{this, "train", TrainerOptions(), "epochs, clipping and the readout"};
   Option<NirOptions> nir{this, "nir", NirOptions(), "how a NIR file is read"};

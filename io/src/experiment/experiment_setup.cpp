@@ -1,18 +1,41 @@
 #include "experiment/experiment_setup.h"
 
+#include <fnmatch.h>
 #include <torch/utils.h>
 
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "experiment/class_names.h"
+#include "experiment/fitted_loss.h"
 #include "experiment/relayed_batches.h"
 #include "files/files.h"
+#include "files/text.h"
 #include "network_files/network_document.h"
 #include "snn/io/inspect.h"
 #include "tensors/formats/tensor_files.h"
 
 namespace snn {
 namespace {
+
+// Of two groups that name a parameter, the later has it.
+void set_group_rate(const ParameterGroupOptions& group, const Model& model) {
+  if (!model.optimizer || model.optimizer->lr() == 0)
+    throw OptionError({}, "needs an optimizer with an lr above 0");
+  const auto all = model.network->named_parameters();
+  for (const std::string& pattern : group.parameters()) {
+    std::vector<Tensor> named;
+    for (const auto& item : all) {
+      const auto matches = [&](const std::string& glob) {
+        return fnmatch(glob.c_str(), item.key().c_str(), 0) == 0;
+      };
+      if (matches(pattern) || matches(pattern + ".*")) named.push_back(item.value());
+    }
+    if (named.empty())
+      throw OptionError({"parameters"},
+                        concat("'", pattern, "' names none of ", some_of(all.keys(), 20)));
+    model.optimizer->scale_lr(named, group.lr() / model.optimizer->lr());
+  }
+}
 
 Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   const ExperimentOptions options = experiment_options(config);
@@ -24,6 +47,12 @@ Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   config.read("optimizer", [&](const Description& tree) {
     if (tree.is_null()) return;
     model.optimizer = optimizer_types().create(tree, model.network->parameters());
+  });
+  config.read("parameter_groups", [&](const Description& /*tree*/) {
+    for (size_t k = 0; const Description& group : options.parameter_groups()) {
+      within(std::to_string(k++),
+             [&] { set_group_rate(ParameterGroupOptions::from(group), model); });
+    }
   });
   config.read("schedule", [&](const Description& tree) {
     if (tree.is_null()) return;
@@ -58,12 +87,24 @@ std::shared_ptr<Module> build_network(const Config& config) {
                      [](const Description& tree) { return module_types().create(tree); });
 }
 
-ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context)
+ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context,
+                                 const Description& inherited)
     : config_(std::move(config)), context_(std::move(context)) {
   if (!network) throw Error("the network of an experiment is null");
   if (experiment_options(config_).exact()) set_exact(*network);
   network->to(context_.device);
+  if (inherited.contains("standardize")) fitted_["standardize"] = inherited["standardize"];
+  if (const Description format = inherited.contains("format") ? inherited["format"] : Description();
+      format.contains("inputs")) {
+    fitted_["format"] = {{"type", format["type"]}, {"inputs", format["inputs"]}};
+  }
   classes_ = data().training().dataset().classes();
+  fitted_ = data().fitted();
+  // Outputs that are kept go on meaning what they did.
+  if (inherited.contains("loss") && inherited["loss"].contains("mean") &&
+      experiment_options(config_).finetune().value_or(FinetuneOptions()).head().empty()) {
+    fitted_["loss"] = {{"mean", inherited["loss"]["mean"]}, {"std", inherited["loss"]["std"]}};
+  }
   model_ = with_recipe(config_, std::move(network));
   build_trainer(model_.rules);
 }
@@ -96,6 +137,7 @@ ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
   if (experiment_options(config_).exact()) set_exact(*model_.network);
   if (const auto names = saved_extra(contents, "classes"); names.is_array())
     decode(names, classes_);
+  if (auto found = saved_extra(contents, "fitted"); found.is_object()) fitted_ = std::move(found);
   // The trainer needs no rules to evaluate. They stay attached to the network all the same, so that
   // it runs exactly as it did when it was saved.
   build_trainer({});
@@ -107,9 +149,16 @@ ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
 void ExperimentSetup::build_trainer(const std::vector<std::shared_ptr<Rule>>& rules) {
   Recipe recipe{rules, nullptr, model_.optimizer, model_.schedule, context_.ranks};
   config_.read("loss", [&](const Description& tree) {
-    if (!tree.is_null()) recipe.loss = loss_types().create(tree);
+    if (tree.is_null()) return;
+    const Description found =
+        fit_loss(tree, fitted_.value("loss", Description::object()),
+                 [&]() -> const Dataset& { return data().training().dataset(); });
+    Description whole = tree;
+    if (!found.empty()) whole.update(fitted_["loss"] = found);
+    recipe.loss = loss_types().create(whole);
   });
   TrainerOptions options = experiment_options(config_).train();
+  if (!file_.empty()) options.warmup(0);  // it may have no optimizer
   if (!options.classes() && !classes_.empty()) options.classes(std::ssize(classes_));
   config_.read("train", [&](const Description& /*tree*/) {
     trainer_ = std::make_unique<Trainer>(model_.network, recipe, options);
@@ -123,8 +172,18 @@ void ExperimentSetup::build_trainer(const std::vector<std::shared_ptr<Rule>>& ru
 }
 
 ExperimentData& ExperimentSetup::data() {
-  if (!data_) data_.emplace(config_, context_.data);
+  if (!data_) data_.emplace(config_, context_.data, fitted_);
   return *data_;
+}
+
+Dataset::Task ExperimentSetup::task() const {
+  Dataset::Task task;
+  if (!fitted_.contains("task")) return task;
+  at_place(file_.string(), [&] {
+    const Description& saved = fitted_["task"];
+    task = {saved.at("numbers"), saved.at("per_step"), saved.at("outputs")};
+  });
+  return task;
 }
 
 std::string ExperimentSetup::class_name(int64_t label) const {
@@ -151,7 +210,7 @@ Metrics ExperimentSetup::evaluate(Loader& samples, const std::string& task,
   channel.progress({task, "samples", 0, samples.samples()});
   const ClassMatch match(samples.dataset(), classes_);
   RelayedBatches relabelled(samples, [&](Batch& batch) {
-    if (match.labels.defined()) batch.labels = match.labels.index_select(0, batch.labels);
+    if (match.labels.defined()) batch.labels = match.labels.take(batch.labels);
   });
   return trainer_->evaluate(relabelled, [&](int64_t done) {
     channel.progress({task, "samples", done, samples.samples()});
@@ -159,8 +218,22 @@ Metrics ExperimentSetup::evaluate(Loader& samples, const std::string& task,
   });
 }
 
-Description test_result(const Metrics& metrics) {
-  Description result = metrics.describe();
+Description main_figures(const Description& metrics) {
+  Description figures = Description::object();
+  for (const char* key : {"accuracy", "label_accuracy", "r2", "mse"}) {
+    if (metrics.contains(key)) figures[key] = metrics[key];
+  }
+  if (figures.empty()) figures["loss"] = metrics.at("loss");
+  return figures;
+}
+
+Description ExperimentSetup::test_result(const Metrics& metrics) const {
+  Description result = metrics.describe(), by_class = Description::object();
+  for (int64_t label = 0; const double accuracy : metrics.class_accuracy) {
+    if (!std::isnan(accuracy)) append_entry(by_class, class_name(label), accuracy);
+    ++label;
+  }
+  if (!by_class.empty()) result["class_accuracy"] = std::move(by_class);
   result.erase("seconds");
   result["samples_per_s"] = metrics.samples / metrics.seconds;
   check_firing(result);

@@ -11,7 +11,9 @@ namespace detail {
 class ExperimentSetup {
  public:
   /// Ready to train `network`, with the config's rules, optimiser and schedule.
-  ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context);
+  /// It scales and encodes its inputs as a model did that has the `inherited` value of `fitted`.
+  ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context,
+                  const Description& inherited = nullptr);
   /// A saved model, ready to evaluate; see `Experiment::open`.
   ExperimentSetup(const std::filesystem::path& file, const std::function<Config(Config)>& adjust,
                   RunContext context);
@@ -29,6 +31,9 @@ class ExperimentSetup {
 
   /// The names of the model's classes; empty if its file has none.
   const std::vector<std::string>& classes() const { return classes_; }
+  /// What training found from its data: `ExperimentData::fitted`, and the options of the `loss`.
+  const Description& fitted() const { return fitted_; }
+  Dataset::Task task() const;
   /// The config with an absolute data path, since a checkpoint may be opened from anywhere.
   Description portable_config() const;
 
@@ -38,6 +43,9 @@ class ExperimentSetup {
   /// Evaluates, reporting progress as `task`. It ends early if the channel is stopping. Classes are
   /// matched by name if the model has them all.
   Metrics evaluate(Loader& samples, const std::string& task, RunChannel& channel) const;
+
+  /// The result of a test, under the keys that the command prints. It also calls `check_firing`.
+  Description test_result(const Metrics& metrics) const;
 
   /// When fine-tuning: the model that it started from.
   std::unique_ptr<ExperimentSetup> original;
@@ -53,6 +61,7 @@ class ExperimentSetup {
   Model model_;
   std::optional<ExperimentData> data_;
   std::vector<std::string> classes_;
+  Description fitted_ = Description::object();
   std::unique_ptr<Trainer> trainer_;
 };
 
@@ -63,8 +72,8 @@ using detail::ExperimentSetup;
 /// The config's `network`, with weights drawn from its seed.
 std::shared_ptr<Module> build_network(const Config& config);
 
-/// The result of a test, under the keys that the command prints. It also calls `check_firing`.
-Description test_result(const Metrics& metrics);
+/// Of `Metrics::describe()`: the figures that say how well a model does, which depend on its task.
+Description main_figures(const Description& metrics);
 
 /// Warns of the layers in `Metrics::describe()` that are silent or always firing.
 void check_firing(const Description& metrics);

@@ -49,14 +49,26 @@ FinetuneOptions finetune_options(const Config& config) {
   return experiment_options(config).finetune().value_or(FinetuneOptions());
 }
 
-// A model with too few outputs for the new classes scores chance.
-double accuracy_before(const ExperimentSetup& original, Loader& test, RunChannel& channel) {
-  const auto classes = std::ssize(test.dataset().classes());
+// The accuracy or, for numbers, r2.
+std::pair<std::string, double> headline(const Metrics& metrics) {
+  return std::isnan(metrics.accuracy) ? std::pair("r2", metrics.r2.value_or(NAN))
+                                      : std::pair("accuracy", metrics.accuracy);
+}
+
+// A model whose outputs do not suit the new task scores chance.
+std::pair<std::string, double> result_before(const ExperimentSetup& original, Loader& test,
+                                             RunChannel& channel) {
+  const Dataset& data = test.dataset();
+  const auto classes = std::ssize(data.classes());
   test.rewind();
-  const bool by_name = ClassMatch(test.dataset(), original.classes()).labels.defined();
-  if (!by_name && original.trainer().predict(test.next()->input).size(1) < classes)
-    return 1.0 / classes;
-  return original.evaluate(test, "test before", channel).accuracy;
+  const int64_t scores = original.trainer().predict_batch({.input = test.next()->input}).size(1);
+  if (data.task().numbers && original.task().outputs != data.task().outputs)
+    return {"r2_before", 0};
+  const bool by_name = ClassMatch(data, original.classes()).labels.defined();
+  if (!data.task().numbers && (original.task().numbers || (!by_name && scores < classes)))
+    return {"accuracy_before", 1.0 / classes};
+  const auto [name, value] = headline(original.evaluate(test, "test before", channel));
+  return {name + "_before", value};
 }
 
 }  // namespace
@@ -74,7 +86,7 @@ std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
     return graft(*original->network(), options);
   });
   original->network()->to(context.device);
-  auto tuned = std::make_unique<ExperimentSetup>(config, network, context);
+  auto tuned = std::make_unique<ExperimentSetup>(config, network, context, original->fitted());
   if (options.head().empty() &&
       ClassMatch(tuned->data().training().dataset(), original->classes()).labels.defined()) {
     warn_once(
@@ -105,7 +117,7 @@ void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel) {
     steps += batch->input.size(0);
     for (const auto& [options, own] : momenta)
       options->momentum(2.0 / static_cast<double>(steps + 1));
-    tuned.trainer().predict(batch->input, done);
+    tuned.trainer().predict_batch(*batch, done);
     done += batch->labels.size(0);
     channel.progress({"adapting norms", "samples", done, samples});
   }
@@ -117,12 +129,13 @@ void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel) {
 Description compare_with_original(ExperimentSetup& tuned, const std::vector<double>& noise_levels,
                                   RunChannel& channel) {
   const ExperimentSetup& original = *tuned.original;
-  Description result = {
-      {"accuracy_before", accuracy_before(original, tuned.data().test(), channel)}};
+  Description result = Description::object();
+  const auto [name, before] = result_before(original, tuned.data().test(), channel);
+  result[name] = before;
   for (const double level : noise_levels) {
     const auto noisy = tuned.data().noisy_test(level);
     result["sweep"].push_back({{"noise", level},
-                               {"accuracy_before", accuracy_before(original, *noisy, channel)},
+                               {"accuracy_before", result_before(original, *noisy, channel).second},
                                {"accuracy", tuned.evaluate(*noisy, "sweep", channel).accuracy}});
   }
   return result;

@@ -1,5 +1,6 @@
 #include "experiment/predict.h"
 
+#include "checkpoint/descriptions.h"
 #include "events/formats/event_formats.h"
 
 namespace snn {
@@ -42,29 +43,57 @@ void check_activity(Module& network) {
   check_firing(metrics);
 }
 
+// What `scores`, `[N]` or for each step `[T, N]`, say of a sample.
+Description prediction_of(const ExperimentSetup& setup, const Dataset::Task& task,
+                          const Tensor& scores) {
+  if (task.numbers) {
+    // A single binary output has the scores of two classes.
+    const Tensor values =
+        task.outputs.empty() ? scores : scores.slice(-1, -std::ssize(task.outputs));
+    return {{"outputs", task.outputs}, {"values", nested_lists(values.to(at::kDouble))}};
+  }
+  const Tensor labels = scores.argmax(-1);
+  const bool tie = scores.size(-1) > 1 && scores.amax(-1).equal(scores.amin(-1));
+  if (!task.per_step) {
+    const auto label = labels.item<int64_t>();
+    return {{"label", label},
+            {"class", setup.class_name(label)},
+            {"scores", encode(Values(scores))},
+            {"tie", tie}};
+  }
+  Description names = Description::array();
+  for (const int64_t label : std::span(labels.const_data_ptr<int64_t>(), labels.numel()))
+    names.push_back(setup.class_name(label));
+  return {{"labels", nested_lists(labels)}, {"classes", std::move(names)}, {"tie", tie}};
+}
+
 }  // namespace
 
 Description predict_file(const ExperimentSetup& setup, const std::filesystem::path& file) {
-  const auto samples = ExperimentData(config_for(setup, file), setup.context().data).file(file);
+  const auto samples =
+      ExperimentData(config_for(setup, file), setup.context().data, setup.fitted()).file(file);
+  const Dataset::Task task = setup.task();
   Description predictions = Description::array();
   bool any_tie = false;
   setup.network()->clear_activity();
   try {
-    for (const Batch& batch : *samples) {
-      const Tensor all = setup.trainer().predict(batch.input, std::ssize(predictions));
-      for (const Tensor& scores : all.unbind()) {
-        const auto label = scores.argmax().item<int64_t>();
-        const bool tie = scores.numel() > 1 && !scores.max().gt(scores.min()).item<bool>();
-        any_tie |= tie;
-        predictions.push_back({{"file", file.string()},
-                               {"index", predictions.size()},
-                               {"label", label},
-                               {"class", setup.class_name(label)},
-                               {"scores", encode(Values(scores))},
-                               {"tie", tie}});
+    for (Batch& batch : *samples) {
+      batch.per_step = task.per_step;
+      const Tensor all = setup.trainer().predict_batch(batch, std::ssize(predictions));
+      for (int64_t b = 0; b < all.size(0); ++b) {
+        const bool padded = task.per_step && batch.lengths.defined();
+        const int64_t index = std::ssize(predictions);
+        Description one = {{"file", file.string()},
+                           {"index", index},
+                           {"origin", samples->dataset().origin(index)}};
+        one.update(prediction_of(
+            setup, task, padded ? all[b].narrow(0, 0, batch.lengths[b].item<int64_t>()) : all[b]));
+        any_tie |= one.value("tie", false);
+        predictions.push_back(std::move(one));
       }
     }
   } catch (const ShapeError& error) {
+    if (std::string_view(error.what()).starts_with(file.native())) throw;
     throw ShapeError(file.string(), ": ", error.what());
   }
   // One sample may well leave a layer silent. That is a fault only if it explains a tie.

@@ -36,6 +36,7 @@ TrainingIdentity::TrainingIdentity(ExperimentSetup& setup, const fs::path& folde
     : folder_(folder),
       config_(setup.portable_config()),
       classes_(setup.classes()),
+      fitted_(setup.fitted()),
       listing_(setup.data().listing()),
       run_({{"data", DataListing::digest_of(listing_.text())}}) {
   if (const Description path = data_path_of(config_); path.is_string())
@@ -54,6 +55,7 @@ Checkpoint TrainingIdentity::recorded_in(Checkpoint state) const {
   add("config", config_);
   add("classes", classes_);
   add("run", run_);
+  if (!fitted_.empty()) add("fitted", fitted_);
   return state;
 }
 

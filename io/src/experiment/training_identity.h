@@ -26,6 +26,7 @@ class TrainingIdentity {
   std::filesystem::path folder_;
   Description config_;
   std::vector<std::string> classes_;
+  Description fitted_;  // follows from the rest
   DataListing listing_;
   Description run_;  // digests of the data and of the first model, and the way to the data
 };

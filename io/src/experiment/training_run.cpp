@@ -14,22 +14,16 @@
 namespace snn {
 namespace {
 
-// The last of the epochs with the best validation accuracy, or else the best training accuracy.
-int64_t best_epoch(const Description& history) {
-  int64_t best = 0;
-  double highest = -1;
-  for (const Description& epoch : history) {
-    const double accuracy = epoch.value("validation", epoch.at("train")).at("accuracy");
-    if (accuracy < highest) continue;
-    highest = accuracy;
-    best = epoch.at("epoch");
-  }
-  return best;
-}
-
 std::string summary_of(const Description& metrics) {
-  return (metrics.contains("loss") ? "loss " + fixed_point(metrics["loss"], 4) + ", " : "") +
-         "accuracy " + percentage(metrics["accuracy"]);
+  std::vector<std::string> parts;
+  if (metrics.contains("loss")) parts.push_back("loss " + fixed_point(metrics["loss"], 4));
+  if (metrics.contains("accuracy")) parts.push_back("accuracy " + percentage(metrics["accuracy"]));
+  if (metrics.contains("label_accuracy")) {
+    parts.push_back("labels " + percentage(metrics["label_accuracy"]));
+  } else if (metrics.contains("r2")) {
+    parts.push_back("r2 " + fixed_point(metrics["r2"], 4));
+  }
+  return some_of(parts);
 }
 
 Description training_figures(const Trainer& trainer) {
@@ -43,7 +37,7 @@ Description training_figures(const Trainer& trainer) {
           {"train_seconds", seconds},
           {"epochs", trainer.epochs()},
           {"batches", trainer.batches()},
-          {"finished", trainer.epochs() >= trainer.options.epochs()}};
+          {"finished", trainer.finished()}};
 }
 
 // Each file is replaced atomically, in an order that survives a kill at any point: whatever is
@@ -106,6 +100,10 @@ class TrainingRun {
     try {
       const bool finished = options_.stop_after() != 0 && fit_until_stopped();
       if (saved_batches_ != trainer_.batches()) save();
+      if (finished && trainer_.epochs() < trainer_.options.epochs()) {
+        run_.say(concat("stopped early, after ", *trainer_.options.patience(),
+                        " epochs without a better result"));
+      }
       if (!finished) {
         write_metrics();
         run_.say_saved(position());
@@ -174,7 +172,7 @@ class TrainingRun {
                     fixed_point(train["samples"].get<double>() / train["seconds"].get<double>(), 0),
                     " samples/s"));
     if (validated) check_firing(epoch["validation"]);
-    save(best_epoch(trainer_.history()) == trainer_.epochs());
+    save(trainer_.best_epoch() == trainer_.epochs());
     write_metrics();
   }
 
@@ -200,17 +198,17 @@ class TrainingRun {
   Description test() {
     const Metrics metrics = setup_.evaluate(test_, "test", run_);
     if (run_.stopping()) return {};
-    Description result = test_result(metrics);
+    Description result = setup_.test_result(metrics);
     result.update(figures_);
     if (setup_.original) result.update(compare_with_original(setup_, options_.sweep_noise(), run_));
     run_.write([&](const RunFolder& folder) { write_report(setup_, metrics, result, folder); });
     if (const auto file = run_.path() / "best.pt"; std::filesystem::exists(file)) {
-      const int64_t best = best_epoch(trainer_.history());
+      const int64_t best = trainer_.best_epoch();
       const bool same = best == trainer_.epochs() && samples_in_epoch() == 0;
       if (!same) setup_.checkpoint().load(file);
-      result["best"] = {
-          {"epoch", best},
-          {"accuracy", same ? metrics.accuracy : setup_.evaluate(test_, "test", run_).accuracy}};
+      result["best"] = {{"epoch", best}};
+      const Metrics own = same ? metrics : setup_.evaluate(test_, "test", run_);
+      result["best"].update(main_figures(own.describe()));
     }
     return result;
   }
@@ -237,6 +235,10 @@ Description run_training(ExperimentSetup& setup, const TrainingRunOptions& optio
   }
   if (!setup.original && !options.sweep_noise().empty()) {
     throw OptionError({"sweep_noise"}, "compares two models, so it needs Experiment::finetune");
+  }
+  if (setup.task().numbers && !options.sweep_noise().empty()) {
+    throw OptionError({"sweep_noise"},
+                      "compares accuracies, and these targets are numbers; remove it");
   }
   return TrainingRun(setup, options).execute();
 }

@@ -178,27 +178,17 @@ void CsvReader::split(std::string_view line) {
 }
 
 std::optional<double> CsvReader::parse(std::string_view cell) const {
-  using namespace std::string_literals;
   if (const auto value = parse_number(cell)) return value;
-  std::string text = lower_case(cell);
+  const std::string text = lower_case(cell);
   if (text == "true" || text == "false") return text == "true";
   if (separator_ == ' ' || text.size() > 40) return std::nullopt;
   // Thousands are marked by spaces or apostrophes, by the first of two kinds of mark, or by a mark
   // that is repeated. A lone comma is a decimal one, except that "1,234" is ambiguous unless the
   // cells are separated by semicolons.
   const size_t first = text.find_first_of(",."), last = text.find_last_of(",.");
-  const std::string mark = first == last ? " " : text.substr(first, 1);
   const bool lone_comma = first != std::string::npos && first == last && text[first] == ',';
   if (separator_ != ';' && lone_comma && first + 4 == text.size()) return std::nullopt;
-  for (const std::string& gap : {mark, " "s, "'"s, "\u00A0"s, "\u202F"s}) {
-    for (size_t at = text.find(gap); at != std::string::npos; at = text.find(gap)) {
-      text.erase(at, gap.size());
-      const size_t end = std::min(text.find_first_not_of("0123456789", at), text.size());
-      if (end - at != 3) return std::nullopt;
-    }
-  }
-  std::replace(text.begin(), text.end(), ',', '.');
-  return parse_number(text);
+  return parse_grouped(text, lone_comma || (first != last && text[first] == '.') ? ',' : '.');
 }
 
 double CsvReader::number(size_t column) const {

@@ -63,6 +63,17 @@ fs::path require_named(const fs::path& folder, const std::vector<std::string>& n
   throw FileError(folder.string(), ": there is no ", names[0], " here; ", cure);
 }
 
+bool is_notes(const fs::path& file) {
+  const std::string name = lower_case(file.stem().native());
+  return name == "readme" || name == "license" || name == "licence";
+}
+
+void warn_of_strays(const fs::path& folder, const std::string& wanted,
+                    const std::vector<std::string>& strays) {
+  if (strays.empty()) return;
+  warn_once(concat(folder.string(), ": skipped what is not ", wanted, ": ", some_of(strays)));
+}
+
 fs::path folder_of(const fs::path& path) {
   return path.has_parent_path() ? path.parent_path() : ".";
 }

@@ -34,6 +34,13 @@ std::optional<std::filesystem::path> find_named(const std::filesystem::path& fol
 std::filesystem::path require_named(const std::filesystem::path& folder,
                                     const std::vector<std::string>& names, const char* cure);
 
+/// Whether a file has the name of a README or a licence.
+bool is_notes(const std::filesystem::path& file);
+
+/// Warns that some `strays` in a data set's folder are skipped, for not being `wanted`: "an image".
+void warn_of_strays(const std::filesystem::path& folder, const std::string& wanted,
+                    const std::vector<std::string>& strays);
+
 /// The folder that holds `path`, which is "." for a bare name.
 std::filesystem::path folder_of(const std::filesystem::path& path);
 

@@ -171,6 +171,44 @@ std::optional<double> parse_number(std::string_view text) {
   return value;
 }
 
+std::optional<double> parse_grouped(std::string_view text, char decimal) {
+  using namespace std::string_view_literals;
+  if (text.size() > 400) return std::nullopt;
+  std::string plain(text);
+  for (const auto gap :
+       {decimal == '.' ? ","sv : "."sv, " "sv, "'"sv, "\u2019"sv, "\u00A0"sv, "\u202F"sv}) {
+    if (plain.find(gap) == std::string::npos) continue;
+    const size_t first = plain.find(gap), digit = plain.find_first_of("0123456789");
+    if (digit >= first || plain[digit] == '0' || first - digit > 3) return std::nullopt;
+    for (size_t at = first; at != std::string::npos; at = plain.find(gap)) {
+      plain.erase(at, gap.size());
+      const size_t end = std::min(plain.find_first_not_of("0123456789", at), plain.size());
+      const bool three = end - at == 3;
+      if (!three || plain.find(decimal) < at) return std::nullopt;
+    }
+  }
+  std::ranges::replace(plain, ',', '.');
+  return parse_number(plain);
+}
+
+std::string to_utf8(std::string_view text) {
+  if (is_utf8(text)) return std::string(text);
+  constexpr std::u16string_view kFrom0x80 =
+      u"\u20AC\u0081\u201A\u0192\u201E\u2026\u2020\u2021\u02C6\u2030\u0160\u2039\u0152\u008D\u017D"
+      u"\u008F"
+      u"\u0090\u2018\u2019\u201C\u201D\u2022\u2013\u2014\u02DC\u2122\u0161\u203A\u0153\u009D\u017E"
+      u"\u0178";
+  std::string result;
+  for (const uint8_t byte : text) append_utf8(result, byte >> 5 == 4 ? kFrom0x80[byte & 31] : byte);
+  return result;
+}
+
+std::string some_of(const std::vector<std::string>& names, size_t shown) {
+  std::string text;
+  for (size_t k = 0; k < std::min(shown, names.size()); ++k) text += (k ? ", " : "") + names[k];
+  return names.size() > shown ? concat(text, " and ", names.size() - shown, " more") : text;
+}
+
 std::string fixed_point(double value, int decimals) {
   return concat(std::fixed, std::setprecision(decimals), value);
 }

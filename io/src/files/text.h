@@ -2,6 +2,7 @@
 
 #include <optional>
 #include <string_view>
+#include <vector>
 
 #include "snn/io/store.h"
 
@@ -33,6 +34,16 @@ std::string lower_case(std::string_view text);
 
 /// The decimal number that all of `text` spells, in any locale.
 std::optional<double> parse_number(std::string_view text);
+
+/// The same for a number whose `decimal` mark is '.' or ',', and whose thousands may be set apart
+/// by the other of the two, by spaces or by apostrophes.
+std::optional<double> parse_grouped(std::string_view text, char decimal);
+
+/// `text` if it is UTF-8, and otherwise its reading as Windows-1252, which old spreadsheets write.
+std::string to_utf8(std::string_view text);
+
+/// The first few names, as in "a, b, c and 7 more".
+std::string some_of(const std::vector<std::string>& names, size_t shown = 5);
 
 /// `value` with a fixed number of decimals.
 std::string fixed_point(double value, int decimals);

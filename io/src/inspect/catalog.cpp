@@ -42,6 +42,8 @@ Description type_catalog() {
           {"config",
            {{"data", section("a config's data set and transforms", DataOptions())},
             {"train", section("a config's epochs, clipping and readout", TrainerOptions())},
+            {"parameter_groups",
+             section("some parameters with a learning rate of their own", ParameterGroupOptions())},
             {"finetune",
              section("where snn finetune cuts a model, and the new head", FinetuneOptions())},
             {"load",

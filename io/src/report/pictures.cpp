@@ -1,5 +1,6 @@
 #include "report/pictures.h"
 
+#include "neurons/membrane_probe.h"
 #include "snn/modules/connection.h"
 
 namespace snn {
@@ -11,8 +12,9 @@ constexpr size_t kMaxShownLayers = 8;
 struct Watched {
   std::string path;
   Module* module;
-  std::vector<Tensor> spikes = {}, voltages = {};  // of a sample of its neurons
-  Report::Series marks = {};                       // spikes of all neurons, until a raster is full
+  std::unique_ptr<detail::MembraneProbe> probe;
+  std::vector<Tensor> spikes = {}, voltages = {}, margins = {};  // of a sample of its neurons
+  Report::Series marks = {};  // spikes of all neurons, until a raster is full
   int64_t neurons = 0;
 
   bool is_sparse() const { return marks.x.size() <= Report::kMaxMarks; }
@@ -25,11 +27,11 @@ Tensor some_neurons(const Tensor& values, int64_t count) {
       .to(at::kCPU, at::kFloat, false, true);
 }
 
-Tensor voltage_of(const Module& module) {
-  const auto* neuron = dynamic_cast<const NeuronImpl*>(&module);
-  const auto& entries = module.declared_state();
-  const bool has_one = std::ranges::count(entries, "v", &StateEntry::name) > 0;
-  return neuron && has_one ? neuron->voltage() : Tensor();
+// Null for a module without a voltage.
+std::unique_ptr<detail::MembraneProbe> probe_for(Module& module) {
+  auto* neuron = dynamic_cast<NeuronImpl*>(&module);
+  const bool has_one = std::ranges::count(module.declared_state(), "v", &StateEntry::name) > 0;
+  return neuron && has_one ? std::make_unique<detail::MembraneProbe>(*neuron) : nullptr;
 }
 
 // Adds a mark for each of the `spikes` of one step.
@@ -51,18 +53,45 @@ void add_spikes(Report& report, const Watched& layer) {
                     layer.is_sparse() ? layer.marks : sample, steps, neurons);
 }
 
-// The neurons that fire most or, if none does, whose voltage is highest on average.
-void add_voltages(Report& report, const Watched& layer) {
-  const Tensor voltages = at::stack(layer.voltages);
-  Tensor rank = layer.spikes.empty() ? at::zeros({1}) : at::stack(layer.spikes).sum(0);
-  if (!rank.any().item<bool>()) rank = voltages.mean(0);
-  std::vector<Report::Series> lines;
-  for (const Tensor& neuron : std::get<1>(rank.topk(std::min<int64_t>(4, rank.size(0)))).unbind()) {
-    lines.push_back({concat("row ", neuron.item<int64_t>()),
-                     numbers_of(at::arange(voltages.size(0))),
-                     numbers_of(voltages.select(1, neuron.item<int64_t>()))});
+// Of the neurons that fire, those at the quartiles of their spike counts. The busiest would only
+// show a voltage that is reset in every step. If none fires, those whose voltage is highest on
+// average.
+std::vector<int64_t> typical_neurons(const Tensor& voltages, const Tensor& counts) {
+  const int64_t firing = counts.defined() ? counts.count_nonzero().item<int64_t>() : 0;
+  const Tensor order =
+      (firing > 0 ? counts : voltages.mean(0)).argsort(/*stable=*/true, 0, /*descending=*/true);
+  std::vector<int64_t> chosen;
+  for (const int64_t k : {0, 1, 2}) {
+    const int64_t rank = firing > 3 ? firing * (k + 1) / 4 : k;
+    if (rank < order.size(0)) chosen.push_back(order[rank].item<int64_t>());
   }
-  report.add_lines("Voltages in " + layer.path, "step", lines);
+  return chosen;
+}
+
+void add_voltages(Report& report, const Watched& layer) {
+  const Tensor voltages = at::stack(layer.voltages),
+               margins = layer.margins.empty() ? Tensor() : at::stack(layer.margins);
+  const Tensor counts = !layer.spikes.empty() ? at::stack(layer.spikes).sum(0)
+                        : margins.defined()   ? margins.gt(0).sum(0)
+                                              : Tensor();
+  const auto steps = numbers_of(at::arange(voltages.size(0)));
+  const auto shown = typical_neurons(voltages, counts);
+  std::vector<Report::Series> lines;
+  for (const int64_t neuron : shown)
+    lines.push_back({concat("row ", neuron), steps, numbers_of(voltages.select(1, neuron))});
+  if (margins.defined()) {
+    const Tensor all = (voltages - margins)
+                           .masked_fill(margins <= Firing::never, NAN)
+                           .index_select(1, at::tensor(shown));
+    const Tensor first = all.select(1, 0);
+    const bool shared =
+        !((all - first.unsqueeze(1)).abs() > 1e-3 * first.abs().unsqueeze(1)).any().item<bool>();
+    lines.push_back(
+        {shared ? "threshold" : "threshold of " + lines[0].name, steps, numbers_of(first), true});
+  }
+  report.add_lines(
+      concat("Voltages in ", layer.path, margins.defined() ? ", before their reset" : ""), "step",
+      lines);
 }
 
 // Images `[N, H, W]` in a square grid, each scaled to its own largest magnitude.
@@ -95,6 +124,23 @@ std::vector<double> numbers_of(const Tensor& tensor) {
   return {first, first + dense.numel()};
 }
 
+Report::Picture input_picture(const Tensor& sample, bool timed, std::string caption) {
+  constexpr int64_t kMaxSide = 96;
+  Tensor x = sample.to(at::kCPU, at::kFloat);
+  const bool image = x.dim() == (timed ? 4 : 3) && x.size(-2) > 1;
+  if (image && timed) x = x.mean(0);
+  if (!image)
+    x = timed ? x.reshape({x.size(0), -1}).t().flip(0).unsqueeze(0) : x.reshape({1, 1, -1});
+  const bool photo = image && x.size(0) != 2;
+  if (x.size(0) != 3) x = merge_channels(x.unsqueeze(0));
+  x = at::adaptive_avg_pool2d(x, {std::min(x.size(1), kMaxSide), std::min(x.size(2), kMaxSide)});
+  if (!photo)
+    return {std::move(caption), numbers_of(x / x.abs().max().clamp_min(1e-30)), x.size(2)};
+  const Tensor low = x.min().clamp_max(0), levels = (x - low) / (x.max() - low).clamp_min(1e-30);
+  return {std::move(caption), numbers_of(levels.expand({3, -1, -1}).permute({1, 2, 0})), x.size(2),
+          true};
+}
+
 void add_activity(Report& report, Module& network, const Tensor& input, int64_t steps,
                   const std::function<bool()>& stopping) {
   constexpr int64_t kMaxNeurons = 512, kMaxSteps = 2000;
@@ -103,7 +149,7 @@ void add_activity(Report& report, Module& network, const Tensor& input, int64_t 
   for (const auto& [path, module] : spiking_modules(network)) {
     if (!module->spiking() && !dynamic_cast<NeuronImpl*>(module)) continue;
     if (layers.size() == kMaxShownLayers) break;
-    layers.push_back({path, module});
+    layers.push_back({path, module, probe_for(*module)});
     if (module->spiking()) firing.push_back(path);
   }
   for (int64_t t = 0; t < std::min(steps, kMaxSteps) && !(stopping && stopping()); ++t) {
@@ -116,9 +162,10 @@ void add_activity(Report& report, Module& network, const Tensor& input, int64_t 
         layer.neurons = (*spikes)[0][0].numel();
         if (layer.is_sparse()) mark(layer.marks, t, (*spikes)[0][0]);
       }
-      if (const Tensor voltage = voltage_of(*layer.module); voltage.defined()) {
-        layer.voltages.push_back(some_neurons(voltage, kMaxNeurons));
-      }
+      if (!layer.probe || !layer.probe->membrane.defined()) continue;
+      layer.voltages.push_back(some_neurons(layer.probe->membrane, kMaxNeurons));
+      if (layer.probe->margin.defined())
+        layer.margins.push_back(some_neurons(layer.probe->margin, kMaxNeurons));
     }
   }
   for (const Watched& layer : layers) {

@@ -10,6 +10,10 @@ namespace snn {
 /// The values of a tensor, in row-major order.
 std::vector<double> numbers_of(const Tensor& tensor);
 
+/// A small picture of a sample: an image as it is, frames averaged over time, and a sequence with
+/// time to the right and its channels upwards.
+Report::Picture input_picture(const Tensor& sample, bool timed, std::string caption);
+
 /// Runs `steps` steps, of one sample `[T, 1, ...]` or of no input if that is undefined, and adds a
 /// raster and some voltage traces for each population. The network continues from its state,
 /// and runs no further step once `stopping` says so.

@@ -32,7 +32,10 @@ std::vector<StateEntry> weight_entries(const torch::nn::Module& module) {
 Value::Dict entry_values(const std::vector<StateEntry>& entries) {
   Value::Dict values;
   values.reserve(entries.size());
-  for (const auto& entry : entries) values.emplace_back(entry.name, entry.get());
+  for (const auto& entry : entries) {
+    const Tensor value = entry.get();
+    if (!entry.optional || value.numel() > 0) values.emplace_back(entry.name, value);
+  }
   return values;
 }
 
@@ -43,6 +46,10 @@ Assignment::Assignment(const std::vector<StateEntry>& entries, const Value::Dict
   }
   for (const auto& entry : entries) {
     const auto found = unused.extract(entry.name);
+    if (found.empty() && entry.optional) {
+      pairs_.emplace_back(entry.set, at::empty({0}));
+      continue;
+    }
     if (found.empty()) {
       report_.missing.push_back(entry.name);
       continue;

@@ -266,11 +266,12 @@ double ZOSGD::step_in_place(const Objective& objective, const SGD& sgd) {
   for (const Weight& weight : weights) {
     const auto is_it = [&](const Tensor& parameter) { return parameter.is_same(weight.tensor); };
     if (slopes.along.empty() || std::ranges::none_of(sgd.parameters(), is_it)) continue;
+    const double lr = sgd.lr_of(weight.tensor);
     if (const double decay = sgd.options.weight_decay(); decay > 0) {
-      weight.tensor.mul_(1 - sgd.lr() * decay);
+      weight.tensor.mul_(1 - lr * decay);
     }
     for (size_t direction = 0; direction < slopes.along.size(); ++direction) {
-      add_direction(weight.tensor, weight, direction, -sgd.lr() * slopes.along[direction]);
+      add_direction(weight.tensor, weight, direction, -lr * slopes.along[direction]);
     }
     constrain(weight.tensor);
   }

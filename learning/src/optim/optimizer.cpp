@@ -1,5 +1,6 @@
 #include "snn/learning/optimizer.h"
 
+#include <c10/util/ScopeExit.h>
 #include <torch/types.h>
 #include <torch/utils.h>
 
@@ -77,6 +78,12 @@ void fused_adam(const AnyAdamOptions& options, double lr, const Tensor& paramete
   apply(flat(parameter), flat(gradient), flat(moments[0]), flat(moments[1]), flat(moments.slice(2)),
         count, lr, options.betas()[0], options.betas()[1], options.weight_decay(), options.eps(),
         options.amsgrad(), /*maximize=*/false);
+}
+
+size_t position_of(const Tensor& parameter, const std::vector<Tensor>& all) {
+  const auto found = std::ranges::find_if(all, [&](auto& one) { return one.is_same(parameter); });
+  if (found != all.end()) return found - all.begin();
+  throw Error("the optimizer does not have this parameter; pass one of its parameters()");
 }
 
 std::vector<Tensor> gradients_of(const std::vector<Tensor>& parameters) {
@@ -163,6 +170,19 @@ Optimizer::Optimizer(std::vector<Tensor> parameters, double lr,
                      const std::vector<std::string>& moments)
     : parameters_(std::move(parameters)), lr_(lr) {
   declare("lr", lr_);
+  declare(
+      {.name = "lr_factors",
+       .lifetime = Lifetime::progress,
+       .get = [this] { return at::tensor(lr_factors_, at::kDouble); },
+       .set =
+           [this](const Tensor& value) {
+             const Tensor factors = value.to(at::kCPU, at::kDouble).contiguous();
+             const auto* first = factors.const_data_ptr<double>();
+             lr_factors_.assign(first, first + factors.numel());
+           },
+       .check =
+           [this](const Tensor& value) { return expect_shape({std::ssize(parameters_)}, value); },
+       .optional = true});
   for (const Tensor& parameter : parameters_) slots_.emplace_back(parameter, moments.size());
   for (size_t i = 0; i < slots_.size(); ++i) {
     declare(slots_[i].step_entry(concat(i, ".step")));
@@ -180,11 +200,29 @@ void Optimizer::set_lr(double lr) {
   lr_ = lr;
 }
 
+void Optimizer::scale_lr(const std::vector<Tensor>& group, double factor) {
+  if (!std::isfinite(factor) || factor < 0) {
+    throw Error("a factor on the learning rate must be finite and at least 0, got ", factor);
+  }
+  auto factors = lr_factors_;
+  factors.resize(parameters_.size(), 1);
+  for (const Tensor& parameter : group) factors[position_of(parameter, parameters_)] = factor;
+  lr_factors_ = std::move(factors);
+}
+
+double Optimizer::lr_of(const Tensor& parameter) const {
+  const size_t position = position_of(parameter, parameters_);
+  return lr_factors_.empty() ? lr_ : lr_ * lr_factors_[position];
+}
+
 void Optimizer::step() {
   const torch::NoGradGuard no_grad;
   for (size_t i = 0; i < parameters_.size(); ++i) check_gradient(parameters_[i], i);
   if (!slots_.empty() && slots_.back().step == 0) warn_if_tied(parameters_);
+  const double common_lr = lr_;
+  const auto restore = c10::make_scope_exit([&] { lr_ = common_lr; });
   for (size_t i = 0; i < parameters_.size(); ++i) {
+    if (!lr_factors_.empty()) lr_ = common_lr * lr_factors_[i];  // `update` reads it
     const Tensor& parameter = parameters_[i];
     if (!parameter.grad().defined() && parameter.use_count() == 2) {  // here, and in its slot
       warn_once(

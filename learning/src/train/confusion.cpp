@@ -45,6 +45,16 @@ Tensor Confusion::matrix() const {
   return all;
 }
 
+std::vector<double> Confusion::recall() const {
+  std::vector<double> right(classes_), all(classes_);
+  for (const auto& [cell, count] : counts_) {
+    all[cell / classes_] += static_cast<double>(count);
+    if (cell / classes_ == cell % classes_) right[cell / classes_] = static_cast<double>(count);
+  }
+  for (int64_t c = 0; c < classes_; ++c) right[c] = all[c] > 0 ? right[c] / all[c] : NAN;
+  return right;
+}
+
 StateEntry Confusion::entry(const std::string& name) {
   return {name, Lifetime::progress, [this] { return stored(); },
           [this](const Tensor& value) { restore(value); }, check_stored_confusion};

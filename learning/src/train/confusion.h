@@ -18,6 +18,9 @@ class Confusion {
   /// pages that hold a count.
   Tensor matrix() const;
 
+  /// The share of each class that was predicted rightly; NaN for one that never came.
+  std::vector<double> recall() const;
+
   /// A checkpoint has the matrix or, for many classes, the flat list of their number and then each
   /// cell's row-major index and count.
   StateEntry entry(const std::string& name);

@@ -12,9 +12,13 @@ Tensor BatchShard::of(const Tensor& all, int64_t axis) const {
 }
 
 Tensor BatchShard::joined(const Tensor& rows) const {
+  return ranks_->size() == 1 ? rows : joined(rows, at::arange(first(), first() + count()), batch_);
+}
+
+Tensor BatchShard::joined(const Tensor& rows, const Tensor& positions, int64_t total) const {
   if (ranks_->size() == 1) return rows;
-  Tensor all = at::zeros({batch_, rows.size(1)}, rows.options());
-  if (weight() > 0) of(all, 0).copy_(rows);
+  Tensor all = at::zeros({total, rows.size(1)}, rows.options());
+  if (weight() > 0) all.index_copy_(0, positions, rows);
   ranks_->sum(all);
   return all;
 }

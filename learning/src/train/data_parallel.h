@@ -34,6 +34,7 @@ class BatchShard {
 
   bool split() const { return share_.splits(batch_); }
   int64_t first() const { return share_.first(batch_); }
+  int64_t count() const { return share_.count(batch_); }
   /// Its fraction of the batch.
   double weight() const {
     return static_cast<double>(share_.own(batch_)) / static_cast<double>(batch_);
@@ -43,6 +44,8 @@ class BatchShard {
 
   /// The rows of the whole batch, from each rank's own. Collective, like all that follow.
   Tensor joined(const Tensor& rows) const;
+  /// The same for `total` rows, of which this rank has those at `positions`.
+  Tensor joined(const Tensor& rows, const Tensor& positions, int64_t total) const;
   /// The mean over the batch, from each rank's mean over its own samples.
   double mean(double own) const;
   /// Makes each `.grad()` the mean over the batch, likewise.

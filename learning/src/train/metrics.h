@@ -1,6 +1,7 @@
 #pragma once
 
 #include "confusion.h"
+#include "labels.h"
 #include "snn/learning/trainer.h"
 
 namespace snn {
@@ -11,21 +12,27 @@ class MetricsAccumulator {
   /// Declares its state in `owner`.
   void declare_in(Stateful& owner);
 
-  /// A batch of contiguous float32 scores `[B, classes]`, with int64 labels.
-  void add(const Tensor& scores, const Tensor& labels, std::optional<double> loss);
-  /// A batch with regression targets. A pass that has one has no accuracy.
-  void add_regression(int64_t batch, double loss);
+  /// A batch of classes, with contiguous float32 scores `[rows, classes]`.
+  void add(const Tensor& scores, const Labels& labels, std::optional<double> loss);
+  /// A batch of regression targets. A pass that has one has no accuracy.
+  void add_regression(const Labels& labels, double loss);
+  /// The predictions `[rows, outputs]` for such targets. `binary` ones are probabilities.
+  void add_errors(const Tensor& predictions, const Tensor& targets, bool binary);
   Metrics metrics() const;
 
   double seconds = 0;
 
  private:
-  void count(int64_t batch, std::optional<double> loss);
+  enum Sum : uint8_t { kCount, kMean, kSpread, kSquaredError, kAgreements, kSums };
+
+  void count(const Labels& labels, std::optional<double> loss);
   bool has_accuracy() const { return samples_ == 0 || confusion_.classes() > 0; }
 
-  int64_t samples_ = 0, correct_ = 0, top5_ = 0, with_loss_ = 0;
+  int64_t samples_ = 0, steps_ = 0, correct_ = 0, top5_ = 0, with_loss_ = 0;
   double loss_ = 0;
   Confusion confusion_;
+  /// `[kSums, outputs]` in float64, or undefined. The spread is the sum of squares about the mean.
+  Tensor sums_;
 };
 
 }  // namespace snn

@@ -4,8 +4,11 @@
 
 #include <cmath>
 
+#include "gradient/loss_parts.h"
 #include "graph.h"
+#include "padding.h"
 #include "precision.h"
+#include "transfers.h"
 
 namespace snn {
 
@@ -54,7 +57,7 @@ void Readout::check(const Tensor& output) const {
     throw ShapeError("the network's outputs have shape ", c10::IntArrayRef(shape), ", but the ",
                      "readout 'direct' takes one for each class; end with a Flatten and a Linear");
   }
-  if (outputs == classes || pools()) return;
+  if (outputs == classes || pools() || (binary() && outputs == 1 && classes == 2)) return;
   if (readout == "direct") {
     warn_once(concat("the network has ", outputs, " outputs for ", classes, " classes, and output ",
                      "n is read as class n; give it one for each class",
@@ -74,25 +77,60 @@ int64_t Readout::class_count(const Tensor& output) const {
   return criterion_->scores(output).numel() / output.size(1);
 }
 
-Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const {
+bool Readout::binary() const {
+  const auto* known = dynamic_cast<const ReducingCriterion*>(criterion_);
+  return known && known->binary();
+}
+
+Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard& shard,
+                   int64_t first) const {
   // On a GPU, a label out of range would end in an assertion that no program can catch.
-  if (!output.is_cpu() && labels.classify(output)) {
+  if (!output.is_cpu() && labels.classify(output) && labels.rows() > 0) {
     expect_class(labels.classes().max().item<int64_t>(), class_count(output));
   }
-  const Tensor targets = labels.for_loss(output, shard);
-  if (!pools() || !labels.classify(output)) return (*criterion_)(output, targets);
-  const Tensor means = pooled(output);
-  const Loss loss = (*criterion_)(means, targets);
-  const int64_t size = output.numel() / means.numel();
+  const bool in_groups = pools() && labels.classify(output);
+  const Tensor read = in_groups ? pooled(output) : output;
+  Loss loss = labels.per_step()
+                  ? loss_of_steps(read, labels, shard, first)
+                  : padded_loss(*criterion_, read,
+                                upload(shard.of(labels.values(output), 0), output.device()),
+                                labels.lengths(shard));
+  if (!in_groups) return loss;
+  const int64_t size = output.numel() / read.numel();
   const Tensor gradient = (loss.gradient / size).repeat_interleave(size, 2);
   return {loss.value, gradient.reshape(output.sizes()).to(output.scalar_type())};
 }
 
-Tensor Readout::evidence(const Tensor& output) const {
+// To the criterion, each step that counts is a sample of a single step.
+Loss Readout::loss_of_steps(const Tensor& output, const Labels& labels, const BatchShard& shard,
+                            int64_t first) const {
+  const auto own = labels.steps_of(shard, first, output.size(0));
+  const Tensor gradient = at::zeros(output.sizes(), output.options());
+  if (own.rows.numel() == 0 || shard.weight() == 0) return {at::zeros({}), gradient};
+  const Tensor places = upload(own.places, output.device());
+  const Loss loss =
+      (*criterion_)(output.flatten(0, 1).index_select(0, places).unsqueeze(0),
+                    upload(labels.values(output).index_select(0, own.rows), output.device()));
+  const double share =
+      static_cast<double>(own.rows.numel()) / static_cast<double>(labels.rows()) / shard.weight();
+  gradient.flatten(0, 1).index_copy_(0, places, loss.gradient[0] * share);
+  return {loss.value * share, gradient};
+}
+
+Tensor Readout::evidence(const Tensor& output, const Labels& labels,
+                         const BatchShard& shard) const {
+  if (!labels.per_step()) return shard.joined(evidence(output, labels.lengths(shard)));
+  const auto own = labels.steps_of(shard, 0, output.size(0));
+  const Tensor every_step = evidence(output.flatten(0, 1).unsqueeze(0), {});
+  return shard.joined(every_step.index_select(0, own.places), own.rows, labels.rows());
+}
+
+Tensor Readout::evidence(const Tensor& output, const Tensor& lengths) const {
   const Module* const running = decoder();
-  const Tensor scores = criterion_ ? criterion_->scores(pools() ? pooled(output) : output)
-                        : running  ? widened(output[-1])
-                                   : widened(output).mean(0);
+  const Tensor scores =
+      criterion_ ? padded_scores(*criterion_, pools() ? pooled(output) : output, lengths)
+                 : reduce_steps(widened(output).flatten(2), running ? "last" : "mean",
+                                lengths.defined() ? upload(lengths, output.device()) : lengths);
   if (running && criterion_ && registered_name(typeid(*criterion_)) && output.size(0) > 1) {
     const Description loss = criterion_->describe();
     if (!loss.contains("over_time") || loss["over_time"] != "last") {

@@ -17,16 +17,26 @@ class Readout {
   void check(const Tensor& output) const;
   /// Warns if the `assigned` readout has seen no training batch.
   void expect_assigned() const;
-  /// The loss of one rank's outputs.
-  Loss loss(const Tensor& output, const Labels& labels, const BatchShard& shard) const;
-  /// The outputs reduced over time, `[B, N]`, as contiguous float32 on the CPU.
-  Tensor evidence(const Tensor& output) const;
+  /// The loss of one rank's outputs, which begin at step `first`. With a label for each step, it is
+  /// scaled so that the mean over ranks, summed over the segments, is the mean over the batch's
+  /// rows.
+  Loss loss(const Tensor& output, const Labels& labels, const BatchShard& shard,
+            int64_t first = 0) const;
+  /// The outputs reduced over time, `[B, N]`, as contiguous float32 on the CPU. `lengths` may be
+  /// undefined.
+  Tensor evidence(const Tensor& output, const Tensor& lengths) const;
+  /// The same for each row of the labels, from all ranks.
+  Tensor evidence(const Tensor& output, const Labels& labels, const BatchShard& shard) const;
+  /// Whether the evidence is the probability of answers that do not exclude each other.
+  bool binary() const;
   /// `[B, classes]`
   Tensor scores(const Tensor& evidence) const;
   /// Records a training batch, from which the `assigned` readout labels its outputs.
   void observe(const Tensor& evidence, const Tensor& labels);
 
  private:
+  Loss loss_of_steps(const Tensor& output, const Labels& labels, const BatchShard& shard,
+                     int64_t first) const;
   int64_t group_size(int64_t outputs) const;
   /// The number of classes that the loss can tell apart in these outputs.
   int64_t class_count(const Tensor& output) const;

@@ -5,13 +5,13 @@
 
 #include <chrono>
 
+#include "activity_meter.h"
 #include "internals.h"
 #include "metrics.h"
-#include "readout.h"
+#include "padding.h"
 #include "recipe_checks.h"
 #include "snn/learning/local_rule.h"
-#include "snn/modules/norm.h"
-#include "transfers.h"
+#include "training_step.h"
 
 namespace snn {
 namespace {
@@ -22,87 +22,37 @@ double seconds_since(WallClock::time_point start) {
   return std::chrono::duration<double>(WallClock::now() - start).count();
 }
 
-Tensor run_steps(Module& network, const Tensor& input) {
-  const torch::Device device = network.placement().device;
-  if (input.stride(0) == 0) return network.run(upload(input[0], device), input.size(0));
-  return network.run(upload(input, device));
-}
-
-// One segment of a batch, which the network runs when a rule first asks for its result.
-class TrainingStep : public Lesson {
- public:
-  // If no rule took the gradient, all learned from losses, which are the same on every rank.
-  bool gave_gradient = false;
-
-  // `fraction` is the part of the sample's steps that `input` holds.
-  TrainingStep(Module& network, const Readout& readout, Optimizer* optimizer,
-               const BatchShard& shard, Tensor input, const Labels& labels, double fraction)
-      : network_(&network),
-        readout_(&readout),
-        optimizer_(optimizer),
-        shard_(&shard),
-        labels_(&labels),
-        input_(std::move(input)),
-        fraction_(fraction),
-        sample_(network.clock().sample) {}
-
-  const Tensor& output() override {
-    if (!output_.defined()) output_ = run_steps(*network_, input_);
-    return output_;
-  }
-
-  const Tensor& gradient() override {
-    gave_gradient = true;
-    return own_loss().gradient;
-  }
-
-  double replay() override {
-    if (fraction_ < 1) throw Error("this rule runs each sample several times; remove 'truncate'");
-    network_->reset_state();
-    set_sample(*network_, sample_);
-    output_.reset();
-    loss_.reset();
-    value_.reset();
-    return loss();
-  }
-
-  Optimizer* optimizer() override { return optimizer_; }
-
-  // This waits for a GPU, so it is not asked for until the backward pass has been queued.
-  double loss() {
-    if (!value_) value_ = fraction_ * shard_->mean(own_loss().value.item<double>());
-    return *value_;
-  }
-
- private:
-  const Loss& own_loss() {
-    if (!loss_) {
-      loss_ = readout_->loss(output(), *labels_, *shard_);
-      if (fraction_ < 1) loss_->gradient = loss_->gradient * fraction_;
-    }
-    return *loss_;
-  }
-
-  Module* network_;
-  const Readout* readout_;
-  Optimizer* optimizer_;
-  const BatchShard* shard_;
-  const Labels* labels_;
-  Tensor input_, output_;
-  double fraction_;
-  int64_t sample_;
-  std::optional<Loss> loss_;
-  std::optional<double> value_;  // over all ranks
-};
-
-std::vector<std::pair<std::string, double>> firing_of(Module& network) {
+// Without what `padding` has seen after the ends of samples.
+std::vector<std::pair<std::string, double>> firing_of(Module& network,
+                                                      const std::optional<ActivityMeter>& padding) {
   std::vector<std::pair<std::string, double>> firing;
   for (const auto& [path, module] : spiking_modules(network)) {
     if (!module->spiking()) continue;
-    const auto activity = module->activity();
-    if (activity.neuron_steps > 0) firing.emplace_back(path, activity.firing());
+    const auto all = module->activity();
+    const auto extra = padding ? padding->of(*module) : ActivityMeter::Counts();
+    if (all.neuron_steps == 0) continue;
+    firing.emplace_back(path, (static_cast<double>(all.spikes) - extra.padded_active) /
+                                  (static_cast<double>(all.neuron_steps) - extra.padded_outputs));
   }
   return firing;
+}
+
+// How good an epoch of the history was.
+double merit_of(const Description& epoch) {
+  const Description& result =
+      epoch.contains("validation") ? epoch["validation"] : epoch.at("train");
+  return result.contains("accuracy") ? result["accuracy"].get<double>()
+                                     : -result.value("loss", 0.0);
+}
+
+// Lowers the learning rate for one batch of the warm-up, until the result is destroyed.
+auto warming_up(Optimizer* optimizer, int64_t batch, int64_t warmup) {
+  const bool warm = optimizer == nullptr || batch >= warmup;
+  const double lr = warm ? 0 : optimizer->lr();
+  if (!warm) optimizer->set_lr(lr * static_cast<double>(batch + 1) / static_cast<double>(warmup));
+  return c10::make_scope_exit([=] {
+    if (!warm) optimizer->set_lr(lr);
+  });
 }
 
 // Clears a network's activity. On a GPU, it counts spikes only until the result is destroyed,
@@ -138,14 +88,21 @@ Tensor score_batch(MetricsAccumulator& metrics, const Readout& readout, const Ba
   if (!labels.classify(output)) {
     if (!loss) {
       throw Error("the labels are floating-point targets, not classes, and there is no loss to ",
-                  "measure them by; give integer classes, or a loss such as RateLoss");
+                  "measure them by; give integer classes, or a loss such as MSE");
     }
-    metrics.add_regression(labels.size(), *loss);
+    metrics.add_regression(labels, *loss);
+    const Tensor targets = labels.values(output);
+    const int64_t outputs = output[0][0].numel();
+    if (Shape(targets.sizes().slice(1)).numel() != outputs) return {};  // a loss of one's own
+    // A single binary output has the scores of two classes.
+    const Tensor predictions = readout.evidence(output, labels, shard);
+    if (predictions.size(1) != outputs && !readout.binary()) return {};
+    metrics.add_errors(predictions.slice(1, -outputs), targets, readout.binary());
     return {};
   }
   readout.check(output);
-  const Tensor evidence = shard.joined(readout.evidence(output));
-  metrics.add(readout.scores(evidence), labels.classes(), loss);
+  const Tensor evidence = readout.evidence(output, labels, shard);
+  metrics.add(readout.scores(evidence), labels, loss);
   return evidence;
 }
 
@@ -189,6 +146,9 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
+  if (options.warmup() > 0 && !recipe_.optimizer) {
+    throw OptionError({"warmup"}, "acts on the rate of an optimizer, and there is none");
+  }
   readout_ = std::make_unique<Readout>(*network_, options, recipe_.loss.get(), *this);
   epoch_->declare_in(*this);
   declare("batches", batches_);
@@ -206,7 +166,7 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
   const bool meant_to_learn = !recipe_.rules.empty() || recipe_.optimizer;
   auto untrained =
       meant_to_learn && batches_ == 0 ? std::optional(weight_norms(*network_)) : std::nullopt;
-  for (stopping_ = false; !stopping_ && epochs() < options.epochs();) {
+  for (stopping_ = false; !stopping_ && !finished();) {
     const auto start = WallClock::now();
     const int64_t least = least_to_split(*network_, *recipe_.ranks, options.sync_norms());
     if (const auto batch = training.next_share(*recipe_.ranks, least)) {
@@ -228,7 +188,19 @@ bool Trainer::fit(BatchSource& training, BatchSource* validation) {
       notify(epoch_callbacks_);
     }
   }
-  return epochs() >= options.epochs();
+  return finished();
+}
+
+bool Trainer::finished() const {
+  if (epochs() >= options.epochs()) return true;
+  if (!options.patience() || history_.empty()) return false;
+  const auto first_best = std::ranges::max_element(history_, {}, merit_of);
+  return history_.end() - first_best > *options.patience();
+}
+
+int64_t Trainer::best_epoch() const {
+  const auto worse = [](const auto& a, const auto& b) { return merit_of(a) < merit_of(b); };
+  return history_.rend() - std::max_element(history_.rbegin(), history_.rend(), worse);
 }
 
 void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
@@ -239,18 +211,26 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
   const auto unsync = c10::make_scope_exit([&] {
     if (synced) sync_norms(*network_, nullptr);
   });
-  const Tensor& input = batch.input;
   const bool local_rules = !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients);
+  const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
+  const Tensor lengths = labels.lengths(shard), input = without_padding(batch.input, lengths);
+  if (lengths.defined() && local_rules) refuse_padding("a local rule would learn from it");
+  if (lengths.defined() && window < steps && !labels.per_step()) {
+    refuse_padding("'truncate' gives a loss to each segment");
+  }
+  const PaddedRun padded(*network_, lengths);
+  std::optional warmup = warming_up(recipe_.optimizer.get(), batches_, options.warmup());
   shard.remember(*network_, local_rules);
   set_sample(*network_, samples_ + shard.first());
   if (recipe_.optimizer) recipe_.optimizer->zero_grad();
   Tensor classes;
-  if (labels.classes().defined()) {
+  if (labels.classes().defined() && !labels.per_step()) {
     classes = shard.of(labels.classes(), 0);
   } else if (local_rules) {
     warn_once(
-        "the labels are regression targets, so a rule that learns from classes gets none; "
-        "give integer classes if you use one");
+        "the labels are regression targets or those of steps, so a rule that learns from classes "
+        "gets none; "
+        "give an integer class for each sample if you use one");
   }
   for (const auto& rule : recipe_.rules) {
     // A local rule checks their range on the host, and then uploads them itself.
@@ -258,15 +238,13 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
     rule->set_target(as_they_are ? classes : upload(classes, network_->placement().device));
   }
 
-  const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
   const bool clipped = options.clip_norm() || options.clip_value();
   std::vector<Tensor> outputs;
   std::optional<double> loss;
   bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
-    const int64_t length = std::min(window, steps - first);
     TrainingStep step(*network_, *readout_, clipped ? nullptr : recipe_.optimizer.get(), shard,
-                      input.narrow(0, first, length), labels, static_cast<double>(length) / steps);
+                      labels, input, first, std::min(window, steps - first));
     for (const auto& rule : recipe_.rules) rule->learn(step);
     backpropagated |= step.gave_gradient;
     outputs.push_back(step.output());
@@ -290,6 +268,7 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
     if (options.clip_norm()) clip_grad_norm(optimizer->parameters(), *options.clip_norm());
     optimizer->step();
   }
+  warmup.reset();
   if (recipe_.schedule && options.schedule_every() == "batch") recipe_.schedule->step();
   samples_ += labels.size();
   ++batches_;
@@ -333,11 +312,15 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
   const auto start = WallClock::now();
   data.rewind();
   MetricsAccumulator pass;
+  std::optional<ActivityMeter> padding;
   int64_t done = 0;
   while (const auto batch = data.next_share(*recipe_.ranks, 1)) {
     const Labels labels(*batch, {recipe_.ranks->rank(), recipe_.ranks->size()});
     const BatchShard shard(*recipe_.ranks, labels.size());
-    const Tensor output = infer(batch->input, done + shard.first());
+    const Tensor lengths = labels.lengths(shard);
+    if (lengths.defined() && !padding) padding.emplace(*network_, /*operations=*/false);
+    if (padding) padding->expect(lengths);
+    const Tensor output = infer(batch->input, lengths, done + shard.first());
     std::optional<double> loss;
     if (recipe_.loss) loss = shard.mean(readout_->loss(output, labels, shard).value.item<double>());
     score_batch(pass, *readout_, shard, output, labels, loss);
@@ -347,21 +330,51 @@ Metrics Trainer::evaluate(BatchSource& data, const std::function<bool(int64_t)>&
   if (done == 0) throw Error("the data has no samples, so there is nothing to measure");
   pass.seconds = seconds_since(start);
   Metrics metrics = pass.metrics();
-  metrics.firing = firing_of(*network_);
+  metrics.firing = firing_of(*network_, padding);
   return metrics;
 }
 
+Description Trainer::cost(BatchSource& data) {
+  if (&data == in_mid_epoch_) throw Error("this would start the epoch again; use a second loader");
+  const auto restore_modes = evaluating(*network_);
+  ActivityMeter meter(*network_, /*operations=*/true);
+  data.rewind();
+  int64_t done = 0;
+  while (const auto batch = data.next_share(*recipe_.ranks, 1)) {
+    const Labels labels(*batch, {recipe_.ranks->rank(), recipe_.ranks->size()});
+    const BatchShard shard(*recipe_.ranks, labels.size());
+    const Tensor lengths = labels.lengths(shard);
+    meter.expect(shard.weight() == 0 ? Tensor()
+                 : lengths.defined() ? lengths
+                                     : at::full({shard.count()}, batch->input.size(0), at::kLong));
+    infer(batch->input, lengths, done + shard.first());
+    done += labels.size();
+  }
+  if (done == 0) throw Error("the data has no samples, so there is nothing to measure");
+  return meter.cost(done, *recipe_.ranks);
+}
+
 Tensor Trainer::predict(const Tensor& input, int64_t first) {
+  return predict_batch({input, {}}, first);
+}
+
+Tensor Trainer::predict_batch(const Batch& batch, int64_t first) {
+  const Tensor& input = batch.input;
   if (!input.defined() || input.dim() < 3) throw ShapeError("predict takes inputs [T, B, ...]");
   readout_->expect_assigned();
   const auto restore_modes = evaluating(*network_);
-  return readout_->scores(readout_->evidence(infer(input, first)));
+  const Tensor lengths = checked_lengths(batch, input.size(1)),
+               output = infer(input, lengths, first);
+  if (!batch.per_step) return readout_->scores(readout_->evidence(output, lengths));
+  const Tensor steps = output.transpose(0, 1).flatten(0, 1).unsqueeze(0);
+  return readout_->scores(readout_->evidence(steps, {})).unflatten(0, {input.size(1), -1});
 }
 
-Tensor Trainer::infer(const Tensor& input, int64_t first) {
+Tensor Trainer::infer(const Tensor& input, const Tensor& lengths, int64_t first) {
   constexpr int64_t kBeyondTraining = int64_t{1} << 47;  // so that no noise is used twice
+  const PaddedRun padded(*network_, lengths);
   set_sample(*network_, kBeyondTraining + first);
-  Tensor output = run_steps(*network_, input);
+  Tensor output = run_steps(*network_, without_padding(input, lengths));
   network_->reset_state();
   return output;
 }

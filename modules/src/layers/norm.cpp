@@ -6,6 +6,7 @@
 #include "layers/device_norm.h"
 #include "snn/modules/model.h"
 #include "tensor_memory.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -229,6 +230,38 @@ void BatchNormImpl::warn_if_steps_differ() {
                    "over_time"));
 }
 
+void BatchNormImpl::process_padded(const SignalPtr& input, const SignalPtr& output, bool record) {
+  if (!needs_whole_sequence() || ranks_) {
+    throw Error(label(), " would count the padding of shorter samples in its statistics; ",
+                ranks_       ? "do not share them among ranks"
+                : adapting() ? "adapt at batch 1"
+                             : "set its option over_time");
+  }
+  if (const auto problem = expect_shape({input->batch()}, lengths_); !problem.empty()) {
+    throw ShapeError(label(), " needs a length for each sample: ", problem);
+  }
+  activity_.path = "tensor";
+  const Tensor is_real = at::arange(input->steps()).unsqueeze(1) < lengths_.cpu();
+  const Tensor real = upload(is_real.flatten().nonzero().flatten(), placement().device);
+  const auto gathered = [real](const Tensor& all) {
+    return all.flatten(0, 1).index_select(0, real);
+  };
+  const auto scattered = [real, input](const Tensor& rows) {
+    Tensor all = empty_rows({input->steps(), input->batch()}, input->shape(), input->placement());
+    all.zero_().flatten(0, 1).index_copy_(0, real, rows.to(all.scalar_type()));
+    return all;
+  };
+  Backward backward;
+  output->assign(
+      scattered(normalise_rows(gathered(input->tensor()), record ? &backward : nullptr).output));
+  if (!record) return;
+  output->needs_gradient = true;
+  tape()->record([=] {
+    if (output->gradient.defined())
+      input->add_gradient(scattered(backward(gathered(output->gradient))));
+  });
+}
+
 void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& input = inputs[0];
   const bool record = tape() && (input->needs_gradient || !frozen());
@@ -238,6 +271,7 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
                        shift_.const_data_ptr<float>(), options.num_features(),
                        output->write_data());
   }
+  if (lengths_.defined() && !is_affine()) return process_padded(input, output, record);
   // Steps are normalised in segments that share their statistics: all together, or one by one.
   const int64_t length = options.over_time() && !adapting() ? input->steps() : 1;
   const auto segment = [length](const Tensor& all, int64_t k) {

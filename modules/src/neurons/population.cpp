@@ -279,7 +279,9 @@ Shape NeuronImpl::prepare(const Shape& input) {
   if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});
 
   pass_.queue = placement().queue();
-  if (placement().native()) {
+  if (probe_) {
+    fused_ = false;
+  } else if (placement().native()) {
     fused_ = !(settings_.noise > 0 && is_training()) && !(norm && !norm->is_affine());
   } else if (dynamics_->can_launch(pass_.queue)) {
     fused_ = !settings_.winner_take_all && (!norm || detail::DeviceNorm::applies(*norm));

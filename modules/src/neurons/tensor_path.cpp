@@ -1,7 +1,7 @@
 // Advances a population by tensor operations: on any device and dtype, and wherever a step needs
 // statistics of the whole batch.
 #include "draws.h"
-#include "snn/modules/neuron.h"
+#include "neurons/membrane_probe.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -73,6 +73,10 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
       result[t].copy_(membrane);
     } else {
       result[t].copy_(spiking() ? fired.raw : cell.output.raw);
+    }
+    if (probe_) {
+      probe_->membrane = membrane.clone();
+      if (firing.fires) probe_->margin = cell.margin.raw;
     }
     if (!record) continue;
     if (firing.saves_margin()) step.margin = cell.margin;

@@ -21,7 +21,7 @@ struct TrainingRunOptions : RunOptions<TrainingRunOptions> {
       between(0, 100)};
 };
 
-/// A classifier with the data and the trainer that a config describes. It does the work of
+/// A model with the data and the trainer that a config describes. It does the work of
 /// `snn train`, `finetune`, `eval` and `predict`, and returns what they print with `--json`.
 ///
 ///     Experiment experiment(Config("mnist.yaml"));
@@ -48,11 +48,13 @@ class Experiment {
   /// Trains, tests, and writes checkpoints, metrics and a report into a run folder. Afterwards the
   /// network is in the state of `last.pt`. If `should_stop` ends the run, the result has no test.
   Description train(const TrainingRunOptions& options = {});
-  /// Evaluates on the test set. If `should_stop` ends that early, it throws a `RunError`.
+  /// Evaluates on the test set, and adds the `cost` of a sample. If `should_stop` ends that early,
+  /// it throws a `RunError`.
   Description test();
-  /// Classifies the samples in a file. Returns a list with the `file`, `index`, `label`, `class`
-  /// and `scores` of each. Where no class scores above another, `tie` is true and the label means
-  /// nothing.
+  /// Predicts for the samples in a file. Returns a list with the `file`, `index` and `origin` of
+  /// each, and its `label`, `class` and `scores`; or the `labels` and `classes` of its steps; or
+  /// the `values` of the `outputs`. Where no class scores above another, `tie` is true and the
+  /// label means nothing.
   Description predict(const std::filesystem::path& file);
 
   const Config& config() const;

@@ -14,12 +14,13 @@ struct LoaderOptions : Options<LoaderOptions> {
   Option<bool> shuffle{this, "shuffle", false, "reshuffle the samples in each epoch"};
   Option<bool> drop_last{this, "drop_last", false, "leave out a last batch that is not full"};
   Option<int64_t> seed{this, "seed", 0, "seed of the shuffling and the transforms"};
-  Option<int64_t> cache_mb{this, "cache_mb", 2048, "size of the cache of recordings and frames, MB",
+  Option<int64_t> cache_mb{this, "cache_mb", 2048, "size of the cache of transformed samples, MB",
                            between(0, 1e9)};
 };
 
 /// Sends a data set through a pipeline and into batches, which a thread prepares ahead. A batch
 /// depends only on the seed, the epoch and its index, so a restored loader continues exactly.
+/// Shorter sequences are padded with zeros, and the batch then has their `lengths`.
 ///
 ///     Loader loader(mnist, make_pipeline({{{"type", "Flatten"}}}), LoaderOptions().steps(8));
 ///     for (auto& [input, labels] : loader) use(net->run(input), labels);

@@ -40,6 +40,11 @@ using Pipeline = std::vector<std::shared_ptr<const Transform>>;
 /// The transforms of a list of descriptions: `make_pipeline({{{"type", "Flatten"}}})`.
 Pipeline make_pipeline(const std::vector<Description>& transforms);
 
+/// The same descriptions, in which each `Standardize` that has no `mean` gets the mean and `std` of
+/// what reaches it from the `training` data.
+std::vector<Description> fit_transforms(std::vector<Description> transforms,
+                                        const Dataset& training);
+
 /// Cuts a stream of events into frames of equal duration, in constant memory.
 ///
 ///     FrameReader camera(EventReader("gesture.aedat4"), 25'000, 40, 40);

@@ -2,14 +2,13 @@
 
 #include <png.h>
 
+#include <array>
 #include <csetjmp>
 
 #include "files/array.h"
 
 namespace snn {
 namespace {
-
-constexpr int64_t kMaxPixels = int64_t{1} << 26;
 
 struct Rgba {
   uint8_t red, green, blue, alpha;
@@ -82,25 +81,24 @@ class PngReader {
   png_infop info_ = nullptr;
 };
 
-/// ITU-R BT.601's weights, in 16 bits.
-int luma(Rgba pixel) {
-  return (19595 * pixel.red + 38470 * pixel.green + 7471 * pixel.blue + 0x8000) >> 16;
-}
-
 }  // namespace
 
 bool is_png(const Bytes& file) { return file.view().starts_with("\x89PNG"); }
 
-Array parse_png(const Bytes& file) {
+Array parse_png(const Bytes& file, bool colour) {
   PngReader reader(file.view());
   const auto [height, width] = reader.read_header();
-  if (height * width > kMaxPixels) throw FileError("an image of more than ", kMaxPixels, " pixels");
-  std::string levels;
-  levels.reserve(height * width);
+  const int64_t area = height * width, channels = colour ? 3 : 1;
+  if (area > kMaxImagePixels) throw FileError("an image of more than ", kMaxImagePixels, " pixels");
+  std::string levels(channels * area, 0);
   bool has_black = false, has_clear = false;
-  for (const Rgba pixel : reader.read_pixels(height, width)) {
-    const int level = luma(pixel);
-    levels += static_cast<char>((level * pixel.alpha + 127) / 255);
+  for (int64_t at = 0; const Rgba pixel : reader.read_pixels(height, width)) {
+    const int level = luma(pixel.red, pixel.green, pixel.blue);
+    const std::array<int, 3> values = {colour ? pixel.red : level, pixel.green, pixel.blue};
+    for (int64_t c = 0; c < channels; ++c) {
+      levels[c * area + at] = static_cast<char>((values[c] * pixel.alpha + 127) / 255);
+    }
+    ++at;
     has_black = has_black || (level == 0 && pixel.alpha > 0);
     has_clear = has_clear || pixel.alpha == 0;
   }
@@ -109,7 +107,7 @@ Array parse_png(const Bytes& file) {
         "a PNG image has black on a transparent background, which is read as black too; save it "
         "with an opaque background");
   }
-  return dense_array(*find_type(&ElementType::torch, "uint8"), {1, height, width},
+  return dense_array(*find_type(&ElementType::torch, "uint8"), {channels, height, width},
                      Bytes(std::move(levels)));
 }
 

@@ -6,8 +6,16 @@ namespace snn {
 
 bool is_png(const Bytes& file);
 
-/// The grey levels `[1, H, W]` of a PNG image of at most 64 million pixels, over black. They
-/// are the stored ones, scaled to 8 bits: no gamma or colour profile is applied.
-Array parse_png(const Bytes& file);
+/// The most pixels in an image of any format.
+inline constexpr int64_t kMaxImagePixels = int64_t{1} << 26;
+
+/// The grey levels `[1, H, W]` of a PNG image or, in `colour`, its red, green and blue `[3, H, W]`,
+/// over black. They are the stored ones, scaled to 8 bits: no gamma or colour profile is applied.
+Array parse_png(const Bytes& file, bool colour = false);
+
+/// A pixel's grey level, by ITU-R BT.601's weights.
+inline int luma(int red, int green, int blue) {
+  return (19595 * red + 38470 * green + 7471 * blue + 0x8000) >> 16;
+}
 
 }  // namespace snn

@@ -1,13 +1,14 @@
 #include "report/formats/report.h"
 
-#include <zlib.h>
-
+#include <algorithm>
+#include <array>
 #include <cmath>
 #include <iomanip>
 #include <numeric>
 
-#include "files/byte_reader.h"
 #include "files/text.h"
+#include "report/formats/inline_png.h"
+#include "snn/core/error.h"
 
 namespace snn {
 namespace {
@@ -29,6 +30,9 @@ table{width:100%;border-collapse:collapse;font-size:13px}
 th{font-weight:400;text-align:left;white-space:pre-wrap}
 .bars th{width:40%}.bars td:last-child{width:1%;white-space:nowrap;text-align:right}
 .bars div{height:12px;background:#2166ac}.bars td{padding:3px 6px}
+.gallery{display:grid;gap:8px;grid-template-columns:repeat(4,minmax(0,1fr));font-size:11px;line-height:1.2}
+.gallery img{aspect-ratio:1;object-fit:fill;border:1px solid #dde2e8;box-sizing:border-box;margin-bottom:2px}
+.list td,.list th{padding:2px 6px 2px 0;vertical-align:top}.list th{color:#566170}
 .matrix{font-size:11px;overflow-wrap:normal}.matrix td,.matrix thead th{text-align:center;padding:5px 1px;width:7%}
 )";
 
@@ -81,14 +85,16 @@ class Plot {
   Plot(double left, double right, double bottom, double top)
       : x(spanning(left, right, 48, 384)), y(spanning(bottom, top, 204, 8)) {}
 
-  std::string svg(const std::string& x_label, const std::string& marks, bool whole_y) const {
+  std::string svg(const std::string& x_label, const std::string& marks, bool whole_y,
+                  bool whole_x = true) const {
     std::string text = R"(<svg viewBox="0 0 400 240" role="img">)";
     for (const double tick : y.ticks(whole_y ? 1 : 0)) {
       text += concat("<path d='M48 ", y(tick), "H384' stroke='#e6eaef'/><text x='42' y='",
                      y(tick) + 4, "' text-anchor='end'>", tick_label(tick), "</text>");
     }
-    for (const double tick : x.ticks(x.high - x.low >= 1 ? 1 : 0)) {
-      text += concat("<text x='", x(tick), "' y='220' text-anchor='middle'>", tick, "</text>");
+    for (const double tick : x.ticks(whole_x && x.high - x.low >= 1 ? 1 : 0)) {
+      text += concat("<text x='", x(tick), "' y='220' text-anchor='middle'>", tick_label(tick),
+                     "</text>");
     }
     return concat(text, "<text x='216' y='237' text-anchor='middle'>", escape_html(x_label),
                   "</text>", marks, "</svg>");
@@ -102,52 +108,6 @@ class Plot {
     return {low - margin, high + margin, from, to};
   }
 };
-
-std::string base64(std::string_view bytes) {
-  constexpr std::string_view kDigits =
-      "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-  std::string text;
-  for (size_t i = 0; i < bytes.size(); i += 3) {
-    const size_t count = std::min<size_t>(3, bytes.size() - i);
-    uint32_t group = 0;
-    for (size_t k = 0; k < count; ++k) group |= static_cast<uint8_t>(bytes[i + k]) << (16 - 8 * k);
-    for (size_t k = 0; k < 4; ++k) text += k <= count ? kDigits[group >> (18 - 6 * k) & 63] : '=';
-  }
-  return text;
-}
-
-// A PNG whose palette runs from blue through white to red, and ends in the grey of gaps.
-std::string diverging_png(const std::vector<double>& values, int64_t width) {
-  const auto big_endian = [](size_t number) {
-    std::string bytes;
-    append_le(bytes, __builtin_bswap32(static_cast<uint32_t>(number)));
-    return bytes;
-  };
-  const auto chunk = [&](const std::string& tagged) {
-    const auto* bytes = reinterpret_cast<const Bytef*>(tagged.data());
-    return big_endian(tagged.size() - 4) + tagged + big_endian(crc32_z(0, bytes, tagged.size()));
-  };
-  std::string palette, rows;
-  for (int level = -127; level <= 127; ++level) {
-    for (const int end : level < 0 ? std::array{33, 102, 172} : std::array{178, 24, 43}) {
-      palette += static_cast<char>(255 + (end - 255) * std::abs(level) / 127);
-    }
-  }
-  for (size_t i = 0; i < values.size(); ++i) {
-    if (i % width == 0) rows += '\0';  // no filter
-    const double value = std::clamp(values[i], -1.0, 1.0);
-    rows += static_cast<char>(std::isnan(value) ? 255 : 127 + std::lround(127 * value));
-  }
-  uLongf size = compressBound(rows.size());
-  std::string packed(size, 0);
-  compress(reinterpret_cast<Bytef*>(packed.data()), &size,
-           reinterpret_cast<const Bytef*>(rows.data()), rows.size());
-  return "\x89PNG\r\n\x1A\n" +
-         chunk("IHDR" + big_endian(width) + big_endian(values.size() / width) +
-               std::string("\x08\x03\0\0\0", 5)) +
-         chunk("PLTE" + palette + "\xDD\xE2\xE8") + chunk("IDAT" + packed.substr(0, size)) +
-         chunk("IEND");
-}
 
 }  // namespace
 
@@ -178,22 +138,61 @@ void Report::add_lines(const std::string& title, const std::string& x_label,
   std::string marks, legend;
   for (size_t n = 0; n < lines.size(); ++n) {
     const Series& line = lines[n];
-    const char* colour = kColours[n % kColours.size()];
+    const char* colour = line.dashed ? "#1c2430" : kColours[n % kColours.size()];
     std::string points;
     for (size_t i = 0; i < line.x.size(); ++i) {
       if (!std::isfinite(line.y[i])) continue;
       const double x = plot.x(line.x[i]), y = plot.y(line.y[i]);
       points += concat(x, ",", y, " ");
-      if (line.x.size() > 20) continue;
+      if (line.x.size() > 20 || line.dashed) continue;
       marks += concat("<circle cx='", x, "' cy='", y, "' r='2.5' fill='", colour, "'/>");
     }
     if (points.empty()) continue;
     marks += concat("<polyline points='", points, "' fill='none' stroke='", colour,
-                    "' stroke-width='1.5'/>");
-    legend +=
-        concat("<span style='color:", colour, "'>&#9632; ", escape_html(line.name), "</span>");
+                    line.dashed ? "' stroke-dasharray='5 3" : "", "' stroke-width='1.5'/>");
+    legend += concat("<span style='color:", colour, line.dashed ? "'>- - " : "'>&#9632; ",
+                     escape_html(line.name), "</span>");
   }
   add_figure(title, concat(plot.svg(x_label, marks, false), "<p>", legend, "</p>"));
+}
+
+void Report::add_scatter(const std::string& title, const std::string& x_label,
+                         const Series& points) {
+  if (points.x.empty()) return;
+  const double low = std::min(std::ranges::min(points.x), std::ranges::min(points.y));
+  const double high = std::max(std::ranges::max(points.x), std::ranges::max(points.y));
+  if (!std::isfinite(high - low)) return;
+  const Plot plot(low, high, low, high);
+  std::string dots;
+  for (size_t i = 0; i < points.x.size(); ++i)
+    dots += concat("M", plot.x(points.x[i]), " ", plot.y(points.y[i]), "h0");
+  const std::string marks =
+      concat("<path d='M", plot.x(low), " ", plot.y(low), "L", plot.x(high), " ", plot.y(high),
+             "' stroke='#1c2430' stroke-dasharray='5 3'/><path d='", dots,
+             "' stroke='#2166ac' stroke-opacity='0.6' stroke-width='4' stroke-linecap='round'/>");
+  add_figure(title, plot.svg(x_label, marks, false, /*whole_x=*/false));
+}
+
+void Report::add_gallery(const std::string& title, const std::vector<Picture>& pictures) {
+  std::string cells;
+  for (const Picture& one : pictures) {
+    cells += concat("<div><img alt='' src='", inline_png(one.values, one.width, one.colour), "'>",
+                    escape_html(one.caption), "</div>");
+  }
+  if (!cells.empty()) add_figure(title, "<div class='gallery'>" + cells + "</div>");
+}
+
+void Report::add_table(const std::string& title,
+                       const std::vector<std::vector<std::string>>& rows) {
+  std::string text;
+  for (const auto& row : rows) {
+    const char* tag = text.empty() ? "th" : "td";
+    text += "<tr>";
+    for (const std::string& cell : row)
+      text += concat("<", tag, ">", escape_html(cell), "</", tag, ">");
+    text += "</tr>";
+  }
+  if (rows.size() > 1) add_figure(title, "<table class='list'>" + text + "</table>");
 }
 
 void Report::add_raster(const std::string& title, const std::string& x_label, const Series& spikes,
@@ -261,8 +260,8 @@ void Report::add_confusion(const std::vector<std::string>& classes,
 
 void Report::add_image(const std::string& title, const std::vector<double>& values, int64_t width) {
   if (values.empty()) return;
-  add_figure(title, concat("<img alt='", escape_html(title), "' src='data:image/png;base64,",
-                           base64(diverging_png(values, width)), "'>"));
+  add_figure(title, concat("<img alt='", escape_html(title), "' src='",
+                           inline_png(values, width, false), "'>"));
 }
 
 std::string Report::html() const {

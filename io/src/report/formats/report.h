@@ -13,6 +13,14 @@ class Report {
   struct Series {
     std::string name;
     std::vector<double> x = {}, y = {};
+    bool dashed = false;
+  };
+  /// Rows of values from -1 (blue) to 1 (red) or, in `colour`, of red, green and blue from 0 to 1.
+  struct Picture {
+    std::string caption;
+    std::vector<double> values;
+    int64_t width;
+    bool colour = false;
   };
 
   /// The most spikes that a raster shows.
@@ -26,6 +34,11 @@ class Report {
   void add_fact(const std::string& name, const std::string& value);
   void add_lines(const std::string& title, const std::string& x_label,
                  const std::vector<Series>& lines);
+  /// Points on equal axes, with the line on which x is y.
+  void add_scatter(const std::string& title, const std::string& x_label, const Series& points);
+  void add_gallery(const std::string& title, const std::vector<Picture>& pictures);
+  /// The first row is the head.
+  void add_table(const std::string& title, const std::vector<std::vector<std::string>>& rows);
   /// A mark for each spike, at its time `x` in [0, duration) and its neuron `y`.
   void add_raster(const std::string& title, const std::string& x_label, const Series& spikes,
                   double duration, int64_t neurons);

@@ -162,6 +162,21 @@ Dtype parse_dtype(const Value& descr) {
   return record;
 }
 
+/// Texts of a fixed width, padded with zeros: bytes, or for type U characters of four bytes.
+Value::List npy_texts(const Dtype& type, const Bytes& data) {
+  Value::List texts;
+  for (ByteReader in(data); !in.done();) {
+    std::string text;
+    if (type.code[0] == 'S') text = in.text(type.size);
+    for (int64_t k = 0; type.code[0] == 'U' && k < type.size; k += 4) {
+      append_utf8(text, std::min<uint32_t>(type.big_endian ? in.be<uint32_t>() : in.le<uint32_t>(),
+                                           0x10FFFF));
+    }
+    texts.emplace_back(text.substr(0, text.find('\0')));
+  }
+  return texts;
+}
+
 /// The array of `type` whose elements fill `data`. Records give one array for each field.
 Value npy_array(const Dtype& type, const std::vector<int64_t>& shape,
                 const std::vector<int64_t>& strides, const Bytes& data) {
@@ -170,8 +185,13 @@ Value npy_array(const Dtype& type, const std::vector<int64_t>& shape,
                          type.big_endian ? swap_byte_order(*number, data) : data);
   }
   if (type.code.starts_with('f') || type.code.starts_with('c')) return unreadable_tensor(type.code);
-  if (!type.code.empty())
-    return Value::Opaque{"numpy.ndarray of " + type.code, {}};  // text or dates
+  if (!type.code.empty()) {  // text or dates
+    Value::Opaque other{"numpy.ndarray of " + type.code, {}};
+    const bool texts = type.code.starts_with('U') || type.code.starts_with('S');
+    if (texts && shape.size() == 1 && type.size > 0)
+      other.fields.emplace_back("texts", npy_texts(type, data));
+    return other;
+  }
   Value::Dict columns;
   for (const Dtype::Field& field : type.fields) {
     if (field.name.empty()) continue;

@@ -19,6 +19,10 @@ struct CrossEntropyOptions : Options<CrossEntropyOptions> {
   Option<double> label_smoothing{this, "label_smoothing", 0,
                                  "share of the target that is spread over all classes",
                                  between(0, 1)};
+  Optional<std::vector<double>> class_weights{
+      this, "class_weights", unset,
+      "factor on the loss of each class's samples; in a config also by name, or 'balanced'",
+      at_least(0)};
 };
 
 /// Softmax cross-entropy of outputs `[T, B, C]` against classes `[B]`.
@@ -36,12 +40,15 @@ struct RateLossOptions : Options<RateLossOptions> {
 /// floating-point rates `[B, C]`; for a single output, rates may be `[B]`.
 Loss rate_loss(const Tensor& outputs, const Tensor& targets, const RateLossOptions& options = {});
 
-/// A loss that a description can name.
+/// The losses that descriptions can name are those two, and "MSE", "MAE" and "BinaryCrossEntropy":
+///
+///     auto loss = loss_types().create({{"type", "MSE"}, {"over_time", "last"}});
 class Criterion {
  public:
   virtual ~Criterion() = default;
   virtual Loss operator()(const Tensor& outputs, const Tensor& labels) const = 0;
-  /// The evidence `[B, C]` for each class, of which the largest is the prediction.
+  /// The evidence `[B, C]` for each class, of which the largest is the prediction; or the predicted
+  /// numbers, if the targets are numbers.
   virtual Tensor scores(const Tensor& outputs) const;
   /// Whether it takes output c to stand for class c. With the readout `groups`, the `Trainer` then
   /// passes it the mean of each group instead of the network's outputs.

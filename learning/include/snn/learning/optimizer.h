@@ -21,6 +21,10 @@ class Optimizer : public Stateful {
 
   double lr() const { return lr_; }
   void set_lr(double lr);
+  /// Gives a group of its parameters the rate `factor * lr()`, whatever a schedule makes of `lr()`.
+  void scale_lr(const std::vector<Tensor>& group, double factor);
+  /// The present rate of one of its parameters.
+  double lr_of(const Tensor& parameter) const;
   const std::vector<Tensor>& parameters() const { return parameters_; }
 
  protected:
@@ -41,6 +45,7 @@ class Optimizer : public Stateful {
   std::vector<Tensor> parameters_;
   std::vector<Slot> slots_;
   double lr_;
+  std::vector<double> lr_factors_;  // by parameter; empty while all are 1
 };
 
 struct SGDOptions : Options<SGDOptions> {

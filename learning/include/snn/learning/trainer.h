@@ -29,6 +29,12 @@ struct TrainerOptions : Options<TrainerOptions> {
                              above(0)};
   Optional<double> clip_value{this, "clip_value", unset, "limit on each element of a gradient",
                               above(0)};
+  Optional<int64_t> patience{this, "patience", unset,
+                             "stop early after this many epochs without a better validation result",
+                             at_least(1)};
+  Option<int64_t> warmup{this, "warmup", 0,
+                         "batches over which the learning rate rises linearly to its value",
+                         at_least(0)};
   Option<std::string> schedule_every{this, "schedule_every", "epoch", "when the schedule steps",
                                      one_of({"epoch", "batch"})};
   Option<std::string> readout{
@@ -53,15 +59,25 @@ struct Metrics {
   int64_t samples = 0;
   /// Unset without a loss.
   std::optional<double> loss;
-  /// Top-1 and top-5, from 0 to 1; NaN for regression targets.
+  /// Top-1 and top-5, from 0 to 1; NaN for regression targets. With a label for each step, all
+  /// figures are over the steps that count.
   double accuracy = 0, top5 = 0;
   double seconds = 0;
   /// Counts `[true class, predicted class]`; undefined for regression targets.
   Tensor confusion;
   /// Spikes per neuron and step, by the path of each spiking layer.
   std::vector<std::pair<std::string, double>> firing;
+  /// The accuracy within each class; NaN for one without samples.
+  std::vector<double> class_accuracy = {};
+  /// For regression targets: the mean squared error in their units, and 1 - mse / variance,
+  /// averaged over the outputs.
+  std::optional<double> mse = {}, r2 = {};
+  /// For independent labels of 0 and 1: the share that is predicted on the right side of 1/2.
+  std::optional<double> label_accuracy = {};
+  /// The steps that count, if each has a label; otherwise 0.
+  int64_t steps = 0;
 
-  /// All but the confusion matrix, and without the accuracies for regression targets.
+  /// All but the figures of single classes, and without the accuracies for regression targets.
   Description describe() const;
 };
 
@@ -83,7 +99,7 @@ class Trainer : public Stateful {
   /// From a callback: makes `fit` return.
   void stop() { stopping_ = true; }
 
-  /// Trains until `epochs` are done, and returns false if it was stopped before. A loss that is not
+  /// Trains until it has `finished`, and returns false if it was stopped before. A loss that is not
   /// finite throws a `RunError` before the optimiser steps.
   bool fit(BatchSource& training, BatchSource* validation = nullptr);
 
@@ -93,6 +109,20 @@ class Trainer : public Stateful {
   /// The scores `[B, classes]` for inputs `[T, B, ...]`, with the noise that `evaluate` gives the
   /// samples from `first` on.
   Tensor predict(const Tensor& input, int64_t first = 0);
+
+  /// The same for a batch that may be padded, whose labels are not read. If it is `per_step`, the
+  /// scores are `[B, T, classes]`. For regression they are the predicted numbers.
+  Tensor predict_batch(const Batch& batch, int64_t first = 0);
+
+  /// What a sample of `data` costs in eval mode, as NeuroBench counts it; docs/command.md has the
+  /// keys.
+  Description cost(BatchSource& data);
+
+  /// Whether `epochs` are done, or `patience` has run out.
+  bool finished() const;
+  /// The last of the epochs with the best validation result, or else training result: the highest
+  /// accuracy or, without one, the lowest loss. 0 before the first.
+  int64_t best_epoch() const;
 
   /// The numbers of finished epochs and batches.
   int64_t epochs() const { return std::ssize(history_); }
@@ -110,7 +140,7 @@ class Trainer : public Stateful {
   void train_batch(const Batch& batch, int64_t least_to_split);
   void finish_epoch(BatchSource* validation);
   void notify(const std::vector<Callback>& callbacks);
-  Tensor infer(const Tensor& input, int64_t first);
+  Tensor infer(const Tensor& input, const Tensor& lengths, int64_t first);
 
   std::shared_ptr<Module> network_;
   Recipe recipe_;

@@ -40,6 +40,7 @@ struct PopulationOptions : Options<Self> {
 
 namespace detail {
 class BatchSteps;
+class MembraneProbe;
 Firing::Output parse_output(const std::string& name);
 void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width);
 }  // namespace detail
@@ -145,6 +146,8 @@ class NeuronImpl : public Module {
   const Shape& shape() const { return shape_; }
 
  private:
+  friend detail::MembraneProbe;
+
   void follow_children() override;
   Tensor spread(const Tensor& values) const;
   void bind_parameters();
@@ -172,6 +175,7 @@ class NeuronImpl : public Module {
   Tensor wait_;
   std::unique_ptr<Trace> trace_;
   std::map<size_t, Tensor> persisted_;  // by parameter
+  detail::MembraneProbe* probe_ = nullptr;
 
   // Derived from the above, for the present shape and placement:
   Shape shape_;

@@ -43,6 +43,9 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   /// ends that. Each rank's loss is the mean over its own samples, and the ranks' gradients are to
   /// be averaged in proportion to their samples.
   void sync_over(std::shared_ptr<Communicator> ranks) { ranks_ = std::move(ranks); }
+  /// The steps `[B]` that each sample of the next calls really has. A norm `over_time` leaves the
+  /// padding after them out of its statistics. An undefined tensor ends that.
+  void set_lengths(Tensor lengths) { lengths_ = std::move(lengths); }
   void reset_parameters();
   void train(bool on = true) override;
 
@@ -84,12 +87,14 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   void fold_tensors();
   void process_on_device(const SignalPtr& input, const SignalPtr& output, int64_t segments,
                          bool record, bool check);
+  void process_padded(const SignalPtr& input, const SignalPtr& output, bool record);
   double count_step();
   void adapt(const Tensor& x);
 
   int64_t adapting_ = 0;
   int64_t sequences_ = 0;  // seen in training, to check only some of them
   std::shared_ptr<Communicator> ranks_;
+  Tensor lengths_;
   Tensor steps_differ_;   // a finding that has not been read yet
   Tensor scale_, shift_;  // on a native placement, padded as a NeuronPass::Table is
   std::vector<std::pair<const void*, int64_t>> folded_versions_;  // of what those are made from

@@ -50,6 +50,8 @@ struct StateEntry {
   Division division = {};
   /// The module whose neurons or synapses it is sharded with.
   const Module* owner = nullptr;
+  /// Files leave it out while it is empty, and a file without it makes it empty.
+  bool optional = false;
 };
 
 /// Where tensors live, and the dtype of those that are floating point.

@@ -7,7 +7,7 @@ const char* version();
 
 /// The optional parts that the library was built with. `cuda` does not say that there is a GPU.
 struct BuildFeatures {
-  bool cuda = false, mpi = false, hdf5 = false;
+  bool cuda = false, mpi = false, hdf5 = false, jpeg = false, audio = false;
 };
 BuildFeatures build_features();
 
