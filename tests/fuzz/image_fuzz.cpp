@@ -1,8 +1,9 @@
-// PNG, and IDX with or without gzip. A PNG's checksums would stop most mutations, so they are
+// PNG, JPEG, and IDX with or without gzip. A PNG's checksums would stop most mutations, so they are
 // mended.
 #include <zlib.h>
 
 #include "data/formats/idx.h"
+#include "data/formats/jpeg_file.h"
 #include "data/formats/png_file.h"
 #include "files/byte_reader.h"
 
@@ -27,7 +28,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try {
     const snn::Bytes input(std::string(reinterpret_cast<const char*>(data), size));
     if (snn::is_png(input)) {
-      snn::parse_png(with_right_checksums(input));
+      snn::parse_png(with_right_checksums(input), size % 2 == 0);
+    } else if (snn::is_jpeg(input)) {
+      snn::parse_jpeg(input, size % 2 == 0);
     } else {
       snn::parse_idx(input);
     }

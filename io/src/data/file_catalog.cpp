@@ -136,62 +136,6 @@ Portion portion_of_path(const fs::path& path) {
   return Portion::open;
 }
 
-NamePattern::NamePattern(const std::string& pattern) : slashes_(std::ranges::count(pattern, '/')) {
-  for (size_t at = 0; at < pattern.size(); ++at) {
-    const char c = pattern[at];
-    if (c == '{') {
-      const size_t end = pattern.find('}', at);
-      if (end == pattern.npos || end == at + 1)
-        throw OptionError({"pattern"}, "expected a name and '}' after '{', as in {label}_*");
-      fields_.push_back(pattern.substr(at + 1, end - at - 1));
-      pieces_.push_back({Piece::field});
-      at = end;
-    } else if (c == '*' || c == '#') {
-      pieces_.push_back({c == '*' ? Piece::anything : Piece::digits});
-    } else {
-      if (pieces_.empty() || pieces_.back().kind != Piece::literal)
-        pieces_.push_back({Piece::literal});
-      pieces_.back().text += c;
-    }
-  }
-  if (fields_.empty())
-    throw OptionError({"pattern"}, "has no field; mark the label's place, as in {label}_*");
-}
-
-struct NamePattern::Attempt {
-  const std::vector<Piece>& pieces;
-  std::string_view text;
-  std::vector<std::string> values = {};
-  std::set<std::pair<size_t, size_t>> failed = {};  // without which the time could be exponential
-
-  bool matches(size_t piece, size_t at) {
-    if (piece == pieces.size()) return at == text.size();
-    if (failed.contains({piece, at})) return false;
-    const Piece& next = pieces[piece];
-    if (next.kind == Piece::literal)
-      return text.substr(at).starts_with(next.text) && matches(piece + 1, at + next.text.size());
-    const size_t stop =
-        next.kind == Piece::digits ? text.find_first_not_of("0123456789", at) : text.find('/', at);
-    for (size_t end = at + (next.kind == Piece::anything ? 0 : 1);
-         end <= std::min(stop, text.size()); ++end) {
-      if (!matches(piece + 1, end)) continue;
-      if (next.kind == Piece::field) values.emplace(values.begin(), text.substr(at, end - at));
-      return true;
-    }
-    failed.emplace(piece, at);
-    return false;
-  }
-};
-
-std::optional<std::vector<std::string>> NamePattern::match(std::string_view path) const {
-  for (size_t slashes = std::ranges::count(path, '/'); slashes > slashes_; --slashes)
-    path.remove_prefix(path.find('/') + 1);
-  for (const std::string_view text : {path.substr(0, path.rfind('.')), path}) {
-    if (Attempt attempt{pieces_, text}; attempt.matches(0, 0)) return std::move(attempt.values);
-  }
-  return std::nullopt;
-}
-
 const std::vector<std::string>* FileCatalog::find(const std::string& field) const {
   for (const auto& [name, texts] : fields) {
     if (lower_case(name) == lower_case(field)) return &texts;
@@ -262,6 +206,26 @@ FileCatalog catalog_by_pattern(const fs::path& root, const FolderTree& samples,
   return catalog;
 }
 
+size_t rows_of_index(const fs::path& file, const FolderTree& samples) try {
+  const TableColumns table(hold_file(file), file, {.dialect = {.header = false}});
+  const FileFinder finder(samples.files);
+  const Portion portion = portion_of_name(file);
+  const auto names = table.texts(column_of_files(table, finder, portion));
+  const size_t found = std::ranges::count_if(
+      names, [&](const auto& name) { return finder.find(name, portion) != FileFinder::kNone; });
+  return table.names().size() > 1 && found * 2 >= names.size() ? names.size() : 0;
+} catch (const FileError&) {
+  // A table that names a sample is a damaged index, and any other is a stray.
+  const Bytes bytes = FileStore().open(file);
+  const auto is_named = [&](const fs::path& sample) {
+    return bytes.view().find(sample.filename().native()) != std::string_view::npos;
+  };
+  if (has_extension(file, {".csv", ".tsv"}) && is_named(samples.files.front()) &&
+      is_named(samples.files.back()))
+    throw;
+  return 0;
+}
+
 FileCatalog catalog_by_index(const fs::path& root, const FolderTree& samples,
                              const std::vector<fs::path>& tables) {
   const FileFinder finder(samples.files);
@@ -269,9 +233,7 @@ FileCatalog catalog_by_index(const fs::path& root, const FolderTree& samples,
   std::vector<bool> listed(samples.files.size());
   std::vector<std::string> cells;
   for (const fs::path& path : tables) {
-    Portion portion = Portion::open;
-    for (const auto& word : words_of(path.stem().native()))
-      portion = std::max(portion, portion_named(word));
+    const Portion portion = portion_of_name(path);
     const Bytes bytes = hold_file(path);
     // A first row that names a file is no header, and any other is one.
     TableColumns table(bytes, path, {.dialect = {.header = false}});

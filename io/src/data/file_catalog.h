@@ -1,5 +1,6 @@
 #pragma once
 
+#include "data/formats/name_pattern.h"
 #include "data/sample_source.h"
 
 // The files of a data set with one sample in each, and what their folders, names or an index say of
@@ -13,29 +14,6 @@ struct FolderTree {
 };
 /// All that is not hidden, down to a limit of 16 levels.
 FolderTree files_below(const std::filesystem::path& root);
-
-/// A pattern for the ends of paths, such as "{label}_{speaker}_#" or "{label}/*". `{name}` is a
-/// field,
-/// `*` any text, and `#` digits; none of them spans a '/'. The extension may be left out.
-class NamePattern {
- public:
-  explicit NamePattern(const std::string& pattern);
-
-  const std::vector<std::string>& fields() const { return fields_; }
-  /// The value of each field, if the path matches. Each is as short as it can be.
-  std::optional<std::vector<std::string>> match(std::string_view path) const;
-
- private:
-  struct Piece {
-    enum Kind : uint8_t { literal, field, anything, digits } kind;
-    std::string text = {};
-  };
-  struct Attempt;
-
-  std::vector<Piece> pieces_;
-  std::vector<std::string> fields_;
-  size_t slashes_ = 0;
-};
 
 struct FileCatalog {
   /// As paths from the root.
@@ -59,6 +37,8 @@ Portion portion_of_path(const std::filesystem::path& path);
 FileCatalog catalog_by_folders(const std::filesystem::path& root, const FolderTree& samples);
 FileCatalog catalog_by_pattern(const std::filesystem::path& root, const FolderTree& samples,
                                const NamePattern& pattern);
+/// The rows of a table if most of them name samples, and it has other columns too; otherwise 0.
+size_t rows_of_index(const std::filesystem::path& file, const FolderTree& samples);
 /// The fields are the columns of tables, one of which names the files: by path, or by name with or
 /// without the extension. With several tables, their own names give the split.
 FileCatalog catalog_by_index(const std::filesystem::path& root, const FolderTree& samples,

@@ -71,22 +71,14 @@ class FolderSource : public SampleSource {
   virtual Sample read(const fs::path& file) const = 0;
 
  private:
-  // Notes and stray tables have the extensions of arrays and events, so text must be the usual
-  // kind.
   FolderTree samples_of(const SampleKind& kind) const {
     FolderTree tree = files_below(root_);
-    std::map<std::string, size_t> counts;
-    for (const std::string& file : tree.files)
-      counts[extension_of(file)] += kind.has_extension(file) ? 1 : 0;
-    std::vector<std::string> strays;
     std::erase_if(tree.files, [&](const std::string& file) {
-      if (std::ranges::count(other_files, (root_ / file).lexically_normal()) > 0) return true;
-      const bool odd_text =
-          has_table_extension(file) && counts[extension_of(file)] * 2 < tree.files.size();
-      const bool stray = !kind.has_extension(file) || odd_text || is_notes(file);
-      if (stray) strays.push_back(file);
-      return stray;
+      return has_table_extension(file) &&
+             std::ranges::count(other_files, (root_ / file).lexically_normal()) > 0;
     });
+    std::vector<std::string> strays;
+    tree = sample_files(std::move(tree), kind, &strays);
     if (tree.files.empty()) throw FileError(root_.string(), ": no file here is ", kind.noun);
     warn_of_strays(root_, kind.noun, strays);
     return tree;
@@ -292,6 +284,21 @@ Tensor table_of_numbers(const fs::path& file) {
 }
 
 }  // namespace
+
+FolderTree sample_files(FolderTree tree, const SampleKind& kind, std::vector<std::string>* strays) {
+  std::map<std::string, size_t> counts;
+  size_t total = 0;
+  for (const std::string& file : tree.files) {
+    if (kind.has_extension(file)) ++counts[extension_of(file)], ++total;
+  }
+  std::erase_if(tree.files, [&](const std::string& file) {
+    const bool odd_text = has_table_extension(file) && counts[extension_of(file)] * 2 < total;
+    const bool stray = !kind.has_extension(file) || odd_text || is_notes(file);
+    if (stray && strays) strays->push_back(file);
+    return stray;
+  });
+  return tree;
+}
 
 std::string usual_label(const FileCatalog& catalog) {
   std::vector<std::string> others;

@@ -13,6 +13,11 @@ struct SampleKind {
 /// Images, audio, events and arrays. An extension may belong to several.
 extern const SampleKind kImageFiles, kAudioFiles, kEventFiles, kArrayFiles;
 
+/// The files of that kind. Notes have the extensions of tables, so text counts only if most are
+/// text.
+FolderTree sample_files(FolderTree tree, const SampleKind& kind,
+                        std::vector<std::string>* strays = nullptr);
+
 /// The field of a catalog that has a usual name for a label, or else its only one; "" if neither.
 std::string usual_label(const FileCatalog& catalog);
 

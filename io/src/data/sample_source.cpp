@@ -65,6 +65,13 @@ Portion portion_named(std::string_view word) {
   return name == "test" || name == "testing" || name == "t10k" ? Portion::test : Portion::open;
 }
 
+Portion portion_of_name(const std::filesystem::path& file) {
+  Portion portion = Portion::open;
+  for (const auto& word : words_of(file.stem().native()))
+    portion = std::max(portion, portion_named(word));
+  return portion;
+}
+
 std::vector<std::string> words_of(std::string_view name) {
   enum Kind : uint8_t { kOther, kDigit, kLower, kUpper };
   std::vector<std::string> words;

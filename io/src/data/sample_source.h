@@ -16,6 +16,9 @@ enum class Portion : uint8_t { open, train, validation, test };
 /// Of a word such as "Train", "val" or "testing"; `open` for any other.
 Portion portion_named(std::string_view word);
 
+/// Of a file whose name has such a word, as "mnist_train.csv" does.
+Portion portion_of_name(const std::filesystem::path& file);
+
 /// The lower-case words of a name: "xTrain_2" has "x", "train" and "2".
 std::vector<std::string> words_of(std::string_view name);
 

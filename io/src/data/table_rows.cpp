@@ -49,9 +49,7 @@ std::vector<std::pair<fs::path, Portion>> tables_at(const fs::path& path) {
   const bool only_text = std::ranges::none_of(
       files, [](auto& file) { return has_table_extension(file) && extension_of(file) != ".txt"; });
   for (const fs::path& file : files) {
-    Portion portion = Portion::open;
-    for (const auto& word : words_of(file.stem().native()))
-      portion = std::max(portion, portion_named(word));
+    const Portion portion = portion_of_name(file);
     if (!has_table_extension(file) || (extension_of(file) == ".txt" && !only_text) ||
         is_notes(file))
       continue;

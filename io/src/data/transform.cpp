@@ -244,14 +244,17 @@ class Normalize : public TransformWith<NormalizeOptions> {
   }
 };
 
-struct FlattenSampleOptions : Options<FlattenSampleOptions> {};
+struct FlattenSampleOptions : Options<FlattenSampleOptions> {
+  Option<bool> time{this, "time", false, "join the steps too, into one vector without time"};
+};
 
 class FlattenSample : public TransformWith<FlattenSampleOptions> {
  public:
   using TransformWith::TransformWith;
 
   Sample operator()(Sample sample, Dice& /*dice*/) const override {
-    return {nullptr, values_of(sample, 1).flatten(sample.timed ? 1 : 0), sample.timed};
+    const bool timed = sample.timed && !options.time();
+    return {nullptr, values_of(sample, 1).flatten(timed ? 1 : 0), timed};
   }
 };
 
