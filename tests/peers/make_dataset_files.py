@@ -7,6 +7,7 @@ t = 1000 k + 100 i, x = 10 k + i, y = 127 - i, polarity = i % 2 for i < 5.
 import pathlib
 import pickle
 import struct
+import wave
 
 import h5py
 import numpy as np
@@ -59,3 +60,28 @@ for name in ["train.pkl", "val.pkl"]:
     (folder("rgb_gesture") / name).write_bytes(pickle.dumps((clips, np.array([10, 4], np.uint8))))
 
 Image.fromarray(np.array([[0, 51, 255]], np.uint8)).convert("RGB").save(ROOT / "grey.png")
+
+# Twenty-four samples of two classes, in each layout for a user's own data.
+random = np.random.default_rng(0)
+labels = np.arange(24) % 2
+signals = np.cumsum(random.normal(labels[:, None, None] - 0.5, 1, (24, 12, 2)), 1).astype("f4")
+np.savez(
+    folder("arrays") / "steps.npz",
+    x=signals,
+    y=(signals > 0).astype("f4"),
+    lengths=6 + np.arange(24) % 7,
+)
+np.savetxt(folder("series") / "walk.csv", signals[:4].reshape(-1, 2), "%.3f", ",")
+rows = ["size,kind,y"]
+for i, (label, signal) in enumerate(zip(labels, signals, strict=True)):
+    rows.append(f"{signal[3, 0]:.3f},{'abc'[i % 3] if i % 5 else ''},{signal[4, 0]:.3f}")
+    np.save(folder(f"array_folder/{label}") / f"{i}.npy", signal[: 8 + i % 5])
+    pixels = random.integers(0, 128, (4 + i % 3, 5, 3), np.uint8) + np.uint8(100 * label)
+    Image.fromarray(pixels).save(folder("images") / f"{'ab'[label]}_{i}.png")
+    with wave.open(str(folder(f"sounds/{label}") / f"{i}.wav"), "wb") as sound:
+        sound.setparams((1, 2, 1000 * (1 + i % 3), 0, "NONE", ""))
+        sound.writeframes((9000 * np.sin(np.arange(100) * (0.3 + label + i / 50))).astype("<i2"))
+(folder("table") / "rows.csv").write_text("\n".join(rows))
+for name, count in [("data_batch_1.bin", 20), ("test_batch.bin", 2)]:
+    records = [bytes([i % 10, *[20 * (i % 10) + i // 10] * 3072]) for i in range(count)]
+    (folder("cifar") / name).write_bytes(b"".join(records))

@@ -20,7 +20,8 @@ std::string guess_for_two_axes(const std::vector<Tensor>& samples) {
   const double down = smoothness(all, 0), across = smoothness(all, 1);
   const bool squarish =
       std::min(first, second) >= 8 && std::max(first, second) * 2 <= std::min(first, second) * 3;
-  if (squarish && std::min(down, across) > 0.3) return "hw";
+  const double least = first == second ? std::max(down, across) / 8 : 0.3;
+  if (squarish && std::min(down, across) > std::max(least, 0.05)) return "hw";
   if (second >= 4 * first && (first <= 16 || across > down + 0.2)) return "ct";
   return first < second && across > 0.5 && down < 0.2 ? "ct" : "tc";
 }

@@ -158,16 +158,17 @@ class Starter {
         concat("data: ", training_->size() + test_samples_, " ", kind, " (", guess_.type(), ")"));
     const Dataset::Task& task = training_->task();
     const auto& classes = training_->classes();
-    found_.push_back(concat("target: ",
-                            task.numbers ? "the value of " + some_of(task.outputs)
-                                         : concat("one of ", classes.size(), " classes"),
-                            task.per_step ? " in each step" : "",
-                            task.numbers ? "" : ": " + some_of(classes, 10)));
+    found_.push_back(concat(
+        "target: ",
+        task.numbers ? concat("the value of ", parse_number(task.outputs.at(0)) ? "column " : "",
+                              some_of(task.outputs))
+                     : concat("one of ", classes.size(), " classes"),
+        task.per_step ? " in each step" : "", task.numbers ? "" : ": " + some_of(classes, 10)));
     for (const char* key : {"type", "pattern", "target", "layout", "ignore", "missing"}) {
       const auto remark = guess_.remarks.find(key);
       if (remark != guess_.remarks.end() && !remark->second.empty())
         found_.push_back(
-            concat(key, ": ", flow_yaml(guess_.format[key]), " (", remark->second, ")"));
+            concat("chosen ", key, ": ", flow_yaml(guess_.format[key]), " (", remark->second, ")"));
     }
     found_.push_back(concat("split: ", training_->size(), " for training and validation, and ",
                             test_samples_, " for the test",
@@ -239,7 +240,8 @@ class Starter {
 
   void prepare_vectors(const SampleSurvey& raw) {
     const Dataset::Task& task = training_->task();
-    const int64_t most_steps = raw.spikes ? 50 : 250;
+    // Coarse counts of spikes generalise better from few samples.
+    const int64_t most_steps = !raw.spikes ? 250 : training_->size() < 1000 ? 10 : 50;
     if (raw.usual_steps > most_steps + most_steps / 2 && !task.per_step &&
         guess_.type() != "Series")
       add_bins(raw, most_steps);
@@ -267,7 +269,8 @@ class Starter {
     if (independent_labels_)
       return remarked("loss: {type: BinaryCrossEntropy}", "each output is a yes or no of its own");
     if (training_->task().numbers) return "loss: {type: MSE, standardize: true}\n";
-    return remarked("loss: {type: CrossEntropy}",
+    return remarked(concat("loss: {type: CrossEntropy",
+                           training_->task().per_step ? "}" : ", label_smoothing: 0.1}"),
                     "add 'class_weights: balanced' if rare classes matter as much");
   }
 

@@ -68,7 +68,9 @@ StarterNetwork for_vectors(const StarterTask& task) {
 }
 
 StarterNetwork for_sequences(const StarterTask& task) {
-  const int64_t inputs = task.input.numel(), hidden = task.per_step && inputs < 16 ? 64 : 128;
+  const int64_t inputs = task.input.numel(), hidden = task.per_step      ? (inputs < 16 ? 64 : 128)
+                                                      : task.steps <= 16 ? 512
+                                                                         : 128;
   // With a target in each step, the memory has to be in the neurons. Otherwise the loss averages
   // all steps.
   const char* memory = task.per_step ? "decay: 0.97, threshold_decay: 0.98" : "decay: 0.8";
@@ -78,11 +80,12 @@ StarterNetwork for_sequences(const StarterTask& task) {
       "    # A low surrogate keeps gradients from growing around the loop.\n",
       "    cells: {type: AdaptiveLIF, shape: ", hidden, ", ", memory, ", surrogate_height: 0.3}\n",
       "    loop: {type: Linear, from: cells, to: cells, bias: false, init: {gain: 0.3}}\n",
+      task.per_step || task.numbers ? "" : "- {type: Dropout, p: 0.2}\n",
       "- type: Layer\n  name: readout\n  connection: ", linear_yaml(hidden, task.outputs),
       "\n  neuron: {type: LI, decay: 0.8, gain: 0.2}\n");
   const double seconds =
       2e-5 + static_cast<double>(task.steps) *
-                 (4e-6 + 1e-10 * static_cast<double>(hidden * (inputs + task.outputs)));
+                 (2e-6 + 1e-10 * static_cast<double>(hidden * (hidden + inputs + task.outputs)));
   return {.summary = concat(hidden, " recurrent adaptive neurons",
                             task.numbers ? " beside a linear path" : ""),
           .yaml = task.numbers ? beside_a_direct_path(task, layers) : chain_yaml(layers),
