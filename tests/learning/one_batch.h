@@ -8,6 +8,7 @@ namespace snn::test {
 class OneBatch : public BatchSource {
  public:
   OneBatch(Tensor input, Tensor labels) : batch_{std::move(input), std::move(labels)} {}
+  explicit OneBatch(Batch batch) : batch_(std::move(batch)) {}
   std::optional<Batch> next() override {
     given_ = !given_;
     return given_ ? std::optional(batch_) : std::nullopt;

@@ -89,7 +89,10 @@ void take_quoted(std::string_view text, size_t& at, size_t& line, std::string& c
 
 void tidy(std::string& cell) {
   const auto is_plain = [](char c) { return static_cast<signed char>(c) > ' '; };
-  if (!std::ranges::all_of(cell, is_plain)) cell = std::string(trim(to_utf8(cell)));
+  if (std::ranges::all_of(cell, is_plain)) return;
+  cell = std::string(trim(to_utf8(cell)));
+  constexpr std::string_view kNoBreakSpace = "\u00A0";
+  for (size_t at = 0; (at = cell.find(kNoBreakSpace, at)) != cell.npos;) cell.replace(at, 2, " ");
 }
 
 }  // namespace
@@ -318,7 +321,8 @@ std::optional<double> number_in_cell(std::string_view cell, char decimal) {
     cell = trim(in_front ? cell.substr(mark.size()) : cell.substr(0, cell.size() - mark.size()));
     return true;
   };
-  if (take("\u2212", true) || take("-", true)) factor = -1;
+  const bool brackets = cell.ends_with(')') && take("(", true) && take(")", false);
+  if (brackets || take("\u2212", true) || take("-", true) || take("-", false)) factor = -1;
   if (take("%", false)) factor /= 100;
   for (const std::string_view sign : {"$", "\u20AC", "\u00A3", "\u00A5"}) {
     if (take(sign, true) || take(sign, false)) break;

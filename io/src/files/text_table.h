@@ -64,7 +64,7 @@ class TextTable {
 };
 
 /// The number in a cell whose `decimal` mark is '.' or ','. It may have thousands marks and a
-/// currency sign; 12% is 0.12, and TRUE and FALSE are 1 and 0.
+/// currency sign; 12% is 0.12, (3) and 3- are -3, and TRUE and FALSE are 1 and 0.
 std::optional<double> number_in_cell(std::string_view cell, char decimal);
 
 /// Whether a column of this name is, by custom, the one to predict.

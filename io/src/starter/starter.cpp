@@ -269,8 +269,9 @@ class Starter {
     if (independent_labels_)
       return remarked("loss: {type: BinaryCrossEntropy}", "each output is a yes or no of its own");
     if (training_->task().numbers) return "loss: {type: MSE, standardize: true}\n";
-    return remarked(concat("loss: {type: CrossEntropy",
-                           training_->task().per_step ? "}" : ", label_smoothing: 0.1}"),
+    const std::string smoothing =
+        network_.label_smoothing > 0 ? concat(", label_smoothing: ", network_.label_smoothing) : "";
+    return remarked(concat("loss: {type: CrossEntropy", smoothing, "}"),
                     "add 'class_weights: balanced' if rare classes matter as much");
   }
 

@@ -7,6 +7,8 @@
 namespace snn {
 namespace {
 
+constexpr int64_t kFewSamples = 1000;
+
 // The same data must give the same config on every machine, so time is estimated, not measured.
 int64_t affordable_epochs(const StarterTask& task, double seconds_per_sample, int64_t most) {
   constexpr double kSeconds = 100;
@@ -46,7 +48,7 @@ std::string beside_a_direct_path(const StarterTask& task, const std::string& lay
 }
 
 StarterNetwork for_vectors(const StarterTask& task) {
-  constexpr int64_t kSteps = 8, kFewSamples = 1000;
+  constexpr int64_t kSteps = 8;
   const bool few = task.samples < kFewSamples;
   const int64_t hidden = few                               ? 64
                          : task.samples < 10 * kFewSamples ? 128
@@ -62,7 +64,9 @@ StarterNetwork for_vectors(const StarterTask& task) {
           .yaml = beside_a_direct_path(task, layers),
           .shown_steps = kSteps,
           .batch_size = task.samples < 10 * kFewSamples ? 32 : 128,
-          .epochs = affordable_epochs(task, seconds, 40),
+          // A tiny table needs more epochs for a few hundred updates.
+          .epochs =
+              affordable_epochs(task, seconds, std::clamp<int64_t>(16'000 / task.samples, 40, 200)),
           .lr = few ? 0.001 : 0.003,
           .direct_lr = inputs > 200 ? 0.003 : 0.02};
 }
@@ -90,8 +94,9 @@ StarterNetwork for_sequences(const StarterTask& task) {
                             task.numbers ? " beside a linear path" : ""),
           .yaml = task.numbers ? beside_a_direct_path(task, layers) : chain_yaml(layers),
           .batch_size = task.per_step ? 16 : 32,
-          .epochs = affordable_epochs(task, seconds, 100),
-          .lr = task.per_step ? 0.01 : 0.005,
+          .epochs = affordable_epochs(task, seconds, task.samples < kFewSamples ? 200 : 100),
+          .lr = hidden > 128 ? 0.005 : 0.01,
+          .label_smoothing = task.per_step ? 0 : 0.1,
           .recurrent = true};
 }
 

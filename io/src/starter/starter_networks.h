@@ -22,7 +22,7 @@ struct StarterNetwork {
   std::string yaml;
   int64_t shown_steps = 0;  ///< of a still sample
   int64_t batch_size = 32, epochs = 1;
-  double lr = 0;
+  double lr = 0, label_smoothing = 0;
   /// Of the member `direct`, if there is one.
   std::optional<double> direct_lr = {};
   bool recurrent = false;

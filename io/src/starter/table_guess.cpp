@@ -164,7 +164,8 @@ void guess_table(const std::filesystem::path& path, FormatGuess& guess) {
               sure ? "" : "a guess; choose another column with --target");
   std::erase_if(useless, [&](size_t k) { return targets.contains(k); });
   if (!useless.empty())
-    guess.offer("ignore", names_of(useless), "these only name, number or time the rows");
+    guess.offer("ignore", names_of(useless),
+                "these hold free text, or only number or time the rows");
 
   for (const TableColumns& one : tables) {
     for (const size_t k : columns) {

@@ -1,5 +1,5 @@
-// Adds to tests/data/format_1 what it lacks, and changes nothing that is there. It runs only when
-// asked to, as docs/checkpoints.md says.
+// Adds to tests/data/later_checkpoints what is lacking, and changes nothing that is there. It runs
+// only when asked to, as docs/checkpoints.md says.
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "networks.h"
@@ -139,7 +139,7 @@ bool record_file(const fs::path& file) {
 
 TEST(Format, DISABLED_Record) {
   for (const auto& [kind, type] : types_without_checkpoint()) {
-    const fs::path file = fixture("format_1") / concat(kind, "_", type, ".pt");
+    const fs::path file = fixture("later_checkpoints") / concat(kind, "_", type, ".pt");
     EXPECT_TRUE(!exists(file) && !exists(outputs_of(file)) && record_type(kind, type, file))
         << "save a checkpoint with the " << kind << " " << type << " yourself, and run this again";
   }

@@ -8,7 +8,7 @@ namespace {
 
 TEST(Format, EveryRegisteredTypeIsInAStoredCheckpoint) {
   for (const auto& [kind, type] : types_without_checkpoint()) {
-    ADD_FAILURE() << "no checkpoint in tests/data/format_1 has the " << kind << " " << type
+    ADD_FAILURE() << "no stored checkpoint has the " << kind << " " << type
                   << "; docs/checkpoints.md says how to add one";
   }
 }
@@ -18,6 +18,9 @@ TEST(Format, StoredCheckpointsGiveTheirRecordedOutputs) {
     SCOPED_TRACE(file.filename());
 #ifndef SNN_WITH_HDF5
     if (file.stem() == "train_shd") continue;
+#endif
+#ifndef SNN_WITH_AUDIO
+    if (file.stem() == "train_audio_folder") continue;
 #endif
     const auto check = [&] {
       const Value expected = read_value(outputs_of(file));

@@ -69,7 +69,9 @@ Value::Dict resume_training(const fs::path& checkpoint, const Description& confi
 }  // namespace
 
 std::vector<fs::path> stored_checkpoints() {
-  std::vector<fs::path> files(fs::directory_iterator(fixture("format_1")), {});
+  std::vector<fs::path> files;
+  for (const char* folder : {"format_1", "later_checkpoints"})
+    files.insert(files.end(), fs::directory_iterator(fixture(folder)), {});
   std::erase_if(files, [](const fs::path& file) { return file.extension() != ".pt"; });
   std::ranges::sort(files);
   return files;

@@ -4,8 +4,8 @@
 
 #include "snn/io/checkpoint.h"
 
-// tests/data/format_1 holds checkpoints, NAME.pt, and what each must go on to give,
-// NAME.safetensors. They are never rewritten, so neither may `carry_on` change what it does.
+// tests/data/format_1 and later_checkpoints hold checkpoints, NAME.pt, and what each must go on to
+// give, NAME.safetensors. They are never rewritten, so neither may `carry_on` change what it does.
 
 namespace snn::test {
 
