@@ -46,6 +46,20 @@ TEST(DataParallel, TheFirstStepsMatchOneProcessForEveryKindOfRule) {
   }
 }
 
+TEST(DataParallel, PaddedStepsWeighAsInOneProcess) {
+  const snn::test::Workspace dir;
+  dir.json(snn::concat("init ", snn::test::fixture("datasets/arrays"),
+                       " --config tiny.yaml --overwrite"));
+  const std::string common = " --set 'optimizer={type: SGD, lr: 0.1}' --out ";
+  dir.json("train tiny.yaml --stop-after 0" + common + "start");
+  const auto one = dir.json("train tiny.yaml --stop-after 2" + common + "one");
+  const auto three = train_on(3, dir, "--stop-after 2" + common + "three");
+  EXPECT_GT(weights_apart(dir, "one", "start"), 1e-3);
+  EXPECT_LT(weights_apart(dir, "one", "three"), 1e-5);
+  EXPECT_EQ(three["steps"], one["steps"]);
+  EXPECT_NEAR(three["mse"], one["mse"], 1e-5);
+}
+
 // The last batch has 2 samples, which leaves one of three ranks without any.
 TEST(DataParallel, ResumesOnAnotherRankCountAndEndsAsOneProcessDoes) {
   const snn::test::Workspace dir;

@@ -28,7 +28,8 @@ TEST(Train, LearnsAndEvalAndPredictAgree) {
 
   const std::string report = contents(dir / "runs/tiny/report.html");
   for (const char* part : {"Accuracy", "true class", "Spikes of 20 neurons of hidden.neuron",
-                           "Voltages in", "data:image/png", "&#60;b&#62;top"}) {
+                           "Voltages in hidden.neuron, before their reset", "threshold",
+                           "data:image/png", "&#60;b&#62;top"}) {
     EXPECT_THAT(report, HasSubstr(part));
   }
   EXPECT_THAT(report, testing::Not(HasSubstr("<b>")));

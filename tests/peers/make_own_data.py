@@ -1,11 +1,12 @@
-"""Writes tests/data/own_data, with what Pillow, soundfile, torchaudio and NeuroBench make of it.
+"""Writes tests/data/own_data, with what other libraries make of it.
 
-It needs those, and h5py, safetensors and snnTorch.
+It needs Pillow, soundfile, torchaudio, librosa, NeuroBench, snnTorch, h5py and safetensors.
 """
 
 import pathlib
 
 import h5py
+import librosa
 import numpy as np
 import snntorch
 import soundfile
@@ -67,11 +68,12 @@ def sounds():
     sound = torch.from_numpy(expected["sound/short.wav"][:, 0])
     for rate in 8000, 16000:
         expected[f"at_{rate}"] = torchaudio.functional.resample(sound.double(), 11025, rate)
-    for name, options in {
-        "mel": {"n_fft": 128, "hop_length": 110, "n_mels": 12},
-        "narrow_mel": {"n_fft": 255, "hop_length": 64, "n_mels": 9, "f_min": 200, "f_max": 4000},
-    }.items():
-        expected[name] = torchaudio.transforms.MelSpectrogram(11025, **options)(sound).T
+    expected["mel"] = torchaudio.transforms.MelSpectrogram(11025, 128, None, 110, n_mels=12)(sound).T
+    # torchaudio misplaces the bins of an odd window.
+    bands = {"n_mels": 9, "fmin": 200, "fmax": 4000, "htk": True, "norm": None}
+    expected["narrow_mel"] = librosa.feature.melspectrogram(
+        y=sound.numpy(), sr=11025, n_fft=255, hop_length=64, pad_mode="reflect", **bands
+    ).T
 
 
 def arrays():

@@ -53,10 +53,14 @@ void add_spikes(Report& report, const Watched& layer) {
                     layer.is_sparse() ? layer.marks : sample, steps, neurons);
 }
 
-// Of the neurons that fire, those at the quartiles of their spike counts. The busiest would only
-// show a voltage that is reset in every step. If none fires, those whose voltage is highest on
-// average.
-std::vector<int64_t> typical_neurons(const Tensor& voltages, const Tensor& counts) {
+// Of the neurons that fire, those at the quartiles of their spike counts. One that fires in every
+// step would only show its input, so it is left out if there are others. If none fires, those whose
+// voltage is highest on average.
+std::vector<int64_t> typical_neurons(const Tensor& voltages, Tensor counts) {
+  if (counts.defined()) {
+    const Tensor pausing = counts * counts.lt(voltages.size(0));
+    if (pausing.any().item<bool>()) counts = pausing;
+  }
   const int64_t firing = counts.defined() ? counts.count_nonzero().item<int64_t>() : 0;
   const Tensor order =
       (firing > 0 ? counts : voltages.mean(0)).argsort(/*stable=*/true, 0, /*descending=*/true);

@@ -79,7 +79,7 @@ StarterNetwork for_sequences(const StarterTask& task) {
   // all steps.
   const char* memory = task.per_step ? "decay: 0.97, threshold_decay: 0.98" : "decay: 0.8";
   const std::string layers = concat(
-      "- ", linear_yaml(inputs, hidden, gain_yaml(task)),
+      "- ", linear_yaml(inputs, hidden, ", name: input" + gain_yaml(task)),
       "\n- type: Network\n  name: recurrent\n  modules:\n",
       "    # A low surrogate keeps gradients from growing around the loop.\n",
       "    cells: {type: AdaptiveLIF, shape: ", hidden, ", ", memory, ", surrogate_height: 0.3}\n",

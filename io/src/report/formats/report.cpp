@@ -229,7 +229,7 @@ void Report::add_bars(const std::string& title,
 void Report::add_confusion(const std::vector<std::string>& classes,
                            const std::vector<double>& counts) {
   constexpr size_t kMaxTable = 24;
-  const std::string title = "Test samples: true class by row, predicted by column";
+  const std::string title = "The test: true class by row, predicted by column";
   const size_t size = classes.size();
   if (size == 0 || size > kMaxClasses) return;
   std::vector<double> shares;
