@@ -28,7 +28,7 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try {
     const snn::Bytes input(std::string(reinterpret_cast<const char*>(data), size));
     if (snn::is_png(input)) {
-      snn::parse_png(with_right_checksums(input), size % 2 == 0);
+      snn::parse_png(with_right_checksums(input), size % 2 == 0, size % 3 == 0);
     } else if (snn::is_jpeg(input)) {
       snn::parse_jpeg(input, size % 2 == 0);
     } else {

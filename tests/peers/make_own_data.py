@@ -51,6 +51,7 @@ def images():
         upright = ImageOps.exif_transpose(Image.open(file)).convert("RGB")
         expected[f"colour/{file.name}"] = planes(upright)
         expected[f"grey/{file.name}"] = planes(upright.convert("L"))
+    Image.fromarray(np.array([[0, 1, 258, 65535]], np.uint16)).save(path("deep.png"))
     expected["smaller"] = planes(picture.resize((7, 5), Image.BILINEAR))
     expected["larger"] = planes(picture.resize((23, 20), Image.BILINEAR))
 

@@ -106,7 +106,7 @@ void name_unnamed(std::vector<StoredArray>& arrays) {
 
 bool holds_class_names(const StoredArray& array, const NameWords& words) {
   return !array.row && (words == NameWords{"classes"} ||
-                        (has_any(words, {"names"}) && has_any(words, kRoleWords[3].usual)));
+                        (has_any(words, {"names", "list"}) && has_any(words, kRoleWords[3].usual)));
 }
 
 }  // namespace

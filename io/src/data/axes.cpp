@@ -81,6 +81,8 @@ std::string guess_layout(const std::vector<Tensor>& samples) {
 }
 
 Sample arranged(const Tensor& stored, const std::string& layout) {
+  if (stored.dim() > std::ssize(layout) && stored.squeeze().dim() == std::ssize(layout))
+    return arranged(stored.squeeze(), layout);
   if (stored.dim() != std::ssize(layout) || stored.numel() == 0) {
     throw FileError("a sample of the shape ", stored.sizes(),
                     stored.numel() == 0 ? " is empty"

@@ -176,10 +176,10 @@ class ImageFolder : public FolderSource {
     return naming(file, [&]() -> Sample {
       if (!is_png(bytes) && !is_jpeg(bytes))
         throw FileError("is neither a PNG nor a JPEG image; convert or remove it");
-      return {nullptr, Value(is_png(bytes) ? parse_png(bytes, colour_) : parse_jpeg(bytes, colour_))
-                           .tensor()
-                           .to(at::kFloat)
-                           .div_(255)};
+      const Tensor levels =
+          Value(is_png(bytes) ? parse_png(bytes, colour_, true) : parse_jpeg(bytes, colour_))
+              .tensor();
+      return {nullptr, levels.to(at::kFloat).div_(levels.itemsize() == 1 ? 255 : 65535)};
     });
   }
 

@@ -93,6 +93,20 @@ bool is_series_array(const fs::path& file) {
   return arrays.size() == 1 && arrays[0].shape.size() <= 1;
 }
 
+// The pieces of a large table have one length, but for the last.
+bool are_sequences(const std::vector<fs::path>& files) {
+  constexpr size_t kTried = 8;
+  std::set<int64_t> lengths;
+  for (size_t k = 0; k < kTried && files.size() >= kTried; ++k) {
+    const auto arrays = arrays_in(files[k * files.size() / kTried], false);
+    if (arrays.size() < 2 ||
+        std::ranges::any_of(arrays, [](auto& one) { return one.shape.size() > 1; }))
+      return false;
+    lengths.insert(std::ranges::max(arrays, {}, &StoredArray::size).size);
+  }
+  return lengths.size() * 2 > kTried;
+}
+
 bool is_only_for_events(const fs::path& file) {
   return has_event_extension(file) && !kArrayFiles.has_extension(file);
 }
@@ -163,6 +177,12 @@ FormatGuess guess_format(const fs::path& path, const Description& given) {
   }
   if (type != "Table") guess.format["type"] = type;
   if (type == "Table" || type == "Series") guess_table(path, guess);
+  if (type == "Arrays" && are_sequences(array_files(path))) {
+    const auto arrays = arrays_in(array_files(path)[0], false);
+    const bool rows = std::ranges::any_of(arrays, [](auto& one) { return !one.shape.empty(); });
+    guess.offer("layout", rows ? "tc" : "t",
+                "each file is a sequence; if each of its rows is a sample, use --layout c");
+  }
   for (const SampleKind* kind : {&kImageFiles, &kAudioFiles, &kEventFiles, &kArrayFiles}) {
     if (type != kind->layout) continue;
     if (!fs::is_directory(path)) throw FileError(path.string(), ": ", type, " needs a folder");

@@ -21,6 +21,7 @@ SampleSurvey::SampleSurvey(const Dataset& data, const std::vector<Description>& 
   std::vector<int64_t> order = shuffled(data.size(), Random{0}, 0), steps, rates;
   order.resize(std::min(kSamples, data.size()));
   std::vector<std::vector<int64_t>> sizes;
+  std::vector<Tensor> vectors;
   double values = 0, squares = 0, zeros = 0;
   for (const int64_t index : order) {
     const Sample sample =
@@ -43,6 +44,7 @@ SampleSurvey::SampleSurvey(const Dataset& data, const std::vector<Description>& 
     sizes.resize(own.size());
     for (size_t axis = 0; axis < own.size(); ++axis) sizes[axis].push_back(own[axis]);
     if (timed) steps.push_back(x.size(0));
+    if (!timed && x.dim() == 1) vectors.push_back(x);
     rates.push_back(std::llround(sample.rate));
     spikes = spikes && x.eq(x.round().clamp(-1, 255)).all().item<bool>();
     grey = grey && !timed && x.dim() == 3 && x.eq(x[0]).all().item<bool>();
@@ -53,6 +55,10 @@ SampleSurvey::SampleSurvey(const Dataset& data, const std::vector<Description>& 
   for (const auto& axis : sizes) {
     shape.push_back(quantile_of(axis, 0.5));
     one_shape = one_shape && std::ranges::min(axis) == std::ranges::max(axis);
+  }
+  if (one_shape && !vectors.empty() && shape.numel() >= 64) {
+    const Tensor all = at::stack(vectors), largest = all.amax(0);
+    one_scale = (all.ge(0).all() & (2 * largest.median() > largest.max())).item<bool>();
   }
   least_steps = quantile_of(steps, 0);
   median_steps = quantile_of(steps, 0.5);

@@ -22,6 +22,8 @@ struct SampleSurvey {
   bool spikes = true;
   /// Whether all channels of every image are the same.
   bool grey = true;
+  /// Whether a vector is like a flat picture: many values, from 0 up to about the same largest one.
+  bool one_scale = false;
   double root_mean_square = 0;
   /// The numbers in a target, and whether they are all 0 or 1.
   int64_t outputs = 0;

@@ -245,7 +245,7 @@ class Starter {
     if (raw.usual_steps > most_steps + most_steps / 2 && !task.per_step &&
         guess_.type() != "Series")
       add_bins(raw, most_steps);
-    if (!raw.timed || !raw.spikes || guess_.type() == "Series") add_standardize();
+    if (!raw.timed || !raw.spikes || guess_.type() == "Series") add_standardize(raw.one_scale);
     if (guess_.type() == "Series" && task.numbers && !task.per_step) {
       transforms_.add({{"type", "Flatten"}, {"time", true}},
                       "the network sees a whole window at once");
@@ -260,9 +260,10 @@ class Starter {
                      {"by", raw.spikes ? "sum" : "mean"}},
                     "fewer steps train faster");
   }
-  void add_standardize() {
-    transforms_.add({{"type", "Standardize"}},
-                    "by the training data's statistics, which checkpoints keep");
+  void add_standardize(bool one_scale = false) {
+    Description transform = {{"type", "Standardize"}};
+    if (one_scale) transform["per"] = "all";
+    transforms_.add(transform, "by the training data's statistics, which checkpoints keep");
   }
 
   std::string loss_yaml() const {

@@ -75,6 +75,8 @@ size_t likely_target(const TableColumns& table, const std::vector<size_t>& colum
                            "yield", "output"}) {
     if (std::ranges::count(words_of(names[last]), word) > 0) return last;
   }
+  constexpr size_t kSignal = 20;  // so many measurements in a row are one signal
+  if (columns.size() > kSignal) return first;
   throw FileError(table.file().string(),
                   ": is the first column to be predicted, or the last? Give --target '",
                   names[first], "' or --target '", names[last], "'");

@@ -67,6 +67,12 @@ TEST_F(Folders, ArraysAndTablesAreSequencesOfAnyLength) {
   EXPECT_TRUE(same(data->get(1).values, torch::arange(1, 7).view({3, 2})));
 }
 
+TEST_F(Folders, AnImageKeepsAllSixteenBits) {
+  dir.write("a/1.png", contents(fixture("own_data/deep.png")));
+  EXPECT_TRUE(close(images(R"(, "colour": false)")->get(0).values.flatten() * 65535,
+                    torch::tensor({0, 1, 258, 65535}), 0.01));
+}
+
 #ifdef SNN_WITH_JPEG
 TEST(Images, AreWhatPillowShows) {
   for (const std::string kind : {"colour", "grey"}) {

@@ -97,6 +97,16 @@ TEST_F(Starters, StepsOfAnyNumberAreLabelled) {
   EXPECT_EQ(predict("one.npz")[0]["labels"], all[5]["labels"]);
 }
 
+TEST_F(Starters, FilesOfUnequalLengthAreSequences) {
+  std::filesystem::create_directory(dir / "each");
+  for (int i = 0; i < 10; ++i) {
+    write_arrays(dir / concat("each/", i, ".npz"),
+                 {{"x", torch::randn({20 + i, 2})}, {"y", torch::arange(20 + i) % 2}});
+  }
+  EXPECT_EQ(init("each")["train_samples"], 8);
+  EXPECT_EQ(init("each", R"({"layout": "c"})")["train_samples"], 196);
+}
+
 TEST_F(Starters, ASeriesIsContinued) {
   std::string text;
   for (int t = 0; t < 500; ++t) text += concat(20 + std::sin(0.3 * t), "\n");

@@ -4,14 +4,17 @@
 
 #include <array>
 #include <csetjmp>
+#include <cstring>
+#include <limits>
 
 #include "files/array.h"
 
 namespace snn {
 namespace {
 
+template <class Level>
 struct Rgba {
-  uint8_t red, green, blue, alpha;
+  Level red, green, blue, alpha;
 };
 
 /// libpng's full interface. Its simplified one would change the stored levels by a gamma.
@@ -38,13 +41,16 @@ class PngReader {
     return {png_get_image_height(png_, info_), png_get_image_width(png_, info_)};
   }
 
-  std::vector<Rgba> read_pixels(int64_t height, int64_t width) {
-    std::vector<Rgba> pixels(height * width);
+  bool is_deep() const { return png_get_bit_depth(png_, info_) == 16; }
+
+  template <class Level>
+  std::vector<Rgba<Level>> read_pixels(int64_t height, int64_t width) {
+    std::vector<Rgba<Level>> pixels(height * width);
     guarded([&] {
       png_set_expand(png_);
-      png_set_strip_16(png_);
+      sizeof(Level) == 1 ? png_set_strip_16(png_) : png_set_swap(png_);
       png_set_gray_to_rgb(png_);
-      png_set_add_alpha(png_, 255, PNG_FILLER_AFTER);
+      png_set_add_alpha(png_, std::numeric_limits<Level>::max(), PNG_FILLER_AFTER);
       const int passes = png_set_interlace_handling(png_);
       png_read_update_info(png_, info_);
       for (int64_t row = 0; row < passes * height; ++row) {
@@ -81,25 +87,22 @@ class PngReader {
   png_infop info_ = nullptr;
 };
 
-}  // namespace
-
-bool is_png(const Bytes& file) { return file.view().starts_with("\x89PNG"); }
-
-Array parse_png(const Bytes& file, bool colour) {
-  PngReader reader(file.view());
-  const auto [height, width] = reader.read_header();
-  const int64_t area = height * width, channels = colour ? 3 : 1;
-  if (area > kMaxImagePixels) throw FileError("an image of more than ", kMaxImagePixels, " pixels");
-  std::string levels(channels * area, 0);
+template <class Level>
+Array png_levels(PngReader& reader, int64_t channels, int64_t height, int64_t width) {
+  constexpr uint32_t kFull = std::numeric_limits<Level>::max();
+  const int64_t area = height * width;
+  std::string levels(channels * area * sizeof(Level), 0);
   bool has_black = false, has_clear = false;
-  for (int64_t at = 0; const Rgba pixel : reader.read_pixels(height, width)) {
-    const int level = luma(pixel.red, pixel.green, pixel.blue);
-    const std::array<int, 3> values = {colour ? pixel.red : level, pixel.green, pixel.blue};
+  for (int64_t at = 0; const auto pixel : reader.read_pixels<Level>(height, width)) {
+    const uint32_t grey = luma(pixel.red, pixel.green, pixel.blue);
+    const std::array<uint32_t, 3> values = {channels > 1 ? pixel.red : grey, pixel.green,
+                                            pixel.blue};
     for (int64_t c = 0; c < channels; ++c) {
-      levels[c * area + at] = static_cast<char>((values[c] * pixel.alpha + 127) / 255);
+      const auto level = static_cast<Level>((values[c] * pixel.alpha + kFull / 2) / kFull);
+      std::memcpy(&levels[(c * area + at) * sizeof(Level)], &level, sizeof(Level));
     }
     ++at;
-    has_black = has_black || (level == 0 && pixel.alpha > 0);
+    has_black = has_black || (grey == 0 && pixel.alpha > 0);
     has_clear = has_clear || pixel.alpha == 0;
   }
   if (has_black && has_clear) {
@@ -107,8 +110,21 @@ Array parse_png(const Bytes& file, bool colour) {
         "a PNG image has black on a transparent background, which is read as black too; save it "
         "with an opaque background");
   }
-  return dense_array(*find_type(&ElementType::torch, "uint8"), {channels, height, width},
-                     Bytes(std::move(levels)));
+  return dense_array(*find_type(&ElementType::torch, sizeof(Level) == 1 ? "uint8" : "uint16"),
+                     {channels, height, width}, Bytes(std::move(levels)));
+}
+
+}  // namespace
+
+bool is_png(const Bytes& file) { return file.view().starts_with("\x89PNG"); }
+
+Array parse_png(const Bytes& file, bool colour, bool deep) {
+  PngReader reader(file.view());
+  const auto [height, width] = reader.read_header();
+  if (height * width > kMaxImagePixels)
+    throw FileError("an image of more than ", kMaxImagePixels, " pixels");
+  const auto levels = deep && reader.is_deep() ? png_levels<uint16_t> : png_levels<uint8_t>;
+  return levels(reader, colour ? 3 : 1, height, width);
 }
 
 }  // namespace snn
