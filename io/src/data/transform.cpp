@@ -93,19 +93,29 @@ class DropEvents : public TransformWith<DropEventsOptions> {
 
   Sample operator()(Sample sample, Dice& dice) const override {
     constexpr float kMostEvents = 4096;
-    const auto is_dropped = [&] { return dice.uniform() < options.p(); };
+    if (!random()) return sample;
+    // The number of events between two that are dropped is geometric, which saves most draws.
+    const auto next_gap = [&, scale = 1 / std::log1p(-options.p())] {
+      return std::floor(std::log(dice.uniform()) * scale);
+    };
+    double gap = next_gap();
+    const auto dropped_of = [&](double events) {
+      float dropped = 0;
+      for (; gap < events; gap += 1 + next_gap()) ++dropped;
+      gap -= events;
+      return dropped;
+    };
     if (sample.recording) {
       return with_edited_events(sample, [&](Recording& copy) {
-        std::erase_if(copy.events, [&](const Event&) { return is_dropped(); });
+        std::erase_if(copy.events, [&](const Event&) { return dropped_of(1) > 0; });
       });
     }
     const Tensor kept = sample.values.to(at::kFloat, false, true, at::MemoryFormat::Contiguous);
     for (float& value : std::span(kept.data_ptr<float>(), kept.numel())) {
       if (value == 0) continue;
-      const bool counts = value > 0 && value <= kMostEvents && value == std::floor(value);
-      for (int events = counts ? static_cast<int>(value) : 1; events > 0; --events) {
-        if (is_dropped()) value = counts ? value - 1 : 0;
-      }
+      const bool counts =
+          value > 0 && value <= kMostEvents && value == static_cast<float>(static_cast<int>(value));
+      value -= counts ? dropped_of(value) : value * dropped_of(1);
     }
     return {nullptr, kept.to(sample.values.dtype()), sample.timed};
   }
