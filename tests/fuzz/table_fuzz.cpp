@@ -1,5 +1,6 @@
 // Tables. Every cell is read, as text and as a number.
 #include "data/formats/table_columns.h"
+#include "snn/core/error.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   try {
