@@ -69,7 +69,8 @@ def sounds():
     sound = torch.from_numpy(expected["sound/short.wav"][:, 0])
     for rate in 8000, 16000:
         expected[f"at_{rate}"] = torchaudio.functional.resample(sound.double(), 11025, rate)
-    expected["mel"] = torchaudio.transforms.MelSpectrogram(11025, 128, None, 110, n_mels=12)(sound).T
+    mel = torchaudio.transforms.MelSpectrogram(11025, n_fft=128, hop_length=110, n_mels=12)
+    expected["mel"] = mel(sound).T
     # torchaudio misplaces the bins of an odd window.
     bands = {"n_mels": 9, "fmin": 200, "fmax": 4000, "htk": True, "norm": None}
     expected["narrow_mel"] = librosa.feature.melspectrogram(

@@ -35,7 +35,7 @@ constinit const SampleKind kArrayFiles = {
 namespace {
 
 template <class Self, class Base = Options<Self>>
-struct FolderOptions : SourceOptions<Self, Base> {
+struct SampleFolderOptions : SourceOptions<Self, Base> {
   template <class T>
   using Option = typename Options<Self>::template Option<T>;
 
@@ -159,7 +159,7 @@ class FolderSource : public SampleSource {
   Tensor targets_;
 };
 
-struct ImageFolderOptions : FolderOptions<ImageFolderOptions> {
+struct ImageFolderOptions : SampleFolderOptions<ImageFolderOptions> {
   Option<bool> colour{this, "colour", true, "red, green and blue; or else one grey level"};
 };
 
@@ -186,7 +186,7 @@ class ImageFolder : public FolderSource {
   bool colour_;
 };
 
-struct AudioFolderOptions : FolderOptions<AudioFolderOptions> {
+struct AudioFolderOptions : SampleFolderOptions<AudioFolderOptions> {
   Option<bool> mono{this, "mono", true, "take the mean of the channels"};
 };
 
@@ -210,7 +210,8 @@ class AudioFolder : public FolderSource {
   bool mono_;
 };
 
-struct EventFilesOptions : FolderOptions<EventFilesOptions, EventFileOptions<EventFilesOptions>> {};
+struct EventFilesOptions
+    : SampleFolderOptions<EventFilesOptions, EventFileOptions<EventFilesOptions>> {};
 
 class EventFiles : public FolderSource {
  public:
@@ -226,7 +227,7 @@ class EventFiles : public FolderSource {
   EventHints hints_;
 };
 
-struct ArrayFolderOptions : FolderOptions<ArrayFolderOptions> {
+struct ArrayFolderOptions : SampleFolderOptions<ArrayFolderOptions> {
   Optional<std::string> layout{this, "layout", unset, kLayoutHelp};
 };
 

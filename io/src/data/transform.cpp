@@ -100,10 +100,10 @@ class DropEvents : public TransformWith<DropEventsOptions> {
     };
     double gap = next_gap();
     const auto dropped_of = [&](double events) {
-      float dropped = 0;
-      for (; gap < events; gap += 1 + next_gap()) ++dropped;
+      int dropped = 0;
+      for (; gap < events; ++dropped) gap += 1 + next_gap();
       gap -= events;
-      return dropped;
+      return static_cast<float>(dropped);
     };
     if (sample.recording) {
       return with_edited_events(sample, [&](Recording& copy) {
