@@ -55,6 +55,14 @@ inline Tensor drive(Module& module, const Tensor& input) {
                                 : module.run(input.to(module.placement().device));
 }
 
+/// A module that can take a sample in several calls, which a residual block's norms over time allow
+/// only in eval mode.
+inline std::shared_ptr<Module> steppable(const Description& description) {
+  auto module = module_types().create(description);
+  if (description["type"] == "SEWBlock") module->eval();
+  return module;
+}
+
 /// A maker of equal networks around a registered type's example, and an input that they take.
 inline std::pair<std::function<std::shared_ptr<Module>()>, Tensor> example_network(
     const std::string& type) {
@@ -62,13 +70,15 @@ inline std::pair<std::function<std::shared_ptr<Module>()>, Tensor> example_netwo
   example["type"] = type;
   const auto make = [example] {
     torch::manual_seed(7);
-    auto module = module_types().create(example);
+    auto module = steppable(example);
     if (!dynamic_cast<Monitor*>(module.get())) return module;
     return module_types().create(
         {{"type", "Sequential"}, {"layers", {{{"type", "LIF"}}, example}}});
   };
-  const bool image = type.find("2d") != std::string::npos;
-  const Shape shape = make()->input_shape().value_or(image ? Shape{2, 6, 5} : Shape(6));
+  const bool image = type.find("2d") != std::string::npos || type == "SEWBlock";
+  const Shape shape = make()->input_shape().value_or(image              ? Shape{2, 6, 5}
+                                                     : type == "Conv1d" ? Shape{2, 7}
+                                                                        : Shape(6));
   return {make, torch::rand(shape.after({11, 3})) * random_spikes(shape.after({11, 3}), 0.7)};
 }
 
@@ -82,6 +92,8 @@ inline void for_each_local_rule(
       {R"("Linear", "in_features": 9, "out_features": 19, "max_delay": 2)", 9},
       {R"("Lateral", "features": 9, "delay": 1)", 9},
       {R"("Sparse", "in_features": 9, "out_features": 19, "in_degree": 5, "max_delay": 3)", 9},
+      {R"("Conv1d", "in_channels": 2, "out_channels": 4, "groups": 2, "kernel_size": 2, "stride": 2, "padding": 1)",
+       {2, 5}},
       {R"("Conv2d", "in_channels": 2, "out_channels": 4, "groups": 2, "kernel_size": 2, "stride": 2, "padding": 1, "max_delay": 1)",
        {2, 4, 5}}};
   for (const auto& type : rule_types().types()) {
@@ -91,7 +103,8 @@ inline void for_each_local_rule(
     rule["type"] = type.first;
     for (const auto& connection : connections) {
       const bool image = connection.second.is_image();
-      if (image && type.first == "RSTDP") continue;  // its neurons are a row of classes
+      const bool line = connection.second.size() == 2;
+      if ((image || line) && type.first == "RSTDP") continue;  // its neurons are a row of classes
       SCOPED_TRACE(type.first + " on " + connection.first);
       check(
           [&] {
@@ -100,7 +113,10 @@ inline void for_each_local_rule(
             const auto net = build(concat(
                 R"({"type": "Layer", "connection": {"type": )", connection.first,
                 R"(, "init": {"type": "uniform", "high": 0.5}}, "neuron": {"type": "LIF", "threshold": 0.8, "shape": )",
-                image ? "[4, 3, 3]" : concat(targets), "}}"));
+                image  ? "[4, 3, 3]"
+                : line ? "[4, 3]"
+                       : concat(targets),
+                "}}"));
             const auto attached = rule_types().create(rule, *net);
             attached->set_target(1);
             return std::pair(net, attached);

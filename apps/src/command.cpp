@@ -65,6 +65,7 @@ Config Common::load_config(const std::string& name) const {
   std::vector<std::string> shipped;
   std::error_code none;
   for (const auto& entry : fs::directory_iterator(shipped_configs(), none)) {
+    if (entry.is_directory()) continue;
     if (entry.path().filename() == path || entry.path().stem() == path) {
       return adjust(Config(entry.path()));
     }
@@ -72,6 +73,24 @@ Config Common::load_config(const std::string& name) const {
   }
   std::sort(shipped.begin(), shipped.end());
   throw FileError(name, ": neither a file nor a shipped config", suggest(path.stem(), shipped));
+}
+
+std::vector<Config> Common::load_versions(const std::string& name) const {
+  namespace fs = std::filesystem;
+  std::vector<Config> versions;
+  const auto add = [&](const fs::path& file) {
+    try {
+      versions.push_back(load_config(file));
+    } catch (const Error&) {  // NOLINT(bugprone-empty-catch): a --set may fit only other versions
+    }
+  };
+  add(name);
+  std::error_code none;
+  if (!fs::is_regular_file(name) && !fs::path(name).has_parent_path()) {
+    for (const auto& release : fs::directory_iterator(shipped_configs() / "earlier", none))
+      add(release.path() / fs::path(name).replace_extension(".yaml"));
+  }
+  return versions.empty() ? std::vector{load_config(name)} : versions;
 }
 
 void Command::print(const Description& result, std::ostream& out) const {

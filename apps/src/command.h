@@ -35,6 +35,8 @@ struct Common {
   NirOptions nir_options() const;
   /// Reads and adjusts a config. A bare name such as `mnist_mlp` may be one of the shipped ones.
   Config load_config(const std::string& name) const;
+  /// That config, and then the versions of it that earlier releases shipped.
+  std::vector<Config> load_versions(const std::string& name) const;
 };
 
 /// An argument or option of a command. A name without dashes is a positional argument, which is

@@ -14,6 +14,8 @@ class ConvertCommand : public Command {
         {"--dialect", &dialect_, "dialect of a network file: snn or spaic"},
         {"--weights", &weights_, "where a network file's weights go: separate, combined or none"},
         {"--weights-only", &weights_only_, "write a plain state_dict, not a checkpoint"},
+        {"--fold", &fold_,
+         "for inference: fold norms into the weights, and fix learned delays and constants"},
         {"--force", &force_, "replace OUT if it exists"}};
   }
 
@@ -22,6 +24,7 @@ class ConvertCommand : public Command {
                              .dialect(dialect_)
                              .weights(weights_)
                              .weights_only(weights_only_)
+                             .fold(fold_)
                              .force(force_)
                              .nir(common.nir_options());
     return {{"output", convert_file(in_, out_, options).string()}};
@@ -29,7 +32,7 @@ class ConvertCommand : public Command {
 
  private:
   std::string in_, out_, dialect_ = "snn", weights_ = "separate";
-  bool weights_only_ = false, force_ = false;
+  bool weights_only_ = false, fold_ = false, force_ = false;
 };
 
 }  // namespace

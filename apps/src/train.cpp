@@ -24,8 +24,7 @@ class TrainCommand : public Command {
   bool collective() const override { return true; }
 
   Description run(const Common& common) override {
-    const Config config = common.load_config(config_);
-    return Experiment(config, common.context()).train(options(common));
+    return Experiment(config(common), common.context()).train(options(common));
   }
 
   void print(const Description& result, std::ostream& out) const override {
@@ -56,9 +55,14 @@ class TrainCommand : public Command {
     return run_.options<TrainingRunOptions>(common).stop_after(stop_after_);
   }
 
-  std::string config_;
+  // A run that was begun with an earlier version of a shipped config goes on with that version.
+  Config config(const Common& common) const {
+    return run_.resume ? version_to_resume(common.load_versions(config_), options(common))
+                       : common.load_config(config_);
+  }
 
  private:
+  std::string config_;
   RunFlags run_;
   std::optional<int64_t> stop_after_;
 };
@@ -76,8 +80,7 @@ class FinetuneCommand : public TrainCommand {
   Description run(const Common& common) override {
     if (from_.empty()) throw Error("--from is required: the checkpoint or model to start from");
     const TrainingRunOptions with_sweep = options(common).sweep_noise(noise_levels());
-    const Config config = common.load_config(config_);
-    return Experiment::finetune(config, from_, common.context()).train(with_sweep);
+    return Experiment::finetune(config(common), from_, common.context()).train(with_sweep);
   }
 
  private:

@@ -8,13 +8,13 @@ namespace snn {
 namespace {
 
 struct WeightRegistration {
-  WeightRegistration(ConnectionLayerImpl& given, std::function<void()> clipper);
+  WeightRegistration(Module& module, Tensor parameter, std::function<void()> clipper);
   WeightRegistration(const WeightRegistration&) = delete;
   WeightRegistration& operator=(const WeightRegistration&) = delete;
   ~WeightRegistration();
 
-  const ConnectionLayerImpl* connection;
-  std::shared_ptr<torch::nn::Module> owner;  // null for a connection on the stack
+  const ConnectionLayerImpl* connection;     // null unless the parameter is its weight
+  std::shared_ptr<torch::nn::Module> owner;  // null for a module on the stack
   Tensor weight;
   std::function<void()> clip;
 };
@@ -30,11 +30,13 @@ WeightTable& weight_table() {
   return *table;
 }
 
-WeightRegistration::WeightRegistration(ConnectionLayerImpl& given, std::function<void()> clipper)
-    : connection(&given),
-      owner(given.weak_from_this().lock()),
-      weight(given.weight),
+WeightRegistration::WeightRegistration(Module& module, Tensor parameter,
+                                       std::function<void()> clipper)
+    : connection(module.as<ConnectionLayerImpl>()),
+      owner(module.weak_from_this().lock()),
+      weight(std::move(parameter)),
       clip(std::move(clipper)) {
+  if (connection && !connection->weight.is_same(weight)) connection = nullptr;
   const std::scoped_lock lock(weight_table().mutex);
   weight_table().by_tensor[weight.unsafeGetTensorImpl()].push_back(this);
 }
@@ -56,7 +58,7 @@ std::vector<const WeightRegistration*> registrations_of(const Tensor& parameter)
 }  // namespace
 
 std::shared_ptr<void> register_weight(ConnectionLayerImpl& connection, std::function<void()> clip) {
-  return std::make_shared<WeightRegistration>(connection, std::move(clip));
+  return std::make_shared<WeightRegistration>(connection, connection.weight, std::move(clip));
 }
 
 std::vector<std::shared_ptr<void>> register_weights(torch::nn::Module& network) {
@@ -64,6 +66,12 @@ std::vector<std::shared_ptr<void>> register_weights(torch::nn::Module& network) 
   for_each_spiking(network, [&](Module& module) {
     if (auto* connection = module.as<ConnectionLayerImpl>()) {
       registered.push_back(register_weight(*connection));
+    }
+    for (const auto& item : module.named_parameters(false)) {
+      if (item.key() == "weight" || item.key() == "bias") continue;
+      registered.push_back(std::make_shared<WeightRegistration>(module, item.value(), [&module] {
+        if (!weights_are_perturbed) Internals::project_parameters(module);
+      }));
     }
   });
   return registered;

@@ -11,7 +11,8 @@ namespace snn {
 [[nodiscard]] std::shared_ptr<void> register_weight(ConnectionLayerImpl& connection,
                                                     std::function<void()> clip = {});
 
-/// Registers the weights of all connections inside `network`, likewise.
+/// Registers the weights of all connections inside `network` likewise, and the ranges of its other
+/// parameters.
 [[nodiscard]] std::vector<std::shared_ptr<void>> register_weights(torch::nn::Module& network);
 
 /// The connection that `parameter` is the weight of, or null if none is registered.

@@ -11,6 +11,7 @@ SNN_COMPILE_NEURON(snn::models::StochasticLIF);
 SNN_COMPILE_NEURON(snn::models::CubaLIF);
 SNN_COMPILE_NEURON(snn::models::DualCubaLIF);
 SNN_COMPILE_NEURON(snn::models::AdaptiveLIF);
+SNN_COMPILE_NEURON(snn::models::AdLIF);
 SNN_COMPILE_NEURON(snn::models::BidlLif);
 SNN_COMPILE_NEURON(snn::models::CobaLIF);
 SNN_COMPILE_NEURON(snn::models::Izhikevich);

@@ -1,5 +1,7 @@
 #include "determinism.h"
 
+#include <ATen/Parallel.h>
+
 #include <torch/types.h>
 
 namespace snn {
@@ -42,6 +44,14 @@ void DeterministicOperators::begin() {
 void DeterministicOperators::end() {
   const std::scoped_lock lock(cudnn_mutex);
   if (--deterministic_scopes == 0) users_settings.apply();
+}
+
+// Operators stay on their thread inside a parallel region, whose first part is the caller's.
+void in_fixed_order(bool exact, const std::function<void()>& work) {
+  if (!exact) return work();
+  at::parallel_for(0, 2, 1, [&](int64_t begin, int64_t /*end*/) {
+    if (begin == 0) work();
+  });
 }
 
 Tensor add_at(const Tensor& sums, int64_t axis, const Tensor& index, const Tensor& terms,

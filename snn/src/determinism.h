@@ -4,7 +4,7 @@
 
 #include "snn/core/module.h"
 
-// What `exact` means on a GPU.
+// What `exact` means for ATen's operators.
 
 namespace snn {
 
@@ -33,6 +33,10 @@ class DeterministicOperators {
 
   std::optional<at::NoTF32Guard> full_precision_;
 };
+
+/// Calls `work`. If `exact`, its operators use one thread, since their number would decide the
+/// order of sums on the CPU.
+void in_fixed_order(bool exact, const std::function<void()>& work);
 
 /// `sums.index_add_(axis, index, terms)`. On a GPU that adds in whatever order its threads arrive,
 /// so `in_order` sorts the terms instead.

@@ -209,9 +209,11 @@ void Executor::prepare(Slot& slot) {
   Module& module = *slot.module;
   const Plan::Stage& stage = *slot.stage;
   Shape input;
+  c10::SmallVector<Shape, 4> shapes(slot.sources.size());
   for (size_t port = 0; port < slot.sources.size(); ++port) {
     const Slot* source = slot.sources[port];
     if (!source) continue;
+    shapes[port] = source->shape;
     const std::optional<Shape>& own = stage.port_shapes[port];
     if (stage.recurrent && port == 0) {
       const auto declared = source->module->output_shape();
@@ -230,6 +232,7 @@ void Executor::prepare(Slot& slot) {
   Graph::announce(module, stage.chosen_lag, stage.feeders);
   const int64_t before = std::exchange(module.clock_.batch, batch_);
   try {
+    module.note_port_shapes(shapes);
     slot.shape = module.prepare(input);
   } catch (...) {
     module.clock_.batch = before;
@@ -473,6 +476,7 @@ void Executor::end(bool finished) {
     slot.whole = slot.now = slot.gathered = nullptr;
     slot.wanted = slot.differentiable = slot.listed = false;
     if (!slot.module || at >= claimed_) continue;
+    if (slot.stateless) slot.module->tape_ = nullptr;
     // A call that failed before its first step has not fixed the batch size.
     if (slot.module->clock_.step == 0) slot.module->clock_.batch = 0;
     if (interrupted && !slot.stateless) slot.module->interrupted_ = true;

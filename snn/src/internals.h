@@ -57,6 +57,11 @@ struct Internals {
   /// Tells the tape of `module` that this state of it depends on something that learns.
   static void follow_state(const Module& module, const Tensor& state);
   static bool needs_whole_sequence(const Module& module) { return module.needs_whole_sequence(); }
+  static void project_parameters(Module& module) { module.project_parameters(); }
+  /// The bridge to autograd that `module` is being run under, or null.
+  static Bridge* bridge_of(const Module& module) {
+    return module.tape_ ? module.tape_->bridge_ : nullptr;
+  }
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
   /// Whether the present step is to count spikes and operations. If not, `activity` will say so.
   static bool counts_activity(Module& module);

@@ -179,6 +179,11 @@ void Lineage::start_state(const Tensor& state, const Module& owner) {
   OperatorWatcher::of_this_thread().serve(*this);
 }
 
+void Lineage::start_input(const Tensor& input) {
+  mark(input, {nullptr, ""});
+  OperatorWatcher::of_this_thread().serve(*this);
+}
+
 std::optional<Lineage::Origin> Lineage::origin_of(const Tensor& tensor) const {
   if (is_detached(tensor)) return std::nullopt;
   const std::scoped_lock lock(mutex_);

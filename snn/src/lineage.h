@@ -16,7 +16,7 @@ namespace snn {
 class Lineage : public std::enable_shared_from_this<Lineage> {
  public:
   struct Origin {
-    const Module* producer;  ///< whose output it comes from
+    const Module* producer;  ///< whose output it comes from; null for a tracked input
     std::string operation;   ///< the first that hid the path; empty for the output itself
     bool computed = false;   ///< whether any did more than copy values
     bool reordered = false;  ///< whether any copied them from a strided view
@@ -35,6 +35,8 @@ class Lineage : public std::enable_shared_from_this<Lineage> {
   void start(const Tensor& output, const Module& producer);
   /// The same for a module's state, which has no backward step even as it is.
   void start_state(const Tensor& state, const Module& owner);
+  /// The same for an input whose gradient is tracked.
+  void start_input(const Tensor& input);
   /// Where the memory of `tensor` comes from, unless it is detached or has no lineage.
   std::optional<Origin> origin_of(const Tensor& tensor) const;
   bool is_detached(const Tensor& tensor) const;

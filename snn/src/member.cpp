@@ -1,3 +1,5 @@
+#include "bridge.h"
+#include "internals.h"
 #include "snn/core/network.h"
 
 namespace snn {
@@ -16,24 +18,33 @@ class ForeignStage : public Module {
 
   void process(Ports inputs, SignalPtr& output) override {
     const SignalPtr& input = inputs[0];
+    if (Bridge* bridge = Internals::bridge_of(*this)) {
+      return bridge->differentiate(input, output, [this](const Tensor& x) { return each_step(x); });
+    }
+    output->assign(each_step(input->tensor()));
+    if (input->needs_gradient) {
+      throw Error(label(), " is a torch module with no explicit backward pass; use snn::Autograd ",
+                  "instead of BPTT, freeze all that comes before it, or use a spiking module in ",
+                  "its place");
+    }
+  }
+
+ private:
+  Tensor each_step(const Tensor& input) {
     std::vector<Tensor> steps;
-    for (int64_t t = 0; t < input->steps(); ++t) {
+    for (const Tensor& step : input.unbind()) {
       try {
-        steps.push_back(module.forward(input->tensor()[t].clone(at::MemoryFormat::Contiguous)));
+        steps.push_back(module.forward(step.clone(at::MemoryFormat::Contiguous)));
       } catch (const c10::Error& error) {
         throw ShapeError(label(), " (", module.ptr()->name(),
                          "): ", error.what_without_backtrace());
       }
     }
-    if (steps[0].dim() < 2 || steps[0].size(0) != input->batch()) {
-      throw ShapeError(label(), " must give [", input->batch(), ", ...], but gave ",
+    if (steps[0].dim() < 2 || steps[0].size(0) != input.size(1)) {
+      throw ShapeError(label(), " must give [", input.size(1), ", ...], but gave ",
                        steps[0].sizes());
     }
-    output->assign(at::stack(steps));
-    if (input->needs_gradient) {
-      throw Error(label(), " is a torch module with no explicit backward pass; freeze all that ",
-                  "comes before it, or use a spiking module in its place");
-    }
+    return at::stack(steps);
   }
 };
 

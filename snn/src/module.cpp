@@ -5,6 +5,7 @@
 
 #include <unordered_map>
 
+#include "bridge.h"
 #include "executor.h"
 #include "internals.h"
 #include "lineage.h"
@@ -98,7 +99,9 @@ NamedOutputs Module::call(const NamedInputs& inputs, const std::vector<std::stri
       throw Error("the output '", name, "' is asked for twice; name it once");
     named.insert(name, Tensor());
   }
-  auto results = executor_->run(inputs, outputs, steps, single_step);
+  const auto run = [&] { return executor_->run(inputs, outputs, steps, single_step); };
+  Bridge* const bridge = Internals::bridge_of(*this);
+  auto results = bridge ? bridge->call(inputs, run) : run();
   for (size_t i = 0; i < outputs.size(); ++i) named[i].value() = std::move(results[i]);
   return named;
 }
@@ -204,7 +207,7 @@ void Internals::Reservation::release() {
 }
 
 void Internals::follow_state(const Module& module, const Tensor& state) {
-  if (state.defined()) module.tape_->lineage_->start_state(state, module);
+  if (state.defined() && !bridge_of(module)) module.tape_->lineage_->start_state(state, module);
 }
 
 std::shared_ptr<Tape> Internals::tape_of(const Module& module) {

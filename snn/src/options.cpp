@@ -167,9 +167,10 @@ void OptionSet::parse(const Description& description) {
   names.reserve(options.size());
   for (const auto* option : options) names.emplace_back(option->name());
   for (const auto& item : description.items()) {
-    const auto found = std::ranges::find(names, item.key());
-    if (found != names.end()) {
-      auto* option = const_cast<AnyOption*>(options[found - names.begin()]);
+    // From the end: a struct's own option hides one of the same name in its base.
+    const auto found = std::find(names.rbegin(), names.rend(), item.key());
+    if (found != names.rend()) {
+      auto* option = const_cast<AnyOption*>(options[names.rend() - found - 1]);
       within(item.key(), [&] { option->parse(item.value()); });
     } else if (item.key() != "type") {
       throw OptionError({item.key()}, "unknown option" + suggest(item.key(), names));

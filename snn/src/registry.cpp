@@ -1,5 +1,7 @@
 #include "snn/core/registry.h"
 
+#include <dlfcn.h>
+
 #include <c10/util/Type.h>
 
 #include <typeindex>
@@ -12,12 +14,26 @@ std::map<std::type_index, std::string>& names_by_type() {
   return names;
 }
 
+// Whether this code is part of the library.
+bool is_built_in(const void* code) {
+  static const char in_this_library = 0;
+  Dl_info theirs{}, ours{};
+  return dladdr(code, &theirs) != 0 && dladdr(&in_this_library, &ours) != 0 &&
+         theirs.dli_fbase == ours.dli_fbase;
+}
+
 }  // namespace
 
+// A release may add a type whose name a program has long used for its own.
 void TypeNames::name(const std::type_info& type, const std::string& name, TypeInfo info) {
-  if (!types_.emplace(name, std::move(info)).second) {
-    throw Error("the type name '", name, "' is registered twice; choose another");
+  if (const auto taken = classes_.find(name); taken != classes_.end()) {
+    if (!taken->second.built_in) {
+      throw Error("the type name '", name, "' is registered twice; choose another");
+    }
+    names_by_type().erase(*taken->second.type);
   }
+  types_[name] = std::move(info);
+  classes_[name] = {&type, is_built_in(__builtin_return_address(0))};
   names_by_type().emplace(type, name);
 }
 

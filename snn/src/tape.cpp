@@ -1,8 +1,10 @@
 #include "snn/core/tape.h"
 
 #include <ATen/DeviceGuard.h>
+#include <ATen/MemoryOverlap.h>
 #include <c10/util/ScopeExit.h>
 
+#include "bridge.h"
 #include "determinism.h"
 #include "internals.h"
 #include "lineage.h"
@@ -44,6 +46,7 @@ bool Tape::follows(const void* owner, bool now) {
 
 void Tape::publish(const Module& module, const std::string& name, const SignalPtr& signal,
                    const Tensor& tensor) {
+  if (bridge_) return bridge_->publish(signal);
   by_storage_[storage_key(tensor)] = published_.size();
   published_.push_back({&module, name, signal, tensor, version_of(tensor).second});
   if (signal->needs_gradient) lineage_->start(tensor, module);
@@ -51,10 +54,18 @@ void Tape::publish(const Module& module, const std::string& name, const SignalPt
 
 // `steps` is a view of `given`, the caller's tensor.
 SignalPtr Tape::receive(const Tensor& steps, const Placement& placement, const Tensor& given) {
+  if (bridge_) return bridge_->receive(own_input(steps.detach(), placement), given);
+  if (const auto tracked = tracked_.find(storage_key(steps));
+      tracked != tracked_.end() && !lineage_->is_detached(given)) {
+    SignalPtr signal = own_input(steps, placement);
+    link_tracked(signal, steps, tracked->second);
+    return signal;
+  }
   if (given.requires_grad()) {
     warn_once(
         "an input requires a gradient, but BPTT passes none back into tensor operations or "
-        "torch modules, so those stay fixed; pass input.detach() if that is meant");
+        "torch modules, so those stay fixed; use snn::Autograd to train them, BPTT::track for the "
+        "input's own gradient, or input.detach() if that is meant");
   }
   const auto found = by_storage_.find(storage_key(steps));
   Published* output = found == by_storage_.end() ? nullptr : &published_[found->second];
@@ -76,11 +87,13 @@ SignalPtr Tape::receive(const Tensor& steps, const Placement& placement, const T
   }
   refuse_gradient(
       signal,
-      concat("the output of ", origin->producer->label(), " passes through a tensor ",
-             "operation (", output ? "a change in place" : origin->operation, ") that BPTT ",
-             "cannot follow. Use a spiking module for it, such as DirectEncoder for a ",
-             "factor; sum inputs with step({{\"input\", a}, {\"input\", b}}); or detach() ",
-             "the result if no gradient is meant to pass"));
+      concat(
+          origin->producer ? "the output of " + origin->producer->label() : "a tracked input",
+          " passes through a tensor operation (", output ? "a change in place" : origin->operation,
+          ") that BPTT cannot follow. Use snn::Autograd instead of BPTT, which follows any; or a ",
+          "spiking module for it, such as DirectEncoder for a factor; sum inputs with ",
+          "step({{\"input\", a}, {\"input\", b}}); or detach() the result if no gradient is ",
+          "meant to pass"));
   return signal;
 }
 
@@ -110,6 +123,48 @@ void Tape::link_view(const SignalPtr& view, const Tensor& steps, const Published
     add_at(sum.view(-1), 0, positions.flatten(), gradient.flatten(), deterministic_);
     source->add_gradient(sum);
   });
+}
+
+void Tape::track(const Tensor& input) {
+  if (!input.defined() || !input.is_floating_point() || input.layout() != at::kStrided ||
+      at::has_internal_overlap(input) == at::MemOverlap::Yes || !input.is_leaf()) {
+    throw Error("only a floating-point tensor of its own has a gradient to track; convert it, or ",
+                "track the tensor that it was expanded or computed from");
+  }
+  const auto [known, added] = tracked_.emplace(storage_key(input), Tracked{input});
+  if (!added && !known->second.input.is_same(input)) {
+    throw Error("another part of this tensor is tracked already; track the whole instead");
+  }
+  lineage_->start_input(input);
+}
+
+void Tape::link_tracked(const SignalPtr& view, const Tensor& steps, Tracked& tracked) {
+  view->needs_gradient = tracked.received = true;
+  record([this, view, steps, &tracked] {
+    if (!view->gradient.defined()) return;
+    const auto size = static_cast<int64_t>(steps.storage().nbytes() / steps.element_size());
+    if (!tracked.sums.defined()) tracked.sums = at::zeros({size}, steps.options());
+    const auto seen = [&](const Tensor& all) {
+      return all.as_strided(steps.sizes(), steps.strides(), steps.storage_offset());
+    };
+    const Tensor gradient = view->gradient.to(steps.options());
+    if (steps.is_non_overlapping_and_dense()) {
+      seen(tracked.sums).add_(gradient);
+    } else {
+      const Tensor positions = seen(at::arange(size, steps.options().dtype(at::kLong)));
+      add_at(tracked.sums, 0, positions.flatten(), gradient.flatten(), deterministic_);
+    }
+  });
+}
+
+void Tape::finish_tracked() {
+  for (const auto& [storage, tracked] : tracked_) {
+    const Tensor& input = tracked.input;
+    if (!input.grad().defined()) input.mutable_grad() = at::zeros_like(input);
+    if (!tracked.sums.defined()) continue;
+    input.mutable_grad().add_(
+        tracked.sums.as_strided(input.sizes(), input.strides(), input.storage_offset()));
+  }
 }
 
 // `signal` depends on something that learns, by a path that has no backward step. That is an error
@@ -174,7 +229,11 @@ void Tape::pause_if_unused() {
 }
 
 void Tape::forget(const Module& module) {
-  if (paused_ || histories_.contains(&module)) clear();
+  if (bridge_) {
+    sealed_ |= histories_.contains(&module);  // autograd may still go back through what it holds
+  } else if (paused_ || histories_.contains(&module)) {
+    clear();
+  }
 }
 
 void Tape::seed(const std::string& name, const Tensor& gradient) {
@@ -240,7 +299,7 @@ void Tape::check_loss_outputs(const std::vector<Published*>& outputs,
       "the loss was taken of a tensor operation on the outputs of ", outputs[0]->module->label(),
       ", whose derivative its gradient lacks. Use a spiking module for that operation or an ",
       "option of the loss, such as scale; or apply the chain rule yourself, and pass the new ",
-      "tensor to backward()");
+      "tensor to backward(); or use snn::Autograd instead of BPTT");
   // An offset, such as a prior on the classes, has a derivative of 1, so it may well be meant.
   const Tensor offset = widened(seen) - given;
   const double rounding = (seen.element_size() > 2 ? 1e-6 : 1e-2) * seen.abs().max().item<double>();
@@ -278,28 +337,44 @@ void Tape::check_connected() const {
     if (output.signal->needs_gradient && !connected.contains(output.module)) {
       throw Error("no gradient can reach ", output.module->label(), ": its output is unused, or ",
                   "passes through a tensor operation. Use a spiking module for that operation, ",
-                  "sum inputs with step({{\"input\", a}, {\"input\", b}}), or freeze it");
+                  "sum inputs with step({{\"input\", a}, {\"input\", b}}), freeze it, ",
+                  "or use snn::Autograd instead of BPTT");
     }
+  }
+  for (const auto& [storage, tracked] : tracked_) {
+    if (tracked.received) continue;
+    throw Error("a tracked input went into no recorded call; track() the very tensor that the ",
+                "network gets, before running it");
   }
 }
 
 void Tape::sweep() {
   const Lineage::Pause pause;
-  const auto cleanup = c10::make_scope_exit([this, outer = sweeping] {
-    sweeping = outer;
+  const auto cleanup = c10::make_scope_exit([this] {
+    tracked_.clear();
     clear();
   });
   if (published_.empty()) return;
   swept_ = true;
   check_unchanged();
   check_connected();
-  const c10::OptionalDeviceGuard guard(at::device_of(published_.back().tensor));
+  unwind(steps_, published_.back().tensor.device());
+  add_wide_gradients();
+  finish_tracked();
+}
+
+void Tape::unwind(std::vector<std::function<void()>>& steps, torch::Device device) {
+  const auto restore = c10::make_scope_exit([outer = sweeping] { sweeping = outer; });
+  const c10::OptionalDeviceGuard guard(device.is_cuda() ? std::optional(device) : std::nullopt);
   const DeterministicOperators operators(deterministic_);
   sweeping = this;
-  // Each step goes as it is done, and with it the memory that it held.
-  for (; !steps_.empty(); steps_.pop_back()) steps_.back()();
-  sweeping = nullptr;
-  for (const auto& [key, wide] : wide_gradients_) gradient_of(wide.first).add_(wide.second);
+  for (; !steps.empty(); steps.pop_back()) steps.back()();
+}
+
+void Tape::add_wide_gradients() {
+  for (const auto& [key, wide] : std::exchange(wide_gradients_, {})) {
+    gradient_of(wide.first).add_(wide.second);
+  }
 }
 
 void Tape::clear() {
@@ -312,6 +387,10 @@ void Tape::clear() {
   expected_.clear();
   wide_gradients_.clear();
   lineage_->clear();
+  for (auto& [storage, tracked] : tracked_) {
+    tracked.received = false;
+    lineage_->start_input(tracked.input);
+  }
   problem_.clear();
   histories_.clear();
   longest_history_ = 0;

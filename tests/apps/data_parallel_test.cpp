@@ -33,6 +33,8 @@ TEST(DataParallel, TheFirstStepsMatchOneProcessForEveryKindOfRule) {
   const std::string sgd = " --set 'optimizer={type: SGD, lr: 0.1}'";
   for (const std::string& recipe :
        {sgd, sgd + " --set 'rules.0={type: ZOSGD, epsilon: 0.01}'",
+        sgd + " --set 'rules.0={type: EProp, feedback: random}'",
+        sgd + " --set 'extra_losses=[{type: RatePenalty, output: hidden, weight: 30}]'",
         // One step a sample: within it, each rank sees only its own changes.
         std::string(
             " --set 'rules.0={type: Hebb, connection: hidden, lr: 0.1}'"

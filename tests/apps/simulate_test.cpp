@@ -92,6 +92,12 @@ TEST(Examples, DoWhatTheySay) {
   EXPECT_THAT(shell(program("example_own_rule")).out,
               testing::ContainsRegex("from 15 s: (8|9|10|11|12)[. ]"));
   EXPECT_EQ(shell(program("example_xor")).status, 0);
+  EXPECT_THAT(shell(program("example_own_module")).out,
+              testing::ContainsRegex("\n[78][0-9][0-9] spikes; the target is 800\n$"));
+  // Predicting the mean scores 21.7.
+  const auto series = snn::test::fixture("mackey_glass/mg_17.npy");
+  const auto continued = shell(snn::concat(program("example_mackey_glass"), " ", series, " 0 1"));
+  EXPECT_LT(std::stod(continued.out.substr(std::strlen("sMAPE "))), 18);
 }
 
 #ifdef SNN_WITH_MPI

@@ -90,6 +90,36 @@ TEST(Train, WarnsOfSilentAndSaturatedLayers) {
   EXPECT_THAT(dir.snn(train + "-1e6").err, HasSubstr("layer 'hidden.neuron' is always firing"));
 }
 
+TEST(Train, APenaltyInTheConfigSetsTheFiringOfHiddenLayers) {
+  const Workspace dir;
+  const auto penalty = [](const char* rest) {
+    return snn::concat(
+        "train tiny.yaml --set train.epochs=8 --set 'extra_losses=[{type: RatePenalty, ", rest,
+        "}]'");
+  };
+  const auto low = dir.json(penalty(R"(output: "*.neuron", target: 0.05, weight: 100)"));
+  EXPECT_NEAR(low["firing"]["hidden.neuron"], 0.05, 0.03);
+  const auto high = dir.json(penalty("output: hidden, target: 0.5, weight: 100"));
+  EXPECT_NEAR(high["firing"]["hidden.neuron"], 0.5, 0.05);
+  dir.expect_refusal(penalty("output: hiden"), "did you mean 'hidden'?");
+  dir.expect_refusal(penalty("target: 0"), "extra_losses.0.output: is required");
+}
+
+TEST(Train, ARunOfAnEarlierShippedConfigResumesUnderItsName) {
+  SNN_REQUIRE_DATA("mnist");
+  const Workspace dir;
+  const std::string flags = snn::concat(" --data ", snn::test::data(""), " --stop-after 1 --seed 3",
+                                        " --set data.name=mnist",
+                                        " --set data.train_samples=200 --set data.test_samples=8");
+  const auto earlier = snn::test::source("apps/configs/earlier/1/fashion_conv.yaml");
+  dir.json(snn::concat("train ", earlier, flags));
+  EXPECT_EQ(dir.json("train fashion_conv --resume" + flags)["batches"], 2);
+  dir.expect_refusal("train fashion_conv --resume --set optimizer.lr=1" + flags,
+                     "different config");
+  EXPECT_EQ(dir.json("train fashion_conv --resume --out new" + flags)["batches"], 1);
+  EXPECT_THAT(dir.snn("inspect new/last.pt").out, HasSubstr("BatchNorm"));
+}
+
 TEST(CommandLine, HelpVersionListAndUsage) {
   using snn::test::run_snn;
   EXPECT_THAT(run_snn("--version").out,

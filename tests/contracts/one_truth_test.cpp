@@ -315,6 +315,7 @@ TEST(OneTruth, EveryOptionTakesEffectOrIsRefused) {
         if (refusal([&, &input = input] {
               Internals::options_of(*live)->parse({{option->name(), value}});
               built = module_types().create(live->describe());
+              built->train(live->is_training());
               copy_entries(state_entries(*built), state_entries(*live));
               output = drive(*live, input);
             })) {

@@ -82,6 +82,12 @@ std::vector<Description> other_values(const AnyOption& option) {
   if (now.is_number_integer()) values = {now.get<int64_t>() + 1, now.get<int64_t>() + 2};
   if (now.is_number_float()) values = {now.get<double>() * 0.75 + 0.0625, now.get<double>() + 0.5};
   if (now.is_null()) values = {2, 0.5, Description::object(), {{"num_features", kWidth}}};
+  if (option.name() == std::string("learn")) {
+    values = {"threshold",
+              "decay",
+              Description::array({"gain", "v_rest"}),
+              {{"option", "threshold"}, {"per", "neuron"}}};
+  }
   if (option.values()) {  // one for each neuron
     const double typical = option.values()->tensor().mean().item<double>();
     values.push_back(encode(Values(typical + at::linspace(0.01, 0.06, kWidth, at::kDouble))));
@@ -111,7 +117,7 @@ Description as_block(const Description& module) {
   std::optional<Shape> own;
   if (refusal([&] { own = module_types().create(module)->input_shape(); })) return nullptr;
   const std::pair<Shape, bool> settings[] = {
-      {own.value_or(kWidth), false}, {{2, 4, 5}, false}, {kWidth, true}};
+      {own.value_or(kWidth), false}, {{2, 4, 5}, false}, {{2, 5}, false}, {kWidth, true}};
   Description block;
   for (const auto& setting : settings) {
     if (!refusal([&] { block = attempt(setting.first, setting.second); })) break;

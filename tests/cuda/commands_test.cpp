@@ -22,6 +22,7 @@ std::string null_snn(const std::string& settings = "") {
 std::vector<std::string> configs_with(const std::string& key, bool present = true) {
   std::set<std::string> names;
   for (const auto& file : std::filesystem::directory_iterator(source("apps/configs"))) {
+    if (file.is_directory()) continue;
     if (Config(file.path()).tree().contains(key) == present) names.insert(file.path().stem());
   }
   return {names.begin(), names.end()};

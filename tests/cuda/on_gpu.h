@@ -2,7 +2,7 @@
 
 #include "networks.h"
 #include "null/null_cuda.h"
-#include "snn/snn.h"
+#include "snn/all.h"
 
 namespace snn::test {
 
@@ -44,7 +44,9 @@ inline std::pair<std::shared_ptr<Module>, Tensor> behind_a_connection(const std:
   const auto module = make();
   if (module->ports().empty()) return {};
   const int64_t size = input.size(2);
-  const auto front = input.dim() == 5 ? Member(Conv2d(size, size, 1)) : Member(Linear(size, size));
+  const auto front = input.dim() == 5   ? Member(Conv2d(size, size, 1))
+                     : input.dim() == 4 ? Member(Conv1d(size, size, 1))
+                                        : Member(Linear(size, size));
   Sequential net;
   net->push_back("front", front);
   net->push_back("module", module);

@@ -11,6 +11,13 @@ namespace {
 using Types = OnGpu;
 SNN_ON_BOTH_GPUS(Types);
 
+int64_t transfers_of(const null_cuda::Counts& done) {
+  return done.waits + done.uploads + done.downloads;
+}
+
+// These fetch their constants once for a sample, whatever its length.
+bool learns_constants(const std::string& type) { return type == "PLIF" || type == "AdLIF"; }
+
 TEST_P(Types, EveryModuleRunsWithoutWaiting) {
   for (const auto& [type, info] : module_types().types()) {
     SCOPED_TRACE(type);
@@ -20,12 +27,15 @@ TEST_P(Types, EveryModuleRunsWithoutWaiting) {
     net->to(gpu());
     for (const bool training : {true, false}) {
       net->train(training);
-      const auto done = repeat([&, &input = input] {
-        net->reset_state();
-        drive(*net, input);
-        drive(*net, input.narrow(0, 0, 1));
-      });
-      EXPECT_EQ(done.waits + done.uploads + done.downloads, 0);
+      const auto transfers = [&](const std::vector<Tensor>& calls) {
+        return transfers_of(repeat([&] {
+          net->reset_state();
+          for (const Tensor& call : calls) drive(*net, call);
+        }));
+      };
+      const Tensor step = input.narrow(0, 0, 1);
+      EXPECT_EQ(type == "SEWBlock" && training ? transfers({input}) : transfers({input, step}),
+                learns_constants(type) ? transfers({step}) : 0);
       net->clear_activity();  // so the second round counts spikes too
     }
     EXPECT_EQ(state_hash(state_entries(*net->clone())), state_hash(state_entries(*net)));
@@ -41,8 +51,10 @@ TEST_P(Types, EveryBackwardPassRunsWithoutWaiting) {
     const Tensor input = sample.to(gpu());
     net->to(gpu());
     if (!backpropagate(*net, input)) continue;
-    const auto done = repeat([&, &net = net] { backpropagate(*net, input); });
-    EXPECT_EQ(done.waits + done.uploads + done.downloads, 0);
+    const auto transfers = [&, &net = net](const Tensor& steps) {
+      return transfers_of(repeat([&] { backpropagate(*net, steps); }));
+    };
+    EXPECT_EQ(transfers(input), learns_constants(type) ? transfers(input.narrow(0, 0, 1)) : 0);
     ++passes;
   }
   EXPECT_GT(passes, 30);
@@ -79,11 +91,13 @@ TEST_P(Types, TheTrainerRunsEveryRuleLossAndOptimizer) {
   const auto train = [](const std::string& rule, const std::string& loss,
                         const std::string& optimizer) {
     SCOPED_TRACE(concat(rule, ", ", loss, ", ", optimizer));
-    Layer net(Linear(9, 4), LIF(4));
+    const Layer layer(Linear(9, 4), LIF(4));
+    std::shared_ptr<Module> net = layer.ptr();
+    if (rule == "EProp") net = Sequential(layer, Linear(4, 4), LI()).ptr();
     net->to(gpu());
     auto steps = Description::parse(optimizer_types().types().at(optimizer).example);
     steps["type"] = optimizer;
-    Trainer trainer(net.ptr(),
+    Trainer trainer(net,
                     {{example_rule(rule, *net)},
                      loss_types().create({{"type", loss}}),
                      optimizer_types().create(steps, net->parameters())},

@@ -2,7 +2,7 @@
 // stand-in with each device kernel run over its whole grid, and on a GPU where there is one.
 #include <c10/util/ScopeExit.h>
 
-#include "networks.h"
+#include "oracle.h"
 #include "resonator.h"
 #include "snn/io/loader.h"
 #include "snn/snn.h"
@@ -94,6 +94,31 @@ TEST_P(OnDevice, ANeuronOfOnesOwnRunsAsOnTheCpu) {
   const Tensor input = torch::rand({20, 2, 5}), spikes = run_on_cpu(host, input);
   EXPECT_TRUE(spikes.any().item<bool>());
   EXPECT_TRUE(same(run_placed(placed, input), spikes));
+}
+
+TEST_P(OnDevice, ANeuronOfOnesOwnLearnsItsOptions) {
+  for (const torch::Device device : {torch::Device(at::kCPU), device_}) {
+    torch::manual_seed(0);
+    Resonator cells(ResonatorOptions().shape(5).learn({LearnOptions("angle").per("neuron")}));
+    const Tensor input = torch::rand({20, 2, 5}), weights = torch::randn({20, 2, 5});
+    const auto leaves = autograd_leaves(cells);
+    const Tensor& angle = leaves.at("learned_angle");
+    Tensor u = at::zeros({2, 5}, at::kDouble), v = u, loss = at::zeros({}, at::kDouble);
+    for (int64_t t = 0; t < 20; ++t) {
+      const Tensor turned = 0.95 * (angle.cos() * u - angle.sin() * v) + input[t];
+      v = 0.95 * (angle.sin() * u + angle.cos() * v);
+      const Tensor s = spike(v - 1);
+      loss = loss + (s * weights[t]).sum();
+      v = v * (1 - s.detach());
+      u = turned * (1 - s);
+    }
+    loss.backward();
+    cells.to(device);
+    BPTT bptt(cells);
+    cells.run(input.to(device));
+    bptt.backward(weights.to(device));
+    expect_same_gradients(cells, leaves, 1e-4);
+  }
 }
 
 TEST_P(OnDevice, EveryLocalRuleLearnsAsOnTheCpu) {

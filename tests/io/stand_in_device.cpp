@@ -134,7 +134,7 @@ void install() {
   aten.impl("unfold", &at::native::unfold);
   aten.impl("view", &at::native::view);
   aten.impl("_reshape_alias", &at::native::_reshape_alias);
-  for (const char* name : {"convolution", "convolution_backward"}) {
+  for (const char* name : {"convolution", "convolution_backward", "native_layer_norm"}) {
     aten.impl(name, torch::CppFunction::makeFromBoxedFunction<&run_on_cpu>());
   }
   // CUDA tensors may take the place of CPU ones in `set_data`, and so may these.

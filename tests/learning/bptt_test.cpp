@@ -401,7 +401,7 @@ TEST(BPTT, SaysWhatItCannotGoBackThrough) {
   EXPECT_ERROR(bptt.backward(torch::ones({2, 2, 4})), ShapeError, "[1, 2, 4]");
   EXPECT_ERROR(bptt.backward(torch::ones({1, 2, 4})), Error, "passes through a tensor operation");
 
-  const auto net = build(R"({"type": "Layer", "neuron": {"type": "Izhikevich"},
+  const auto net = build(R"({"type": "Layer", "neuron": {"type": "StochasticLIF"},
                              "connection": {"type": "Linear", "in_features": 2, "out_features": 2}})");
   const BPTT other(*net);
   EXPECT_ERROR(net->forward(torch::ones({1, 2})), Error, "has no backward pass");

@@ -10,6 +10,7 @@ struct ResonatorModel : snn::NeuronModel {
   enum State { v, u };
   static constexpr std::array states{"v", "u"};
   static constexpr int parameter_count = count;
+  static constexpr bool differentiable = true;  // for BPTT, e-prop and the option `learn`
 
   template <class V>
   SNN_INLINE void integrate(const V* p, V* x, const V* in) const {

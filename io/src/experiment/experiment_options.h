@@ -79,6 +79,10 @@ struct ExperimentOptions : Options<ExperimentOptions> {
   Option<std::vector<Description>> rules{this, "rules", std::vector<Description>(),
                                          "the learning rules"};
   Optional<Description> loss{this, "loss", unset, "the loss, for rules that need one"};
+  Option<std::vector<Description>> extra_losses{
+      this, "extra_losses", std::vector<Description>(),
+      "further losses in training, each with the output that it reads, in which * is any text, and "
+      "a weight"};
   Optional<Description> optimizer{this, "optimizer", unset,
                                   "the optimiser, for rules that compute gradients"};
   Option<std::vector<Description>> parameter_groups{this, "parameter_groups",

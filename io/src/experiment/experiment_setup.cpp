@@ -37,6 +37,33 @@ void set_group_rate(const ParameterGroupOptions& group, const Model& model) {
   }
 }
 
+// One for each member whose name matches the entry's `output`.
+std::vector<ExtraLoss> extra_losses_of(Description entry, Module& network,
+                                       const std::function<Description(Description)>& fitted) {
+  ExtraLoss extra;
+  if (!entry.contains("output")) throw OptionError({"output"}, "is required (the name of a layer)");
+  within("output", [&] { decode(entry["output"], extra.output); });
+  if (entry.contains("weight")) within("weight", [&] { decode(entry["weight"], extra.weight); });
+  entry.erase("output");
+  entry.erase("weight");
+  extra.loss = loss_types().create(fitted(entry));
+  // A pattern finds only what fires, and not the containers of that.
+  const bool pattern = extra.output.find_first_of("*?[") != std::string::npos;
+  std::vector<ExtraLoss> found;
+  std::vector<std::string> names;
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (pattern && !module->spiking()) continue;
+    names.push_back(path);
+    if (fnmatch(extra.output.c_str(), path.c_str(), 0) == 0)
+      found.push_back({path, extra.loss, extra.weight});
+  }
+  if (found.empty()) {
+    throw OptionError({"output"},
+                      concat("'", extra.output, "' names no layer", suggest(extra.output, names)));
+  }
+  return found;
+}
+
 Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   const ExperimentOptions options = experiment_options(config);
   Model model{std::move(network)};
@@ -156,6 +183,21 @@ void ExperimentSetup::build_trainer(const std::vector<std::shared_ptr<Rule>>& ru
     Description whole = tree;
     if (!found.empty()) whole.update(fitted_["loss"] = found);
     recipe.loss = loss_types().create(whole);
+  });
+  config_.read("extra_losses", [&](const Description& /*tree*/) {
+    if (rules.empty()) return;
+    const auto fitted = [&](Description loss) {
+      const auto training = [&]() -> const Dataset& { return data().training().dataset(); };
+      loss.update(fit_loss(loss, fitted_.value("loss", Description::object()), training));
+      return loss;
+    };
+    const auto entries = experiment_options(config_).extra_losses();
+    for (size_t k = 0; k < entries.size(); ++k) {
+      std::ranges::move(
+          within(std::to_string(k),
+                 [&] { return extra_losses_of(entries[k], *model_.network, fitted); }),
+          std::back_inserter(recipe.extra_losses));
+    }
   });
   TrainerOptions options = experiment_options(config_).train();
   if (!file_.empty()) options.warmup(0);  // it may have no optimizer

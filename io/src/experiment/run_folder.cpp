@@ -107,6 +107,11 @@ RunFolder::RunFolder(const std::string& out, const std::string& name, bool resum
 
 RunFolder::~RunFolder() { unlock(); }
 
+fs::path RunFolder::to_resume(const std::string& out, const std::string& name) {
+  const fs::path first = fs::path("runs") / name;
+  return out.empty() ? numbered(first, std::max(last_number(first, name), 1)) : fs::path(out);
+}
+
 void RunFolder::choose_numbered(const std::string& name, bool fresh) {
   const fs::path first = fs::path("runs") / name;
   int number = last_number(first, name);

@@ -24,6 +24,9 @@ class RunFolder {
   /// Removes the folders that it has made, if nothing was written into them.
   ~RunFolder();
 
+  /// The folder that a run would resume in.
+  static std::filesystem::path to_resume(const std::string& out, const std::string& name);
+
   const std::filesystem::path& path() const { return path_; }
   std::filesystem::path operator/(const std::string& name) const { return path_ / name; }
 

@@ -25,7 +25,7 @@ void check_fit(Trainer& trainer, Loader& samples, const Dataset& training) {
   const int64_t scores = trainer.predict(batch.input.narrow(1, 0, 1)).size(1);
   if (!training.task().numbers)
     return expect_class(std::max(classes_in(samples.dataset()), classes_in(training)) - 1, scores);
-  const auto& loss = trainer.recipe().loss;
+  const Criterion* loss = trainer.recipe().loss.get();
   const std::string type = loss ? registered_name(typeid(*loss)).value_or("") : "";
   if (!loss || type == "CrossEntropy")
     throw Error(

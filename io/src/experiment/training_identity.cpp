@@ -3,6 +3,7 @@
 #include "checkpoint/descriptions.h"
 #include "experiment/class_names.h"
 #include "files/files.h"
+#include "snn/io/experiment.h"
 #include "snn/io/printing.h"
 #include "tensors/assignment.h"
 
@@ -31,6 +32,21 @@ Description comparable(Description config, bool data_may_move) {
 }
 
 }  // namespace
+
+Config version_to_resume(const std::vector<Config>& versions, const TrainingRunOptions& options) {
+  if (versions.empty()) throw Error("there is no version of the config to choose; give one");
+  const fs::path file =
+      RunFolder::to_resume(options.out(), versions[0].source().stem()) / "last.pt";
+  if (versions.size() == 1 || !options.resume() || !fs::exists(file)) return versions[0];
+  const Description begun = saved_extra(read_value(file), "config");
+  const auto found = std::ranges::find_if(versions, [&](const Config& version) {
+    Description tree = version.tree();
+    tree["seed"] = begun.is_object() ? begun.value("seed", Description()) : Description();
+    return begun.is_object() &&
+           differences(comparable(begun, true), comparable(tree, true)).empty();
+  });
+  return found == versions.end() ? versions[0] : *found;
+}
 
 TrainingIdentity::TrainingIdentity(ExperimentSetup& setup, const fs::path& folder)
     : folder_(folder),

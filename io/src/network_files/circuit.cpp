@@ -3,6 +3,7 @@
 #include <torch/types.h>
 
 #include "network_files/blueprint.h"
+#include "snn/modules/neuron.h"
 
 namespace snn {
 
@@ -15,6 +16,12 @@ Circuit::Circuit(const Module& original, std::optional<Shape> input_shape, std::
   exit = graph.exit("");
   for (const auto& node : graph.nodes) {
     stages.push_back({node.path, node.module, node.module->describe(), {}});
+    if (const auto* cells = node.module->as<NeuronImpl>();
+        cells && !cells->learned_options().empty()) {
+      refuse(stages.back(),
+             "it learns its constants; fix them with snn::fold or snn convert --fold");
+    }
+    stages.back().description.erase("learn_delays");  // `delay` holds them, rounded
     for (size_t port = 0; port < node.sources.size(); ++port) {
       if (port == 0) stages.back().sources = node.sources[0];
       if (port > 0 && !node.sources[port].empty()) {

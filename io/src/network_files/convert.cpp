@@ -1,6 +1,7 @@
 #include "snn/io/convert.h"
 
 #include <torch/utils.h>
+#include "snn/modules/fold.h"
 
 #include "checkpoint/shards.h"
 #include "files/files.h"
@@ -144,6 +145,10 @@ fs::path convert_file(const fs::path& in, const fs::path& destination,
   if (text && options.weights() != "combined") check_free(out.parent_path() / weights_folder(out));
 
   const bool from_tensors = !fs::is_directory(in) && is_tensor_file(FileStore().open(in));
+  if (options.fold()) {
+    convert_model({fold(*load_model(in, options.nir()).network)}, out, text, options);
+    return out;
+  }
   if (from_tensors && !options.weights_only() && (!tensors || is_flat(out))) {
     warn_of_lost_progress(in, out);
   }

@@ -122,7 +122,8 @@ class Exporter {
       inputs_[n] =
           add(type == "Input" ? stage.path : "input", "Input", {{"shape", sizes_of(stage.input)}});
     }
-    if (type == "Input" || type == "Dropout" || type.ends_with("Monitor") || is_wrapper(stage))
+    if (type == "Input" || type == "Identity" || type == "Dropout" || type.ends_with("Monitor") ||
+        is_wrapper(stage))
       return;
     if (dynamic_cast<ConnectionLayerImpl*>(stage.module) != nullptr) return add_connection(stage);
     if (type == "IF") return add_neuron(stage, IFOptions::from(stage.description));

@@ -23,7 +23,8 @@ void warn_of_missing_gradients(const torch::nn::Module& module, const std::strin
                      module.as<Module>()
                          ? "the loss does not depend on it through recorded steps. If that is "
                            "meant, freeze its module"
-                         : "BPTT has no backward pass for torch modules. Use a spiking module in "
+                         : "BPTT has no backward pass for torch modules. Use snn::Autograd, or a "
+                           "spiking module in "
                            "its place or, if that is meant, call set_requires_grad(false) on it"));
   }
   const auto* spiking = module.as<Module>();
@@ -51,6 +52,7 @@ BPTT::BPTT(torch::nn::Module& network, const BPTTOptions& /*options*/)
 BPTT::~BPTT() {
   tape_->recording = [] { return false; };
   tape_->retired_ = true;
+  tape_->tracked_.clear();
   tape_->clear();
 }
 

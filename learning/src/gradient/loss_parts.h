@@ -14,6 +14,9 @@ class ReducingCriterion : public Criterion {
   virtual bool binary() const { return false; }
 };
 
+/// A loss of each neuron's mean output over steps and batch, whatever the labels.
+class MeanRateCriterion : public Criterion {};
+
 void check_loss_outputs(const Tensor& outputs);
 
 /// `[B, C]`, with `on` at each sample's class and `off` elsewhere.

@@ -13,6 +13,13 @@ class Readout {
   Readout(Module& network, const TrainerOptions& options, const Criterion* criterion,
           Stateful& owner);
 
+  /// The same readout under another loss.
+  Readout with(const Criterion& criterion) const {
+    Readout other = *this;
+    other.criterion_ = &criterion;
+    return other;
+  }
+
   /// Throws or warns if these outputs do not stand for the classes in the way that it assumes.
   void check(const Tensor& output) const;
   /// Warns if the `assigned` readout has seen no training batch.

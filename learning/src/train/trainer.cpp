@@ -146,6 +146,13 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
+  for (const ExtraLoss& extra : recipe_.extra_losses) {
+    if (!extra.loss || !recipe_.loss || !std::isfinite(extra.weight)) {
+      throw Error(
+          "an extra loss needs a criterion and a finite weight, and the recipe a main loss");
+    }
+    find_module(*network_, extra.output);
+  }
   if (options.warmup() > 0 && !recipe_.optimizer) {
     throw OptionError({"warmup"}, "acts on the rate of an optimizer, and there is none");
   }
@@ -243,8 +250,9 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
   std::optional<double> loss;
   bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
-    TrainingStep step(*network_, *readout_, clipped ? nullptr : recipe_.optimizer.get(), shard,
-                      labels, input, first, std::min(window, steps - first));
+    TrainingStep step(*network_, *readout_, recipe_.extra_losses,
+                      clipped ? nullptr : recipe_.optimizer.get(), shard, labels, input, first,
+                      std::min(window, steps - first));
     for (const auto& rule : recipe_.rules) rule->learn(step);
     backpropagated |= step.gave_gradient;
     outputs.push_back(step.output());
@@ -374,7 +382,7 @@ Tensor Trainer::infer(const Tensor& input, const Tensor& lengths, int64_t first)
   constexpr int64_t kBeyondTraining = int64_t{1} << 47;  // so that no noise is used twice
   const PaddedRun padded(*network_, lengths);
   set_sample(*network_, kBeyondTraining + first);
-  Tensor output = run_steps(*network_, without_padding(input, lengths));
+  Tensor output = run_steps(*network_, without_padding(input, lengths), {""})[""];
   network_->reset_state();
   return output;
 }

@@ -52,34 +52,6 @@ BidlLifImpl::BidlLifImpl(const BidlLifOptions& given) : NeuronOf(given) {
   persist(Model::v_reset, "v_0");
 }
 
-Description detail::members_of(const SequentialImpl& chain) {
-  const auto strip = [&](const auto& self, Description& tree) -> void {
-    if (tree.is_object()) {
-      tree.erase("exact");
-      tree.erase("homeostatic");
-      if (tree.value("dt", 0.0) == chain.dt()) tree.erase("dt");
-    }
-    if (!tree.is_structured()) return;
-    for (Description& child : tree) self(self, child);
-  };
-  try {
-    Description members = chain.SequentialImpl::describe();
-    strip(strip, members);
-    return members;
-  } catch (const Error&) {
-    return nullptr;
-  }
-}
-
-void detail::match_homeostasis(Module& copy, const Module& original) {
-  for (const auto& member : original.named_modules("", false)) {
-    const auto* neuron = member.value()->as<NeuronImpl>();
-    if (neuron && neuron->threshold_offset.defined()) {
-      find_module(copy, member.key()).as<NeuronImpl>()->make_homeostatic();
-    }
-  }
-}
-
 Conv2dLifImpl::Conv2dLifImpl(const Conv2dLifOptions& given) : Composition(given) {
   const int64_t channels = options.out_channels();
   push_back("p0", Conv2d(Conv2dOptions(options.in_channels(), channels, options.kernel_size())

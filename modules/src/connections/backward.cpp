@@ -2,6 +2,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "cpu/gather.h"
+#include "determinism.h"
 #include "snn/modules/connection.h"
 #include "tensor_memory.h"
 
@@ -12,6 +13,7 @@ namespace snn {
 struct ConnectionLayerImpl::LateGradient {
   static constexpr int64_t kMostEntries = int64_t{1} << 24;  // that wait, to bound the memory
 
+  const Tape* tape;
   Shape sources;
   std::vector<Tensor> axons = {}, gradients = {};  // each `[1, B, ...]`
   int64_t entries = 0;
@@ -30,8 +32,8 @@ struct ConnectionLayerImpl::BackwardStep {
 // It is recorded before the first of its steps, and so runs after the last.
 std::shared_ptr<ConnectionLayerImpl::LateGradient> ConnectionLayerImpl::late_gradient(Tape& tape) {
   auto late = late_.lock();
-  if (late && late->sources == source_shape_) return late;
-  late_ = late = std::make_shared<LateGradient>(LateGradient{source_shape_});
+  if (late && late->tape == &tape && late->sources == source_shape_) return late;
+  late_ = late = std::make_shared<LateGradient>(LateGradient{&tape, source_shape_});
   tape.record([this, late] { add_gradient(*late); });
   return late;
 }
@@ -151,7 +153,9 @@ void ConnectionLayerImpl::gather_gradient(Signal& input, Signal& output_gradient
 void ConnectionLayerImpl::add_bias_gradient(Signal& g) {
   if (!bias.defined()) return;
   const int64_t channels = bias.numel();
-  if (g.native()) {
+  if (has_channels_first()) {
+    in_fixed_order(exact(), [&] { gradient_of(bias).add_(widened(g.tensor()).sum({0, 1, 3})); });
+  } else if (g.native()) {
     cpu::add_column_sums(g.data(), g.rows() * g.width() / channels, channels,
                          gradient_of(bias).mutable_data_ptr<float>());
   } else {

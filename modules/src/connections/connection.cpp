@@ -2,6 +2,7 @@
 #include "snn/modules/connection.h"
 
 #include "connections/delay_line.h"
+#include "connections/learned_delays.h"
 #include "device_kernels.h"
 #include "internals.h"
 #include "tensor_memory.h"
@@ -140,6 +141,7 @@ void ConnectionLayerImpl::bind_tensors() {
     }
     delay_version_ = version_of(delay);
     host_delay_ = steps;
+    ++delays_revision_;
     delays_ = host_delay_.const_data_ptr<int16_t>();
   }
   if (!placement().native()) return;
@@ -161,6 +163,7 @@ Shape ConnectionLayerImpl::prepare(const Shape& input) {
                 "have no effect; build it with the option delay or max_delay");
   }
   bind_shape(input);
+  if (learned_delays_) learned_delays_->prepare();
   bind_tensors();
   if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
   if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock().batch, input, placement());
@@ -178,6 +181,10 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   if (observed() && is_training())
     wired_version_ = {nullptr, -1};  // rules bypass the version counter
 
+  if (learned_delays_ && is_training()) {
+    if (trace_) trace_->advance(*axons, dt(), clock().step);
+    return learned_delays_->transmit(axons, output);
+  }
   const bool by_events =
       axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
   activity_.path = by_events ? "events" : axons->native() ? "dense" : "tensor";
@@ -185,7 +192,11 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
     output->write_silence();
   } else if (!by_events) {
     Tensor current = transmit(axons->tensor().flatten(0, 1), weight);
-    if (bias.defined()) current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1}) : bias);
+    if (bias.defined()) {
+      current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1})
+                   : has_channels_first()   ? bias.view({-1, 1})
+                                            : bias);
+    }
     output->assign(current.unflatten(0, {output->steps(), output->batch()}));
     count_operations(*axons);
   } else if (!biases_ && axons->activity() == 0) {
@@ -280,7 +291,10 @@ void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
   const int64_t channels = biases_ ? bias.numel() : 0;
   for (int64_t r = 0; r < input.rows(); ++r) {
     float* const current = rows + r * output.width();
-    for (int64_t n = 0; biases_ && n < output.width(); n += channels) {
+    for (int64_t k = 0; k < channels && has_channels_first(); ++k) {
+      std::fill_n(current + k * target_shape_[1], target_shape_[1], biases_[k]);
+    }
+    for (int64_t n = 0; biases_ && !has_channels_first() && n < output.width(); n += channels) {
       std::copy_n(biases_, channels, current + n);
     }
     const auto row = events[r];

@@ -147,16 +147,20 @@ void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t 
   tape.record([key = this, &tape, arrivals, first, shortest = shortest_, longest = longest_,
                sources = ring_[0]->shape()] {
     if (!arrivals->gradient.defined()) return;
-    const int64_t width = sources.numel();
-    for (int64_t t = 0; t < arrivals->steps(); ++t) {
-      for (int64_t d = shortest; d <= longest; ++d) {
-        Tensor part = arrivals->gradient[t];
-        if (longest > shortest)
-          part = from_rows(part.narrow(-1, (d - shortest) * width, width), sources);
-        Tensor& sum = tape.adjoint(key, first + t - d);
-        sum = sum.defined() ? widened(sum) + part : part;
-      }
+    const auto add = [&](int64_t sent, const Tensor& part) {
+      Tensor& sum = tape.adjoint(key, sent);
+      sum = sum.defined() ? widened(sum) + part : part;
+    };
+    Tensor sums = std::exchange(arrivals->gradient, {});  // from step `first - longest` on
+    if (const int64_t steps = sums.size(0), span = longest - shortest; span > 0) {
+      const Tensor by_delay = sums.unflatten(-1, {span + 1, -1});
+      sums = at::zeros({steps + span, sums.size(1), sources.numel()},
+                       arrivals->placement().wide().options());
+      for (int64_t d = 0; d <= span; ++d)
+        sums.narrow(0, span - d, steps).add_(by_delay.select(2, d));
+      sums = from_rows(sums, sources);
     }
+    for (int64_t t = 0; t < sums.size(0); ++t) add(first - longest + t, sums[t]);
   });
 }
 

@@ -1,5 +1,6 @@
 #include "snn/modules/linear.h"
 
+#include "connections/learned_delays.h"
 #include "cpu/changes.h"
 
 namespace snn {
@@ -40,6 +41,35 @@ Fan detail::DenseConnection::from_source(int64_t source) {
 
 Fan detail::DenseConnection::to_target(int64_t target) {
   return {.count = sources_, .first_slot = target, .slot_stride = targets_};
+}
+
+// A counting sort of each source's synapses.
+void detail::DenseConnection::index_delays() {
+  const int64_t span = max_delay() - min_delay() + 1;
+  const auto axon_of = [&](int64_t slot) {
+    return slot / targets_ * span + delays_[slot] - min_delay();
+  };
+  starts_.assign(sources_ * span + 2, 0);
+  by_delay_.resize(sources_ * targets_);
+  for (int64_t slot = 0; slot < sources_ * targets_; ++slot) ++starts_[axon_of(slot) + 2];
+  std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
+  for (int64_t slot = 0; slot < sources_ * targets_; ++slot) {
+    by_delay_[starts_[axon_of(slot) + 1]++] = static_cast<int32_t>(slot % targets_);
+  }
+  slots_.resize(targets_);
+  indexed_revision_ = delays_revision();
+}
+
+Fan detail::DenseConnection::with_delay(const Fan& fan, int64_t steps) {
+  const int64_t span = max_delay() - min_delay() + 1;
+  if (span > targets_ || fan.slots || fan.partners)
+    return ConnectionLayerImpl::with_delay(fan, steps);
+  if (indexed_revision_ != delays_revision()) index_delays();
+  const int64_t* start = &starts_[fan.first_slot / targets_ * span + steps - min_delay()];
+  const Fan some{
+      .count = start[1] - start[0], .slots = slots_.data(), .partners = by_delay_.data() + *start};
+  for (int64_t k = 0; k < some.count; ++k) slots_[k] = fan.first_slot + some.partners[k];
+  return some;
 }
 
 // A matrix product reuses each weight that it loads across many rows, which the gather cannot.
@@ -100,9 +130,26 @@ void LinearImpl::wire() {
   }
   whole_targets_ = sizes[0];
   wire_dense(sizes, {1, 0}, options.bias(), static_cast<double>(sizes[0]));
-  if (!given) return;
-  put(mask, "mask", own_rows(given->tensor()) != 0);
-  weight.mul_(mask);
+  if (given) {
+    put(mask, "mask", own_rows(given->tensor()) != 0);
+    weight.mul_(mask);
+  }
+  if (!options.learn_delays()) return;
+  if (!learned_delays_) learned_delays_ = std::make_shared<LearnedDelays>(*this);
+  learned_delays_->start();
+}
+
+void LinearImpl::project_parameters() {
+  if (learned_delays_) learned_delays_->project();
+}
+
+void LinearImpl::follow_children() {
+  if (learned_delays_) learned_delays_->follow_changes();
+}
+
+Module::Role LinearImpl::role() const {
+  if (learned_delays_) refuse_division("it learns its delays; fold() the network first");
+  return DenseConnection::role();
 }
 
 LateralImpl::LateralImpl(const LateralOptions& given) : Configured(given) {

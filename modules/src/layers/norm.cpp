@@ -65,12 +65,14 @@ BatchNormImpl::BatchNormImpl(const BatchNormOptions& given) : Configured(given) 
 }
 
 void BatchNormImpl::reset_parameters() {
-  for (const Tensor& tensor : {weight, running_var}) tensor.fill_(1);
+  const torch::NoGradGuard no_autograd;
+  weight.fill_(options.scale().value_or(1));
+  running_var.fill_(1);
   for (const Tensor& tensor : {bias, running_mean, num_batches_tracked}) tensor.zero_();
 }
 
 Shape BatchNormImpl::prepare(const Shape& input) {
-  bind(input, clock().step == 0);
+  bind(input.size() == 2 ? Shape{input[0], 1, input[1]} : input, clock().step == 0);
   return input;
 }
 
@@ -265,7 +267,8 @@ void BatchNormImpl::process_padded(const SignalPtr& input, const SignalPtr& outp
 void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   const SignalPtr& input = inputs[0];
   const bool record = tape() && (input->needs_gradient || !frozen());
-  if (input->native() && is_affine() && !record) {
+  const bool channels_last = input->shape().size() != 2;  // in its rows, as the kernels need
+  if (channels_last && input->native() && is_affine() && !record) {
     activity_.path = "fused";
     return cpu::affine(input->data(), input->rows(), input->width(), scale_.const_data_ptr<float>(),
                        shift_.const_data_ptr<float>(), options.num_features(),
@@ -279,7 +282,7 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   };
   constexpr int64_t kCheckEvery = 64;
   const bool check = uses_batch() && input->steps() > length && sequences_++ % kCheckEvery == 0;
-  if (detail::DeviceNorm::applies(*this)) {
+  if (channels_last && detail::DeviceNorm::applies(*this)) {
     return process_on_device(input, output, input->steps() / length, record, check);
   }
   activity_.path = "tensor";

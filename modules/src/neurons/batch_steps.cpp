@@ -20,6 +20,7 @@ NeuronPass single_step(NeuronPass pass, int64_t t) {
   }
   skip(pass.saved, pass.slots * cells);
   skip(pass.output, cells);
+  skip(pass.slopes, cells);
   skip(pass.output_gradient.data, pass.output_gradient.step_stride);
   return pass;
 }

@@ -12,6 +12,7 @@ struct CobaLIF : Resetting {
   static constexpr std::array states{"v", "g_excitatory", "g_inhibitory"};
   static constexpr std::array ports{"excitatory", "inhibitory", "current"};
   static constexpr int parameter_count = count;
+  static constexpr bool differentiable = true;
 
   template <class V>
   SNN_INLINE void integrate(const V* p, V* x, const V* in) const {
@@ -29,6 +30,7 @@ struct CobaLIF : Resetting {
 struct Recovering : Resetting {
   enum { jump = Resetting::shared_count, dt, current, shared_count };
   enum { u = 1 };
+  static constexpr bool differentiable = true;
 
   template <class V, class Mask>
   SNN_INLINE void reset(const V* p, V* x, const Mask& fired) const {

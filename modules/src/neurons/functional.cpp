@@ -1,6 +1,7 @@
 #include "snn/modules/functional.h"
 
 #include "cpu/sampling.h"
+#include "neurons/surrogates.h"
 #include "tensor_memory.h"
 
 namespace snn::functional {
@@ -37,6 +38,9 @@ Step neuron_step(const Dynamics& dynamics, const Firing& firing, const std::vect
 }
 
 Tensor surrogate_slope(const Tensor& margin, const Firing& firing) {
+  if (firing.surrogate == Firing::Surrogate::own) {
+    return detail::own_surrogate_slope(firing, margin.detach());
+  }
   return snn::surrogate_slope(firing, TensorValue(margin.detach())).raw.to(margin.options());
 }
 

@@ -3,6 +3,8 @@
 
 #include "internals.h"
 #include "neurons/batch_steps.h"
+#include "neurons/neuron_gradients.h"
+#include "neurons/surrogates.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -44,13 +46,71 @@ void keep_winners(Events& spikes, int64_t row, const float* membrane, int64_t gr
   spikes.count[row] = kept;
 }
 
+// The backward step of one call of a fused kernel, with all that it reads.
+struct FusedBackward {
+  NeuronPass forward;
+  std::shared_ptr<const Dynamics> dynamics;
+  Shape shape;
+  Placement placement;
+  Tensor saved;
+  std::vector<Tensor> inputs;  // if it replays the steps
+  std::shared_ptr<const detail::BatchSteps> steps;
+  std::shared_ptr<const std::vector<Tensor>> tables;  // what `forward` points into
+  Tensor scale;
+
+  // `values` `[T, B, ...]` as rows, which live in `holder`.
+  NeuronPass::Rows rows(const Tensor& values, std::optional<Signal>& holder) const {
+    if (!values.defined()) return {};
+    const bool constant = values.stride(0) == 0;
+    holder.emplace(constant ? values.narrow(0, 0, 1) : values, placement);
+    return {holder->data(), constant ? 0 : forward.batch * forward.width};
+  }
+
+  void operator()(detail::NeuronGradients& g) const {
+    NeuronPass pass = forward;
+    pass.queue = placement.queue();
+    // The forward pass's arrays may be gone by now.
+    std::ranges::fill(pass.inputs, NeuronPass::Rows());
+    pass.on_device = {};
+    pass.output = pass.wait = nullptr;
+    pass.offset = pass.shift.data = nullptr;
+    for (size_t k = 0; k < g.state.size(); ++k) {
+      Tensor& state = g.state[k];
+      if (!state.defined()) state = empty_rows({pass.batch}, shape, placement).zero_();
+      if (!is_rows(state, shape)) state = empty_rows({pass.batch}, shape, placement).copy_(state);
+      pass.state[k] = state.mutable_data_ptr<float>();
+    }
+    std::optional<Signal> output, replayed[NeuronPass::most_ports];
+    pass.output_gradient = rows(g.output, output);
+    for (size_t k = 0; k < inputs.size(); ++k) pass.inputs[k] = rows(inputs[k], replayed[k]);
+    pass.learned = g.learned();
+    for (const auto& [k, sums] : g.parameters)
+      pass.parameter_gradients[k] = sums.mutable_data_ptr<float>();
+    Tensor slopes;
+    if (pass.firing.surrogate == Firing::Surrogate::own) {
+      const Tensor margins = saved.view({-1, pass.slots, pass.width}).select(1, -1);
+      slopes = detail::own_surrogate_slope(pass.firing, margins).contiguous();
+      pass.slopes = slopes.const_data_ptr<float>();
+    }
+    g.inputs.assign(g.wanted.size(), {});
+    for (size_t k = 0; k < g.wanted.size(); ++k) {
+      if (!g.wanted[k]) continue;
+      // A neuron reads what it saved of a step before it writes that step's gradient.
+      g.inputs[k] = k == 0 && pass.slots == 1 && g.last
+                        ? from_rows(saved.view({pass.steps, pass.batch, pass.width}), shape)
+                        : empty_rows({pass.steps, pass.batch}, shape, placement);
+      pass.input_gradients[k] = g.inputs[k].mutable_data_ptr<float>();
+    }
+    steps ? steps->backward(*dynamics, pass) : dynamics->backward(pass);
+  }
+};
+
 }  // namespace
 
 void NeuronImpl::bind_fused() {
   pass_.firing = settings_.firing;
   pass_.batch = clock().batch;
   pass_.width = shape_.numel();
-  pass_.slots = std::max(dynamics_->saved, 1) + (settings_.firing.saves_margin() ? 1 : 0);
   if (threshold_offset.defined()) {
     if (!is_rows(threshold_offset, shape_)) {
       const OrdinaryTensors guard;
@@ -64,9 +124,16 @@ void NeuronImpl::bind_fused() {
   }
 }
 
-void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
+detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   activity_.path = "fused";
   pass_.steps = output->steps();
+  pass_.replays = record && replays();
+  pass_.slots = (pass_.replays ? std::ssize(dynamics_->states) : std::max(dynamics_->saved, 1)) +
+                (settings_.firing.saves_margin() ? 1 : 0);
+  std::vector<Tensor> replayed(pass_.replays ? inputs.size() : 0);
+  for (size_t k = 0; k < replayed.size(); ++k) {
+    if (inputs[k]) replayed[k] = kept(*inputs[k]);
+  }
   for (size_t k = 0; k < inputs.size(); ++k) bind_input(pass_, k, inputs[k].get());
   pass_.output = spiking() && !pass_.queue ? nullptr : output->write_data();
   pass_.spikes = spiking() && !pass_.queue ? output->write_events(false) : Events();
@@ -76,16 +143,29 @@ void NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
     saved_ = empty_rows({}, saved_size, placement());
   }
   pass_.saved = saved_.defined() ? saved_.mutable_data_ptr<float>() : nullptr;
-  if (pass_.width == 0) return output->write_silence();
-  const auto steps = pass_.queue ? run_batch_steps(record) : nullptr;
+  if (pass_.width == 0) {
+    output->write_silence();
+    return {};
+  }
+  auto steps = pass_.queue ? run_batch_steps(record) : nullptr;
   if (!steps) dynamics_->forward(pass_);
 
-  if (record) return record_fused(inputs, output, std::exchange(saved_, {}), steps);
-  if (!settings_.winner_take_all) return;
-  for (int64_t row = 0; row < output->rows(); ++row) {
+  if (record) {
+    return FusedBackward{pass_,
+                         dynamics_,
+                         shape_,
+                         placement(),
+                         std::exchange(saved_, {}),
+                         std::move(replayed),
+                         std::move(steps),
+                         tables_,
+                         norm ? norm->scale_ : Tensor()};
+  }
+  for (int64_t row = 0; settings_.winner_take_all && row < output->rows(); ++row) {
     keep_winners(pass_.spikes, row, pass_.saved + row * pass_.slots * pass_.width,
                  shape_.is_image() ? shape_[0] : pass_.width);
   }
+  return {};
 }
 
 // Does nothing, and returns null, if one launch can take all the steps.
@@ -99,52 +179,6 @@ std::shared_ptr<const detail::BatchSteps> NeuronImpl::run_batch_steps(bool recor
                   is_noisy() ? normal_noise(0, pass_.steps) : Tensor()},
                  record);
   return steps;
-}
-
-void NeuronImpl::record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved,
-                              std::shared_ptr<const detail::BatchSteps> steps) {
-  std::vector<SignalPtr> sources;
-  for (size_t k = 0; k < inputs.size(); ++k) sources.push_back(inputs[k]);
-  output->needs_gradient = true;
-  Tape& recorder = *tape();
-  recorder.record([key = this, &recorder, sources, output, saved, pass = pass_,
-                   dynamics = dynamics_, tables = tables_, steps = std::move(steps),
-                   scale = norm ? norm->scale_ : Tensor()]() mutable {
-    const Shape& shape = output->shape();
-    const Placement& placement = output->placement();
-    pass.queue = placement.queue();
-    // The forward pass's arrays may be gone by now.
-    std::ranges::fill(pass.inputs, NeuronPass::Rows());
-    pass.on_device = {};
-    pass.output = pass.wait = nullptr;
-    pass.offset = pass.shift.data = nullptr;
-    for (size_t k = 0; k < dynamics->states.size(); ++k) {
-      Tensor& adjoint = recorder.adjoint(key, static_cast<int64_t>(k));
-      if (!adjoint.defined()) adjoint = empty_rows({pass.batch}, shape, placement).zero_();
-      if (!is_rows(adjoint, shape))
-        adjoint = empty_rows({pass.batch}, shape, placement).copy_(adjoint);
-      pass.state[k] = adjoint.mutable_data_ptr<float>();
-    }
-    std::optional<Signal> given;
-    if (const Tensor gradient = std::exchange(output->gradient, {}); gradient.defined()) {
-      const bool constant = gradient.stride(0) == 0;
-      given.emplace(constant ? gradient.narrow(0, 0, 1) : gradient, placement);
-      pass.output_gradient = {given->data(), constant ? 0 : pass.batch * pass.width};
-    }
-    std::vector<Tensor> gradients(sources.size());
-    for (size_t k = 0; k < sources.size(); ++k) {
-      if (!sources[k] || !sources[k]->needs_gradient) continue;
-      // A neuron reads what it saved of a step before it writes that step's gradient.
-      gradients[k] = k == 0 && pass.slots == 1
-                         ? from_rows(saved.view({pass.steps, pass.batch, pass.width}), shape)
-                         : empty_rows({pass.steps, pass.batch}, shape, placement);
-      pass.input_gradients[k] = gradients[k].mutable_data_ptr<float>();
-    }
-    steps ? steps->backward(*dynamics, pass) : dynamics->backward(pass);
-    for (size_t k = 0; k < sources.size(); ++k) {
-      if (gradients[k].defined()) sources[k]->add_gradient(gradients[k]);
-    }
-  });
 }
 
 }  // namespace snn

@@ -2,9 +2,12 @@
 
 #include "draws.h"
 #include "neurons/integrate_and_fire.h"
+#include "snn/modules/parametric.h"
 
 namespace snn {
 namespace {
+
+constexpr double kThresholdDecay = 0.95;
 
 // A model of the integrate-and-fire family, with any parameters and states beyond the shared ones.
 template <class Model, class NeuronType>
@@ -27,7 +30,71 @@ std::shared_ptr<Dynamics> integrator(const NeuronType& options, const Leak& leak
   return make_dynamics(model, std::move(parameters), {options.v_rest(), second_state});
 }
 
+// The entry for an option, which is added if there is none.
+LearnOptions& entry_for(const char* option, LearnList& list) {
+  const auto found = std::ranges::find(list, option, [](const auto& one) { return one.option(); });
+  return found == list.end() ? list.emplace_back(option) : *found;
+}
+
 }  // namespace
+
+NeuronSettings LIOptions::settings() const {
+  NeuronSettings all = LeakyOptions::settings();
+  all.learn = learn();
+  return all;
+}
+
+NeuronSettings CubaLIFOptions::settings() const {
+  NeuronSettings all = LeakyOptions::settings();
+  if (!synapse_tau() && !synapse_decay())
+    all.implied["synapse_decay"] = synapse_leak(1).decay.item<double>();
+  return all;
+}
+
+NeuronSettings AdaptiveLIFOptions::settings() const {
+  NeuronSettings all = LeakyOptions::settings();
+  if (!threshold_tau()) all.implied["threshold_decay"] = kThresholdDecay;
+  return all;
+}
+
+NeuronSettings PLIFOptions::settings() const {
+  NeuronSettings all = IntegratorOptions::settings();
+  LearnOptions& entry = entry_for("tau", all.learn);
+  if (!entry.through() && !entry.max()) entry.through("exp");
+  if (!entry.min()) entry.min(1);
+  return all;
+}
+
+NeuronSettings AdLIFOptions::settings() const {
+  NeuronSettings all = NeuronOptions::settings();
+  const auto learn_unless_set = [&](const Optional<Values>& option, double low, double high) {
+    if (option()) return;
+    LearnOptions& entry = entry_for(option.name(), all.learn);
+    if (!entry.per()) entry.per("neuron");
+    if (!entry.min()) entry.min(low);
+    if (!entry.max()) entry.max(high);
+  };
+  learn_unless_set(tau, 5, 25);
+  learn_unless_set(tau_w, 60, 300);
+  learn_unless_set(a, 0, 120);
+  learn_unless_set(b, 0, 240);
+  return all;
+}
+
+std::shared_ptr<Dynamics> PLIFOptions::dynamics(double dt) const {
+  return integrator<models::LIF>(*this,
+                                 Leak("", 1 - 1 / tau().tensor(), unset, "exponential", dt, 0));
+}
+
+// What is unset gets its learned value before the first step.
+std::shared_ptr<Dynamics> AdLIFOptions::dynamics(double dt) const {
+  const Tensor alpha = (-dt / tau().value_or(1.0).tensor()).exp(),
+               beta = (-dt / tau_w().value_or(1.0).tensor()).exp();
+  const Tensor into_v = 1 - alpha, into_w = 1 - beta;
+  return make_dynamics(models::AdLIF(),
+                       {alpha, into_v * gain().tensor(), into_v, threshold(), beta,
+                        into_w * a().value_or(0.0).tensor(), into_w * b().value_or(0.0).tensor()});
+}
 
 std::shared_ptr<Dynamics> IFOptions::dynamics(double dt) const {
   return integrator<models::LIF>(*this, Leak("", unset, unset, "linear", dt, 1));
@@ -61,7 +128,7 @@ std::shared_ptr<Dynamics> CubaLIFOptions::dynamics(double dt) const {
 }
 
 std::shared_ptr<Dynamics> AdaptiveLIFOptions::dynamics(double dt) const {
-  const Leak slow("threshold_", threshold_decay(), threshold_tau(), form(), dt, 0.95);
+  const Leak slow("threshold_", threshold_decay(), threshold_tau(), form(), dt, kThresholdDecay);
   const Tensor rest = threshold_rest().value_or(threshold()).tensor();
   return integrator<models::AdaptiveLIF>(
       *this, leak(dt),
@@ -92,6 +159,10 @@ SNN_REGISTER(module_types(), CubaLIFImpl, "CubaLIF", "LIF neurons with synaptic 
              R"({"shape": 6})");
 SNN_REGISTER(module_types(), AdaptiveLIFImpl, "AdaptiveLIF", "LIF neurons whose threshold adapts",
              R"({"shape": 6})");
+SNN_REGISTER(module_types(), PLIFImpl, "PLIF", "LIF neurons that learn their time constant",
+             R"({"shape": 6, "threshold": 0.5})");
+SNN_REGISTER(module_types(), AdLIFImpl, "AdLIF", "LIF neurons with a learned adaptation current",
+             R"({"shape": 6, "gain": 8})");
 SNN_REGISTER(module_types(), LIImpl, "LI", "a leaky readout that never fires", R"({"shape": 6})");
 SNN_REGISTER(module_types(), FedeImpl, "Fede", "LIF neurons that subtract presynaptic traces",
              R"({"shape": 6, "tau": 3, "threshold": 0.3})");

@@ -9,6 +9,7 @@ namespace snn::models {
 struct Integrator : NeuronModel {
   enum Parameter { decay, drive, gain, theta, v_reset, shared_count };
   enum State { v };
+  static constexpr bool differentiable = true;
   bool subtract = false;
 
   // v <- decay * v + (1 - decay) * v_rest + gain * (current + I); `drive` is the constant part.
@@ -60,6 +61,7 @@ struct StochasticLIF : LIF {
   enum { v_rest = shared_count };
   static constexpr std::array ports{"input", "draw"};
   static constexpr int parameter_count = shared_count + 1, saved = -1;
+  static constexpr bool differentiable = false;
 
   template <class V>
   SNN_INLINE V threshold(const V* p, const V* /*x*/, const V* in) const {
@@ -123,6 +125,33 @@ struct AdaptiveLIF : LIF {
     const V g_spike = LIF::reset_backward(p, x, fired, g, detach) + p[theta_gain] * g[level];
     g[level] = p[theta_decay] * g[level];
     return g_spike;
+  }
+};
+
+// v <- decay * v + gain * I - coupling * w, and after the reset, w <- w_decay * w + a * v + b * s.
+struct AdLIF : NeuronModel {
+  enum Parameter { decay, gain, coupling, theta, w_decay, a, b, count };
+  enum State { v, w };
+  static constexpr std::array states{"v", "w"};
+  static constexpr int parameter_count = count;
+  static constexpr bool differentiable = true;
+
+  template <class V>
+  SNN_INLINE void integrate(const V* p, V* x, const V* in) const {
+    x[v] = p[decay] * x[v] + p[gain] * in[0] - p[coupling] * x[w];
+  }
+  template <class V>
+  SNN_INLINE V threshold(const V* p, const V* /*x*/, const V* /*in*/) const {
+    return p[theta];
+  }
+  template <class V, class Mask>
+  SNN_INLINE void reset(const V* p, V* x, const Mask& fired) const {
+    x[v] = where(fired, V(0.0), x[v]);
+    x[w] = p[w_decay] * x[w] + where(fired, p[b], V(0.0));
+  }
+  template <class V>
+  SNN_INLINE void finish(const V* p, V* x) const {
+    x[w] = x[w] + p[a] * x[v];
   }
 };
 

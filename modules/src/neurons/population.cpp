@@ -1,12 +1,13 @@
 // A population's state and parameters. fused_path.cpp and tensor_path.cpp advance it.
 #include "snn/modules/neuron.h"
 
-#include <numbers>
-
+#include "bridge.h"
 #include "draws.h"
 #include "exchange.h"
 #include "internals.h"
 #include "layers/device_norm.h"
+#include "neurons/learned_constants.h"
+#include "neurons/neuron_gradients.h"
 #include "pool.h"
 #include "tensor_memory.h"
 
@@ -15,14 +16,6 @@ namespace snn {
 Firing::Output detail::parse_output(const std::string& name) {
   const std::array names = {"spikes", "membrane", "margin", "after_reset", "voltage"};
   return static_cast<Firing::Output>(std::ranges::find(names, name) - names.begin());
-}
-
-void detail::set_surrogate(Firing& firing, const std::string& name, std::optional<double> width) {
-  const std::array names = {"arctan", "fast_sigmoid", "box", "gaussian"};
-  const std::array widths = {std::numbers::inv_pi, 0.04, 0.5, 0.5};
-  const size_t index = std::ranges::find(names, name) - names.begin();
-  firing.surrogate = static_cast<Firing::Surrogate>(index);
-  firing.width = width.value_or(widths.at(index));
 }
 
 void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics,
@@ -53,7 +46,27 @@ void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynam
   }
 }
 
+void NeuronImpl::define_learning(detail::DynamicsMaker make) {
+  if (settings_.learn.empty()) return;
+  learned_ = within(
+      "learn", [&] { return std::make_shared<detail::LearnedConstants>(*this, std::move(make)); });
+}
+
+bool NeuronImpl::learns_option(const std::string& option) const {
+  return learned_ && (option == "learn" || learned_->has(option));
+}
+
+std::map<std::string, Values> NeuronImpl::learned_options() const {
+  apply_changes();
+  return learned_ ? learned_->values() : std::map<std::string, Values>();
+}
+
+void NeuronImpl::project_parameters() {
+  if (learned_) learned_->project();
+}
+
 void NeuronImpl::redefine(std::shared_ptr<Dynamics> dynamics) {
+  if (learned_) learned_->outdate();
   // A parameter that is kept as a buffer follows its option, but keeps a loaded value otherwise.
   for (const auto& [index, buffer] : persisted_) {
     const Tensor& value = dynamics->parameters[index].tensor();
@@ -106,6 +119,8 @@ void NeuronImpl::follow_children() {
 
 void NeuronImpl::make_homeostatic() {
   if (threshold_offset.defined()) return;
+  if (by_hand_)
+    throw Error(label(), " has no threshold that a rule could move; leave out homeostasis");
   if (!settings_.shape || !settings_.firing.fires) {
     throw OptionError({"homeostatic"}, "needs neurons that fire and have a shape; give them one");
   }
@@ -122,6 +137,7 @@ void NeuronImpl::make_homeostatic() {
 
 Module::Role NeuronImpl::role() const {
   if (!dynamics_) return Role::replica;
+  if (by_hand_) refuse_division("its step may couple its neurons; write it as a NeuronModel");
   if (!settings_.shape || settings_.shape->size() != 1)
     refuse_division("its shape must be given, as one number");
   if (settings_.winner_take_all)
@@ -152,6 +168,12 @@ std::vector<std::string> NeuronImpl::ports() const {
 }
 
 const Tensor& NeuronImpl::state(const std::string& name) const {
+  if (const Bridge* bridge = Internals::bridge_of(*this);
+      bridge && at::GradMode::is_enabled() && bridge->follows(*this)) {
+    warn_once(concat("no gradient passes back through the state of ", label(),
+                     "; give it the option ",
+                     "output: voltage, or read the state under a NoGradGuard"));
+  }
   std::vector<std::string> names = dynamics_ ? dynamics_->states : std::vector<std::string>();
   if (const auto at = std::ranges::find(names, name); at != names.end()) {
     return state_[at - names.begin()];
@@ -177,6 +199,7 @@ Tensor NeuronImpl::spread(const Tensor& values) const {
   if (part() && values.numel() == part()->whole) return part()->select(values.reshape(-1));
   if (values.numel() == shape_.numel()) return values.reshape(shape_);
   if (shape_.is_image() && values.numel() == shape_[0]) return values.reshape({-1, 1, 1});
+  if (shape_.size() == 2 && values.numel() == shape_[0]) return values.reshape({-1, 1});
   throw OptionError({},
                     concat("has ", values.numel(), " values, but ", label(), " has neurons ",
                            c10::IntArrayRef(shape_), "; give one, or one per neuron or channel"));
@@ -206,8 +229,9 @@ void NeuronImpl::bind_parameters() {
       pass_.parameters[k] = {tables[k].const_data_ptr<float>(), 1};
       continue;
     }
-    const bool each = values.numel() == shape_.numel();
-    const Tensor period = placement().convert(each ? to_rows(values, shape_) : values).reshape(-1);
+    const bool each = values.numel() == shape_.numel() || !shape_.is_image();
+    const Tensor period =
+        placement().convert(each ? to_rows(values.expand(shape_), shape_) : values).reshape(-1);
     const int64_t length = std::max<int64_t>(period.numel(), 1);
     tables[k] =
         period.numel() ? period.repeat(2 + NeuronPass::padding / length) : period.new_zeros(1);
@@ -265,8 +289,17 @@ Shape NeuronImpl::prepare(const Shape& input) {
                   4 * values * static_cast<double>(shape_.numel()));
   }
   if (norm) norm->bind(shape_, clock().step == 0);
+  if (auto model = learned_ ? learned_->follow_parameters() : nullptr) {
+    dynamics_ = std::move(model);
+    bound_ = false;
+  }
+  if (learned_ && tape() && !frozen()) learned_->prepare_chain();
   bind_parameters();
 
+  if (!state_[0].defined()) {
+    fresh_ = true;
+    drawn_share_.reset();
+  }
   if (!state_[0].defined() && settings_.v_init_max) {
     auto draws = draws_of(*this, 1);
     draws.random = draws.random.fork(1);
@@ -274,49 +307,49 @@ Shape NeuronImpl::prepare(const Shape& input) {
         draw_tensor(draws, cpu::Distribution::uniform, shape_, placement().wide())[0];
     const Tensor high = placement().wide().convert(spread(settings_.v_init_max->tensor()));
     state_[0] = initial_[0] + share * (high - initial_[0]);
+    if (learned_) drawn_share_ = share;
   }
   for (size_t k = 0; k < initial_.size(); ++k) pass_.state[k] = bind_state(state_[k], initial_[k]);
   if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});
 
   pass_.queue = placement().queue();
-  if (probe_) {
-    fused_ = false;
-  } else if (placement().native()) {
-    fused_ = !(settings_.noise > 0 && is_training()) && !(norm && !norm->is_affine());
-  } else if (dynamics_->can_launch(pass_.queue)) {
-    fused_ = !settings_.winner_take_all && (!norm || detail::DeviceNorm::applies(*norm));
-  } else {
-    fused_ = false;
-    if (pass_.queue) {
-      warn_once(label() +
-                " has no CUDA kernel, so it runs slowly, as tensor operations; build snn with "
-                "SNN_WITH_CUDA=ON, and a neuron of your own with nvcc on PATH");
-    }
-  }
+  fused_ = choose_fused();
   if (fused_) bind_fused();
   return shape_;
 }
 
-bool NeuronImpl::records(Ports inputs) const {
-  Tape* recorder = tape();
-  if (!recorder) return false;
-  bool learns = norm && !norm->frozen();
-  for (size_t k = 0; k < inputs.size(); ++k) learns |= inputs[k] && inputs[k]->needs_gradient;
-  if (!recorder->follows(this, learns)) return false;
-  if (dynamics_->saved < 0 || settings_.winner_take_all) {
-    throw Error(label(), settings_.winner_take_all ? " with winner-take-all" : "",
-                " has no backward pass; freeze what comes before it, or learn by a local rule");
+bool NeuronImpl::choose_fused() const {
+  if (probe_ || by_hand_) return false;
+  if (placement().native()) {
+    return !(settings_.noise > 0 && is_training()) && !(norm && !norm->is_affine());
   }
-  return true;
+  if (dynamics_->can_launch(pass_.queue)) {
+    return !settings_.winner_take_all && (!norm || detail::DeviceNorm::applies(*norm));
+  }
+  if (pass_.queue) {
+    warn_once(label() +
+              " has no CUDA kernel, so it runs slowly, as tensor operations; build snn with "
+              "SNN_WITH_CUDA=ON, and a neuron of your own with nvcc on PATH");
+  }
+  return false;
+}
+
+// Only a device's kernels go back through a norm, and none replays a norm or noise.
+detail::NeuronBackward NeuronImpl::run_model(Ports inputs, const SignalPtr& output, bool record) {
+  const bool beyond_kernels = record && (replays() ? norm || is_noisy() : norm && !pass_.queue);
+  return fused_ && !beyond_kernels ? run_fused(inputs, output, record)
+                                   : run_tensors(inputs, output, record);
 }
 
 void NeuronImpl::process(Ports inputs, SignalPtr& output) {
-  if (!dynamics_) {
-    output = inputs[0];
-  } else if (const bool record = records(inputs); fused_ && !(record && norm && !pass_.queue)) {
-    run_fused(inputs, output, record);
+  if (dynamics_) {
+    const bool taped = records(inputs), remembered = history_ && history_->recording();
+    detail::NeuronBackward backward = run_model(inputs, output, taped || remembered);
+    if (remembered) history_->add(output->steps(), backward);
+    if (taped && backward) record_backward(inputs, output, std::move(backward));
+    fresh_ = false;
   } else {
-    run_tensors(inputs, output, record);
+    output = inputs[0];
   }
   if (trace_) trace_->advance(*output, dt(), clock().step);
   if (!output->needs_gradient || !tape()) return;

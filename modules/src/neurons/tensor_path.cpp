@@ -2,6 +2,8 @@
 // statistics of the whole batch.
 #include "draws.h"
 #include "neurons/membrane_probe.h"
+#include "neurons/neuron_gradients.h"
+#include "neurons/surrogates.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -12,6 +14,50 @@ struct SavedStep {
   std::vector<TensorValue> state;
   TensorValue margin;
   std::function<Tensor(const Tensor&)> norm_backward;
+  std::vector<TensorValue> start, inputs;  // where gradients are derived
+};
+
+struct TensorBackward {
+  std::shared_ptr<const Dynamics> dynamics;
+  Firing firing;
+  std::vector<TensorValue> p;
+  std::vector<SavedStep> saved;
+  int64_t batch;
+  Shape shape;
+  Placement wide;
+
+  Tensor zeros(const Shape& leading) const { return empty_rows(leading, shape, wide).zero_(); }
+
+  void operator()(detail::NeuronGradients& gradients) {
+    std::vector<TensorValue> g, g_in(dynamics->ports.size()), g_p(p.size());
+    for (const Tensor& state : gradients.state)
+      g.emplace_back(state.defined() ? state : zeros({batch}));
+    gradients.inputs.clear();
+    for (const bool wanted : gradients.wanted) {
+      gradients.inputs.push_back(wanted ? zeros({std::ssize(saved), batch}) : Tensor());
+    }
+    for (int64_t t = std::ssize(saved) - 1; t >= 0; --t) {
+      SavedStep& step = saved[t];
+      Cell<TensorValue> cell{p.data(), step.state.data(), step.inputs.data()};
+      cell.margin = step.margin;
+      if (firing.surrogate == Firing::Surrogate::own) {
+        cell.slope = detail::own_surrogate_slope(firing, step.margin.raw);
+      }
+      if (gradients.output.defined()) cell.output = widened(gradients.output[t]);
+      if (!step.start.empty()) cell.start = step.start.data();
+      cell.learned = gradients.learned();
+      cell.g_p = g_p.data();
+      dynamics->step_backward(firing, cell, g.data(), g_in.data(), [&] {
+        g[0] = g[0].raw.to(wide.dtype);
+        if (step.norm_backward) g[0] = step.norm_backward(g[0].raw);
+      });
+      for (const auto& [k, sums] : gradients.parameters) sums.add_(g_p[k].raw);
+      for (size_t k = 0; k < gradients.wanted.size(); ++k) {
+        if (gradients.wanted[k]) gradients.inputs[k][t].copy_(g_in[k].raw);
+      }
+    }
+    for (size_t k = 0; k < g.size(); ++k) gradients.state[k] = zeros({batch}).add_(g[k].raw);
+  }
 };
 
 // Of those that fired at one place, the first with the highest membrane.
@@ -43,7 +89,7 @@ Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
   return settings_.noise * sigma * normal_noise(t, 1)[0];
 }
 
-void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record) {
+detail::NeuronBackward NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record) {
   activity_.path = "tensor";
   const Firing& firing = settings_.firing;
   const size_t state_count = dynamics_->states.size();
@@ -54,12 +100,18 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
   Cell<TensorValue> cell{p.data(), x.data(), in.data(), wait_, threshold_offset};
   const Tensor result = empty_rows({output->steps(), output->batch()}, shape_, placement());
   std::vector<SavedStep> saved;
+  const bool derives = record && replays();
+  std::vector<Tensor> given(inputs.size());
+  for (size_t k = 0; k < inputs.size(); ++k) {
+    if (inputs[k]) given[k] = derives ? kept(*inputs[k]) : inputs[k]->tensor();
+  }
 
   for (int64_t t = 0; t < output->steps(); ++t) {
     for (size_t k = 0; k < inputs.size(); ++k) {
-      if (inputs[k]) in[k] = widened(inputs[k]->tensor()[t]);
+      if (inputs[k]) in[k] = widened(given[k][t]);
     }
     SavedStep step;
+    if (derives) std::tie(step.start, step.inputs) = std::tie(x, in);
     Tensor membrane;
     const TensorValue fired = dynamics_->step(firing, cell, [&] {
       if (norm) x[0] = norm->normalise(x[0].raw, record ? &step.norm_backward : nullptr);
@@ -86,43 +138,9 @@ void NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record)
   for (size_t k = 0; k < state_count; ++k) state_[k].copy_(x[k].raw);
   if (wait_.defined()) wait_.copy_(cell.wait.raw);
   output->assign(result);
-  if (!record) return;
-
-  std::vector<SignalPtr> sources;
-  for (size_t k = 0; k < inputs.size(); ++k) sources.push_back(inputs[k]);
-  output->needs_gradient = true;
-  Tape& recorder = *tape();
-  recorder.record([key = this, &recorder, sources, output, p, firing, dynamics = dynamics_,
-                   saved = std::move(saved)]() mutable {
-    const Placement wide = output->placement().wide();
-    const auto zeros = [&](const Shape& leading) {
-      return empty_rows(leading, output->shape(), wide).zero_();
-    };
-    std::vector<TensorValue> g, g_in(sources.size());
-    for (int64_t k = 0; k < std::ssize(dynamics->states); ++k) {
-      const Tensor& adjoint = recorder.adjoint(key, k);
-      g.emplace_back(adjoint.defined() ? adjoint : zeros({output->batch()}));
-    }
-    std::vector<Tensor> gradients(sources.size());
-    for (Tensor& gradient : gradients) gradient = zeros({output->steps(), output->batch()});
-    for (int64_t t = output->steps() - 1; t >= 0; --t) {
-      SavedStep& step = saved[t];
-      Cell<TensorValue> back{p.data(), step.state.data(), nullptr};
-      back.margin = step.margin;
-      if (output->gradient.defined()) back.output = widened(output->gradient[t]);
-      dynamics->step_backward(firing, back, g.data(), g_in.data(), [&] {
-        g[0] = g[0].raw.to(wide.dtype);
-        if (step.norm_backward) g[0] = step.norm_backward(g[0].raw);
-      });
-      for (size_t k = 0; k < sources.size(); ++k) gradients[k][t].copy_(g_in[k].raw);
-    }
-    for (int64_t k = 0; k < std::ssize(g); ++k) {
-      recorder.adjoint(key, k) = zeros({output->batch()}).add_(g[k].raw);
-    }
-    for (size_t k = 0; k < sources.size(); ++k) {
-      if (sources[k]) sources[k]->add_gradient(gradients[k]);
-    }
-  });
+  if (!record) return {};
+  return TensorBackward{dynamics_,         firing, p, std::move(saved), output->batch(), shape_,
+                        placement().wide()};
 }
 
 }  // namespace snn

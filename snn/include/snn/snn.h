@@ -5,6 +5,7 @@
 #include <torch/types.h>
 #include <torch/utils.h>
 
+#include "snn/core/autograd.h"
 #include "snn/core/communicator.h"
 #include "snn/core/cpu.h"
 #include "snn/core/device.h"
@@ -49,14 +50,17 @@
 #include "snn/learning/zeroth_order.h"
 #include "snn/modules/bidl.h"
 #include "snn/modules/biophysical.h"
+#include "snn/modules/composition.h"
 #include "snn/modules/connection.h"
 #include "snn/modules/conv.h"
 #include "snn/modules/decoders.h"
+#include "snn/modules/derivative.h"
 #include "snn/modules/dynamics.h"
 #include "snn/modules/elementwise.h"
 #include "snn/modules/encoders.h"
 #include "snn/modules/functional.h"
 #include "snn/modules/layer.h"
+#include "snn/modules/learn.h"
 #include "snn/modules/linear.h"
 #include "snn/modules/model.h"
 #include "snn/modules/monitors.h"

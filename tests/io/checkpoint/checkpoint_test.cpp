@@ -1,4 +1,5 @@
 #include "snn/io/checkpoint.h"
+#include "networks.h"
 
 #include "snn/learning/bptt.h"
 #include "snn/learning/loss.h"
@@ -6,7 +7,6 @@
 #include "snn/modules/layer.h"
 #include "snn/modules/linear.h"
 #include "snn/modules/neurons.h"
-#include "support.h"
 
 namespace snn {
 namespace {
@@ -224,7 +224,8 @@ Description example_of(const std::string& type, const TypeInfo& info) {
 std::optional<Shape> input_for(const Description& description) {
   if (module_types().create(description)->ports().empty()) return std::nullopt;
   if (auto shape = module_types().create(description)->input_shape()) return shape;
-  for (const Shape& shape : {Shape(6), Shape{2, 6, 6}, Shape{2, 8, 8}, Shape{2, 40, 40}}) {
+  for (const Shape& shape :
+       {Shape(6), Shape{2, 7}, Shape{2, 6, 6}, Shape{2, 8, 8}, Shape{2, 40, 40}}) {
     try {
       module_types().create(description)->run(torch::ones(shape.after({1, 2})));
       return shape;
@@ -242,14 +243,17 @@ TEST(Checkpoint, EveryRegisteredModuleResumes) {
       description = {{"type", "Sequential"},
                      {"layers", {{{"type", "LIF"}, {"shape", 6}}, description}}};
     }
-    EXPECT_NO_THROW(expect_resumes({module_types().create(description)}, input_for(description)));
+    EXPECT_NO_THROW(expect_resumes({test::steppable(description)}, input_for(description)));
   }
 }
 
 TEST(Checkpoint, EveryRegisteredRuleOptimizerAndScheduleResumes) {
   const auto build = [](const Description& rule, const Description& optimizer) {
-    Layer net(Linear(LinearOptions(6, 6).init(InitOptions("uniform").high(0.3)).delay(1)), LIF(6));
-    return Model{net.ptr(),
+    const Layer layer(Linear(LinearOptions(6, 6).init(InitOptions("uniform").high(0.3)).delay(1)),
+                      LIF(6));
+    std::shared_ptr<Module> net = layer.ptr();
+    if (rule["type"] == "EProp") net = Sequential(layer, Linear(6, 2), LI()).ptr();
+    return Model{net,
                  {rule_types().create(rule, *net)},
                  optimizer_types().create(optimizer, net->parameters())};
   };

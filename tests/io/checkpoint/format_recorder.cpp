@@ -53,7 +53,7 @@ bool record_outputs(const fs::path& checkpoint, const Tensor& input, const fs::p
 // The first likely input that a network takes, if any. Later attempts drive it harder.
 Tensor trial_input(const Description& network, int64_t attempt) {
   const Shape shape = module_types().create(network)->input_shape().value_or(6);
-  for (const Shape& sizes : {shape, Shape{2, 4, 4}, Shape()}) {
+  for (const Shape& sizes : {shape, Shape{2, 4, 4}, Shape{2, 7}, Shape()}) {
     try {
       const auto module = module_types().create(network);
       if (sizes.empty()) return torch::zeros(module->run(kRecordedSteps).size(0));
@@ -77,19 +77,24 @@ Description registered_example(const TypeNames& registry, const std::string& typ
 Model model_around(const std::string& kind, const std::string& type) {
   if (kind == "module") {
     const Description example = registered_example(module_types(), type);
-    if (!type.ends_with("Monitor") && !type.ends_with("Decoder"))
-      return {module_types().create(example)};
+    if (!type.ends_with("Monitor") && !type.ends_with("Decoder")) return {steppable(example)};
     return {module_types().create(
         {{"type", "Sequential"}, {"layers", {{{"type", "LIF"}, {"shape", 6}}, example}}})};
   }
   if (kind != "rule" && kind != "optimizer" && kind != "schedule") return {};
   const Description rule = registered_example(rule_types(), kind == "rule" ? type : "BPTT");
   const auto layer = [&](const char* output) {
-    const auto network = build(concat(
+    auto network = build(concat(
         R"({"type": "Layer", "connection": {"type": "Linear", "in_features": 6, "out_features": 4,
             "max_delay": 2, "init": {"type": "uniform", "high": 0.5}},
             "neuron": {"type": "LIF", "shape": 4, "output": ")",
         output, R"("}})"));
+    if (type == "EProp") {
+      network = build(R"({"type": "Sequential", "layers": [
+          {"type": "Linear", "in_features": 6, "out_features": 4, "init": {"type": "uniform", "high": 0.5}},
+          {"type": "AdaptiveLIF", "shape": 4}, {"type": "Linear", "in_features": 4, "out_features": 2},
+          {"type": "LI"}]})");
+    }
     return Model{network, {rule_types().create(rule, *network)}};
   };
   if (Model local = layer("spikes"); !local.rules[0]->fills_gradients()) return local;

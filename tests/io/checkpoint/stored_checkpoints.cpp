@@ -95,6 +95,7 @@ std::set<KindAndType> types_without_checkpoint() {
     Description config = training_config(saved);
     if (!config.is_null()) {
       erase_described(types, "loss", config["loss"]);
+      erase_described(types, "loss", config["extra_losses"]);
       erase_described(types, "dataset", config["data"]["format"]);
       erase_described(types, "transform", config["data"]["transforms"]);
       continue;  // it stopped between samples, so its modules and rules have nothing in flight

@@ -11,6 +11,9 @@ struct ConvertOptions : Options<ConvertOptions> {
                               "where a network file's weights go: separate, combined or none"};
   Option<bool> weights_only{this, "weights_only", false,
                             "write a plain state_dict, not a checkpoint"};
+  Option<bool> fold{
+      this, "fold", false,
+      "for inference: fold norms into the weights, and fix learned delays and constants"};
   Option<bool> force{this, "force", false, "replace the output if it exists"};
   Option<NirOptions> nir{this, "nir", NirOptions(), "how a NIR file is read or written"};
 };

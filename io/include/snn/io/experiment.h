@@ -68,6 +68,10 @@ class Experiment {
   std::unique_ptr<detail::ExperimentSetup> setup_;
 };
 
+/// Of the versions of one config, that with which the run was begun that `options` resume. If there
+/// is no such run, or no such version, it is the first.
+Config version_to_resume(const std::vector<Config>& versions, const TrainingRunOptions& options);
+
 /// The training or test batches that a config's `data` describes, for a training loop of your own.
 /// The training batches leave out the validation samples. `root` has a folder for each data set.
 std::shared_ptr<Loader> open_loader(const Config& config, Split split,

@@ -12,7 +12,7 @@ struct BPTTOptions : Options<BPTTOptions> {};
 ///
 /// In a module composed by hand, it follows each output into the next spiking module, through views
 /// too. Sum several inputs with `Module::step`. A path through any other tensor operation is
-/// refused, unless `detach()` says that no gradient is meant to pass.
+/// refused, unless `detach()` says that no gradient is meant to pass; `Autograd` follows those.
 class BPTT : public Rule {
  public:
   using Options = BPTTOptions;
@@ -22,6 +22,10 @@ class BPTT : public Rule {
   explicit BPTT(const torch::nn::ModuleHolder<Impl>& network) : BPTT(*network.ptr()) {}
   ~BPTT() override;
 
+  /// Makes the next `backward` add to `input.grad()` too. Call it before the network gets that
+  /// tensor, or its steps.
+  void track(const Tensor& input) { tape_->track(input); }
+
   /// Adds to `.grad()`. `gradient` is that of the loss with respect to the outputs of the module
   /// that was called last.
   void backward(const Tensor& gradient);
@@ -29,7 +33,7 @@ class BPTT : public Rule {
   void backward(const NamedOutputs& gradients);
 
   bool fills_gradients() const override { return true; }
-  void learn(Lesson& lesson) override { backward(lesson.gradient()); }
+  void learn(Lesson& lesson) override { backward(lesson.gradients()); }
   Description describe() const override;
 
  private:

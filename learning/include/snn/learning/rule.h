@@ -14,6 +14,9 @@ class Lesson {
   virtual const Tensor& output() = 0;
   /// The gradient of the loss with respect to that output.
   virtual const Tensor& gradient() = 0;
+  /// That gradient under the name "", and those of the recipe's extra losses under the names of
+  /// their outputs.
+  virtual NamedOutputs gradients() { return {{"", gradient()}}; }
   /// Runs the batch again from the same state, with the same noise, and returns its loss.
   virtual double replay() = 0;
   /// The optimiser that steps after the rules; null if there is none, or if gradients are clipped.

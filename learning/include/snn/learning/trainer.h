@@ -8,6 +8,14 @@
 
 namespace snn {
 
+/// A further term of the loss in training, on the output of any member: a "RatePenalty", or a loss
+/// against the same labels.
+struct ExtraLoss {
+  std::string output;
+  std::shared_ptr<Criterion> loss;
+  double weight = 1;
+};
+
 /// How a network learns. A rule that fills gradients needs a loss and an optimiser.
 struct Recipe {
   std::vector<std::shared_ptr<Rule>> rules = {};
@@ -18,6 +26,7 @@ struct Recipe {
   /// They average their gradients and their local rules' changes, and all call `fit` and
   /// `evaluate`.
   std::shared_ptr<Communicator> ranks = Communicator::single();
+  std::vector<ExtraLoss> extra_losses = {};
 };
 
 struct TrainerOptions : Options<TrainerOptions> {

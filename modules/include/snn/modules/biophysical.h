@@ -2,7 +2,8 @@
 
 #include "snn/modules/neuron.h"
 
-// Neurons in physical units, integrated by forward Euler. They have no backward pass.
+// Neurons in physical units, integrated by forward Euler. To train through one, give it a
+// `surrogate_width` of some mV.
 namespace snn {
 
 /// Conductance-based LIF, in mV and ms, with conductances in units of the leak's. Inputs at the

@@ -5,6 +5,7 @@
 namespace snn {
 
 class DelayLine;
+class LearnedDelays;
 
 /// How weights start. With n inputs to a neuron and m outputs from a source:
 ///
@@ -200,9 +201,13 @@ class ConnectionLayerImpl : public Module {
   const float* biases_ = nullptr;
   /// That of `delay`, or of a copy on the CPU.
   const int16_t* delays_ = nullptr;
+  /// Grows whenever those have changed.
+  int64_t delays_revision() const { return delays_revision_; }
 
  private:
   friend class Conv2dImpl;
+  friend class LinearImpl;
+  friend LearnedDelays;
   struct BackwardStep;
   struct LateGradient;
   using Version = std::pair<const void*, int64_t>;
@@ -212,6 +217,8 @@ class ConnectionLayerImpl : public Module {
   void rewire();
   void bind_shape(const Shape& sources);
   void bind_tensors();
+  /// Whether its targets are `[channels, places]`, whose rows keep their channels first.
+  bool has_channels_first() const { return target_shape_.size() == 2; }
   Tensor with_delay_of(const Tensor& axons, int64_t steps) const;
   Tensor transmit_back(const Tensor& targets, const Tensor& weights) const;
   const Tensor& fan_out();
@@ -235,6 +242,7 @@ class ConnectionLayerImpl : public Module {
   std::array<Version, 2> masked_versions_;
   Version delay_version_, wired_version_;
   Tensor host_delay_;
+  int64_t delays_revision_ = 0;
   std::vector<Tensor> structure_;  // the buffers, which say where synapses are
   Tensor fan_out_;                 // the synapses of each axon
   int64_t synapse_count_ = -1;     // their sum, once it is needed
@@ -246,6 +254,7 @@ class ConnectionLayerImpl : public Module {
   Tensor delay_steps_;         // from the options, if they give one per synapse
   std::string delay_problem_;  // it may go away when the network's dt arrives
   std::unique_ptr<DelayLine> line_;
+  std::shared_ptr<LearnedDelays> learned_delays_;  // null unless it learns them
   std::unique_ptr<Trace> trace_;
   TraceOptions source_trace_;  // what its source keeps, for a target that subtracts traces
   bool target_subtracts_ = false;

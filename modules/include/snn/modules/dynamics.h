@@ -41,6 +41,7 @@ class Dynamics {
 
   std::vector<std::string> states, ports;
   int saved = -1;
+  bool differentiable = false;
   /// In the model's order: one number, or one per neuron or channel.
   std::vector<Values> parameters, initial;
 
@@ -65,6 +66,7 @@ class DynamicsOf final : public Dynamics {
     states.assign(Model::states.begin(), Model::states.end());
     ports.assign(Model::ports.begin(), Model::ports.end());
     saved = Model::saved;
+    differentiable = Model::differentiable;
   }
 
   bool can_launch(const device::Queue& queue) const override {
@@ -90,6 +92,9 @@ class DynamicsOf final : public Dynamics {
 
   void step_backward(const Firing& firing, Cell<TensorValue>& cell, TensorValue* g,
                      TensorValue* g_in, const Midway& midway) const override {
+    if constexpr (Model::differentiable) {
+      if (cell.start) return derive_cell_backward(model_, firing, cell, g, g_in, midway);
+    }
     if constexpr (Model::saved >= 0) step_cell_backward(model_, firing, cell, g, g_in, midway);
   }
 

@@ -4,6 +4,10 @@
 
 namespace snn {
 
+namespace detail {
+struct DropoutMask;
+}
+
 struct DropoutOptions : Options<DropoutOptions> {
   DropoutOptions() = default;
   DropoutOptions(double probability) { p(probability); }
@@ -26,6 +30,8 @@ class DropoutImpl : public Configured<DropoutImpl, DropoutOptions> {
   }
 
  private:
+  friend struct detail::DropoutMask;
+
   Tensor mask_;  // not state: it follows from the clock that it was drawn at
   Clock drawn_at_;
 };

@@ -22,6 +22,9 @@ Step neuron_step(const Dynamics& dynamics, const Firing& firing, const std::vect
 template <std::derived_from<OptionSet> NeuronType>
 Step neuron_step(const NeuronType& options, const Tensor& input, std::vector<Tensor> state = {}) {
   options.validate();
+  if (!options.settings().learn.empty()) {
+    throw Error("a function holds no learned values; give them as options, or use the module");
+  }
   return neuron_step(*options.dynamics(options.dt().value_or(1)), options.settings().firing,
                      {input}, std::move(state));
 }

@@ -19,6 +19,7 @@ class DenseConnection : public ConnectionLayerImpl {
   Tensor outer(const Tensor& sources, const Tensor& targets) const override;
   Fan from_source(int64_t source) override;
   Fan to_target(int64_t target) override;
+  Fan with_delay(const Fan& fan, int64_t steps) override;
   bool prefers_events(Signal& input) const override;
   void propagate(Signal& input, Signal& output) override;
   void gather_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
@@ -28,10 +29,31 @@ class DenseConnection : public ConnectionLayerImpl {
   int64_t whole_targets_ = 0;
 
  private:
+  void index_delays();
+
   int64_t sources_ = 0, targets_ = 0;
+  // With a delay per synapse: each source's targets in the order of their delays, and where those
+  // of each source and delay start.
+  std::vector<int32_t> by_delay_;
+  std::vector<int64_t> starts_, slots_;
+  int64_t indexed_revision_ = -1;
 };
 
 }  // namespace detail
+
+/// Delays that are learned, as in DCLS (Hammouamri et al. 2024). In training, a synapse with the
+/// real delay d spreads its weight over the delays n in proportion to exp(-(n - d)^2 / (2
+/// sigma^2)). In eval mode it has the one delay round(d).
+struct LearnDelaysOptions : Options<LearnDelaysOptions> {
+  Optional<double> sigma{this, "sigma", unset, "width at the start, steps; else half the span",
+                         above(0)};
+  Option<double> final_sigma{this, "final_sigma", 0.5, "width at the end, steps", above(0)};
+  Option<int64_t> anneal{this, "anneal", 300,
+                         "backward passes over which sigma falls geometrically to that",
+                         at_least(0)};
+};
+/// `true` stands for the defaults.
+void decode(const Description& from, std::optional<LearnDelaysOptions>& value);
 
 struct LinearOptions : ConnectionOptions<LinearOptions> {
   LinearOptions() = default;
@@ -43,6 +65,8 @@ struct LinearOptions : ConnectionOptions<LinearOptions> {
                                between(1, 1 << 30)};
   Option<bool> bias{this, "bias", true, "add a learned constant to each target in each step"};
   Optional<Values> mask{this, "mask", unset, "[out, in]: 0 where there is no synapse"};
+  Optional<LearnDelaysOptions> learn_delays{this, "learn_delays", unset,
+                                            "learn each synapse's delay, from delay to max_delay"};
 };
 
 /// A dense connection, or a masked one. `weight` is `[out, in]`.
@@ -53,8 +77,16 @@ class LinearImpl : public Configured<LinearImpl, LinearOptions, detail::DenseCon
   explicit LinearImpl(const LinearOptions& given);
   LinearImpl(int64_t in, int64_t out) : LinearImpl(LinearOptions(in, out)) {}
 
+  /// With `learn_delays`, the real delays in steps, which `delay` follows by rounding.
+  Tensor learned_delay;
+
  protected:
   void wire() override;
+  void project_parameters() override;
+  Role role() const override;
+
+ private:
+  void follow_children() override;
 };
 TORCH_MODULE(Linear);
 

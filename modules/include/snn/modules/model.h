@@ -23,7 +23,8 @@ namespace snn {
 ///     threshold(p, x, in)        what `x[0]` must exceed
 ///     reset(p, x, fired)
 ///
-/// and may replace the defaults below. To be trained through time, it sets `saved` and defines
+/// and may replace the defaults below. To be trained through time it sets `differentiable`, or else
+/// sets `saved` and defines its backward step by hand, which needs less memory:
 ///
 ///     integrate_backward(p, x, g, g_in)
 ///     reset_backward(p, x, fired, g, detach)     returns the gradient of the spike
@@ -31,6 +32,9 @@ struct NeuronModel {
   static constexpr std::array ports{"input"};
   /// How many leading states the backward pass reads, as `integrate` left them; -1 without one.
   static constexpr int saved = -1;
+  /// Whether the compiler is to derive gradients from the equations: those of the parameters, so
+  /// that options can be learned, and all others too unless `saved` is set. See derivative.h.
+  static constexpr bool differentiable = false;
 
   /// What happens after the reset.
   template <class V>
@@ -45,7 +49,16 @@ struct NeuronModel {
 /// What all models share: when a neuron may fire, what it passes on, and the slope of a spike.
 struct Firing {
   enum class Output : uint8_t { spikes, membrane, margin, after_reset, voltage };
-  enum class Surrogate : uint8_t { arctan, fast_sigmoid, box, gaussian };
+  enum class Surrogate : uint8_t {
+    arctan,
+    fast_sigmoid,
+    box,
+    gaussian,
+    triangular,
+    sigmoid,
+    exponential,
+    own
+  };
 
   bool fires = true;
   bool inclusive = false;    ///< at the threshold too, not only above it
@@ -56,11 +69,15 @@ struct Firing {
   bool detach_reset = true;
   Surrogate surrogate = Surrogate::arctan;
   double width = 1, height = 1;
+  int32_t own_surrogate = 0;  ///< which of those that `register_surrogate` has added
 
   /// The margin of a refractory neuron.
   static constexpr double never = -0x1p60;
-  /// Whether the backward pass needs the margin saved, because the state does not give it.
-  SNN_INLINE bool saves_margin() const { return refractory > 0 || homeostatic; }
+  /// Whether the backward pass needs the margin saved: the state does not give it, or the slope is
+  /// computed from it outside the kernel.
+  SNN_INLINE bool saves_margin() const {
+    return refractory > 0 || homeostatic || surrogate == Surrogate::own;
+  }
 };
 
 /// One neuron, or a vector or tensor of them.
@@ -73,6 +90,12 @@ struct Cell {
   V offset = 0.0;  ///< homeostatic part of the threshold
   V margin = 0.0;  ///< v - threshold in this step
   V output = 0.0;  ///< unless the output is spikes
+
+  // Going backward:
+  V slope = 0.0;             ///< of a spike, where the surrogate is the user's own
+  const V* start = nullptr;  ///< the state before the step, where gradients are derived
+  uint32_t learned = 0;      ///< a bit for each parameter whose gradient is wanted
+  V* g_p = nullptr;          ///< gets those gradients
 };
 
 /// ds/dv ~ height * f(z), z = margin / width.
@@ -86,6 +109,14 @@ SNN_INLINE V surrogate_slope(const Firing& firing, const V& margin) {
       return firing.height / ((1.0 + abs(z)) * (1.0 + abs(z)));
     case Firing::Surrogate::box:
       return where(abs(z) < 1.0, V(firing.height), V(0.0));
+    case Firing::Surrogate::triangular:
+      return firing.height * max(1.0 - abs(z), V(0.0));
+    case Firing::Surrogate::sigmoid: {  // 4 sigmoid'(z)
+      const V e = exp(max(-abs(z), V(-80.0)));
+      return (4 * firing.height) * e / ((1.0 + e) * (1.0 + e));
+    }
+    case Firing::Surrogate::exponential:
+      return firing.height * exp(max(-abs(z), V(-80.0)));
     default:
       return firing.height * exp(max(-0.5 * z * z, V(-80.0)));
   }
@@ -133,7 +164,8 @@ SNN_INLINE void step_cell_backward(const Model& model, const Firing& firing, Cel
     if (!firing.saves_margin()) c.margin = c.x[0] - model.threshold(c.p, c.x, c.in);
     V g_spike = model.reset_backward(c.p, c.x, crosses(firing, c.margin), g, firing.detach_reset);
     if (firing.output == Output::spikes) g_spike = g_spike + c.output;
-    V g_margin = g_spike * surrogate_slope(firing, c.margin);
+    const bool own = firing.surrogate == Firing::Surrogate::own;
+    V g_margin = g_spike * (own ? c.slope : surrogate_slope(firing, c.margin));
     if (firing.output == Output::margin) g_margin = g_margin + c.output;
     g[0] = g[0] + g_margin;
     model.threshold_backward(g, 0.0 - g_margin);
@@ -143,7 +175,7 @@ SNN_INLINE void step_cell_backward(const Model& model, const Firing& firing, Cel
   const V g_before = g[0];
   if (firing.refractory > 0) g[0] = where(c.margin > Firing::never, g[0], V(0.0));
   model.integrate_backward(c.p, c.x, g, g_in);
-  if (firing.refractory > 0) g[0] = where(c.margin > Firing::never, g[0], g_before);
+  if (firing.refractory > 0) g[0] = g[0] + where(c.margin > Firing::never, V(0.0), g_before);
 }
 
 /// The arrays of one call of a fused kernel, in the order of a signal's rows.
@@ -170,6 +202,9 @@ struct NeuronPass {
   float* state[most_states] = {};  ///< `[B, width]`; going backward, its gradient
   float* saved = nullptr;          ///< `[T, B, slots, width]`: the saved states, then the margin
   int64_t slots = 0;
+  /// The saved states are all those before each step, from which the backward pass computes the
+  /// step again, with `inputs`. Derived gradients need that.
+  bool replays = false;
 
   Rows inputs[most_ports];
   float* wait = nullptr;          ///< `[B, width]`
@@ -180,6 +215,9 @@ struct NeuronPass {
 
   Rows output_gradient;
   float* input_gradients[most_ports] = {};
+  const float* slopes = nullptr;  ///< `[T, B, width]`, for a surrogate of the user's own
+  uint32_t learned = 0;           ///< as in `Cell`
+  float* parameter_gradients[most_parameters] = {};  ///< `[B, width]`, added to
 
   /// What only the device kernels read.
   struct OnDevice {

@@ -2,6 +2,7 @@
 
 #include "snn/core/module.h"
 #include "snn/modules/dynamics.h"
+#include "snn/modules/learn.h"
 #include "snn/modules/norm.h"
 #include "snn/modules/trace.h"
 
@@ -16,6 +17,9 @@ struct NeuronSettings {
   std::optional<Values> v_init, v_init_max;
   std::optional<TraceOptions> trace;
   std::optional<BatchNormOptions> norm;
+  LearnList learn;
+  /// What unset options stand for, so that they can be learned from there.
+  std::map<std::string, double> implied;
 };
 
 /// The options of every population, firing or not.
@@ -40,10 +44,29 @@ struct PopulationOptions : Options<Self> {
 
 namespace detail {
 class BatchSteps;
+class CustomNeuronBase;
+class LearnedConstants;
 class MembraneProbe;
+class NeuronHistory;
+struct NeuronGradients;
+/// The backward step of one call of a population.
+using NeuronBackward = std::function<void(NeuronGradients&)>;
+/// The model for a step of so many ms, if some options had other values.
+using DynamicsMaker =
+    std::function<std::shared_ptr<Dynamics>(const std::map<std::string, Values>&, double)>;
+/// Sets options by name, unchecked.
+void assign_options(OptionSet& options, const std::map<std::string, Values>& values);
+std::vector<std::string> surrogate_names();
 Firing::Output parse_output(const std::string& name);
 void set_surrogate(Firing& firing, const std::string& name, std::optional<double> width);
 }  // namespace detail
+
+/// Adds a name for the option `surrogate`. A spike's slope is then surrogate_height * shape(z), for
+/// z = (v - threshold) / surrogate_width, where the width is 1 unless it is set.
+///
+///     snn::register_surrogate("cosine", [](const Tensor& z) { return z.cos() * (z.abs() < 1.5);
+///     });
+void register_surrogate(const std::string& name, std::function<Tensor(const Tensor& z)> shape);
 
 /// The options of every neuron that fires. A model's own options derive from these, and add
 /// `std::shared_ptr<Dynamics> dynamics(double dt) const`.
@@ -73,12 +96,15 @@ struct NeuronOptions : PopulationOptions<Self> {
   Option<std::string> output{this, "output", "spikes", "which variable is its output",
                              one_of({"spikes", "membrane", "margin", "after_reset", "voltage"})};
   Option<std::string> surrogate{this, "surrogate", "arctan", "slope of a spike in backpropagation",
-                                one_of({"arctan", "fast_sigmoid", "box", "gaussian"})};
-  Optional<double> surrogate_width{
-      this, "surrogate_width", unset,
-      "width of the surrogate in v; else 1/pi, 0.04, 0.5 or 0.5 by its kind", above(0)};
+                                one_of(detail::surrogate_names())};
+  Optional<double> surrogate_width{this, "surrogate_width", unset,
+                                   "width of the surrogate in v; else the usual one of its kind",
+                                   above(0)};
   Option<double> surrogate_height{this, "surrogate_height", 1, "peak of the surrogate", above(0)};
   Option<bool> detach_reset{this, "detach_reset", true, "no gradient through a spike's reset"};
+  Option<LearnList> learn{
+      this, "learn", LearnList(),
+      "options that are learned: names, or maps of option, per, min, max and through"};
 
   NeuronSettings settings() const {
     Firing firing{.inclusive = inclusive(),
@@ -88,8 +114,8 @@ struct NeuronOptions : PopulationOptions<Self> {
                   .detach_reset = detach_reset(),
                   .height = surrogate_height()};
     detail::set_surrogate(firing, surrogate(), surrogate_width());
-    return {this->shape(), firing,       winner_take_all(), noise(),
-            v_init(),      v_init_max(), trace(),           norm()};
+    return {this->shape(), firing, winner_take_all(), noise(), v_init(), v_init_max(), trace(),
+            norm(),        learn()};
   }
 };
 
@@ -112,6 +138,9 @@ class NeuronImpl : public Module {
   void make_homeostatic();
   BatchNorm norm = nullptr;
 
+  /// The options that it learns, with their present values in their own units.
+  std::map<std::string, Values> learned_options() const;
+
   /// Whether its connections should subtract their presynaptic traces, as for Fede's neuron.
   virtual bool subtracts_traces() const { return false; }
 
@@ -124,6 +153,10 @@ class NeuronImpl : public Module {
  protected:
   /// Called once, by the constructor. Without `dynamics` it passes its input on.
   void define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics, OptionSet& options);
+  /// Called once after that, to register the parameters of the option `learn`.
+  void define_learning(detail::DynamicsMaker make);
+  /// Whether a parameter has taken the place of an option, or it is the list of those.
+  bool learns_option(const std::string& option) const;
   /// The same model with other numbers.
   void redefine(std::shared_ptr<Dynamics> dynamics);
   /// The same with other settings too, of which the shape, trace and norm stay as they are.
@@ -139,6 +172,7 @@ class NeuronImpl : public Module {
   void process(Ports inputs, SignalPtr& output) override;
   bool autonomous() const override { return dynamics_ && settings_.shape; }
 
+  void project_parameters() override;
   Role role() const override;
   void take_part() override;
 
@@ -146,19 +180,29 @@ class NeuronImpl : public Module {
   const Shape& shape() const { return shape_; }
 
  private:
+  friend detail::CustomNeuronBase;
+  friend detail::LearnedConstants;
   friend detail::MembraneProbe;
+  friend detail::NeuronHistory;
 
   void follow_children() override;
   Tensor spread(const Tensor& values) const;
   void bind_parameters();
   float* bind_state(Tensor& state, const Tensor& initial);
   void bind_fused();
+  bool choose_fused() const;
+  /// Whether the call goes on the tape, and whether its backward step needs derived gradients.
   bool records(Ports inputs) const;
-  void run_fused(Ports inputs, const SignalPtr& output, bool record);
+  bool replays() const;
+  void expect_backward_pass() const;
+  void record_backward(Ports inputs, const SignalPtr& output, detail::NeuronBackward backward);
+  /// An input's values, which nothing will write to before the backward step has read them.
+  Tensor kept(Signal& input) const;
+  /// These compute the steps and, with `record`, return their backward step.
+  virtual detail::NeuronBackward run_model(Ports inputs, const SignalPtr& output, bool record);
+  detail::NeuronBackward run_fused(Ports inputs, const SignalPtr& output, bool record);
+  detail::NeuronBackward run_tensors(Ports inputs, const SignalPtr& output, bool record);
   std::shared_ptr<const detail::BatchSteps> run_batch_steps(bool record);
-  void record_fused(Ports inputs, const SignalPtr& output, const Tensor& saved,
-                    std::shared_ptr<const detail::BatchSteps> steps);
-  void run_tensors(Ports inputs, const SignalPtr& output, bool record);
   /// Whether there is training noise, which needs several values to take their spread from.
   bool is_noisy() const;
   Tensor normal_noise(int64_t first, int64_t steps) const;
@@ -174,8 +218,13 @@ class NeuronImpl : public Module {
   std::array<Tensor, NeuronPass::most_states> state_;
   Tensor wait_;
   std::unique_ptr<Trace> trace_;
-  std::map<size_t, Tensor> persisted_;  // by parameter
+  std::map<size_t, Tensor> persisted_;                 // by parameter
+  std::shared_ptr<detail::LearnedConstants> learned_;  // null unless it has any
   detail::MembraneProbe* probe_ = nullptr;
+  detail::NeuronHistory* history_ = nullptr;
+  bool by_hand_ = false;  // it is a `CustomNeuron`
+  bool fresh_ = false;    // the state is the initial one
+  Tensor drawn_share_;    // of the way from v_init to v_init_max
 
   // Derived from the above, for the present shape and placement:
   Shape shape_;
@@ -194,12 +243,18 @@ class NeuronOf : public Configured<Derived, OptionsType, NeuronImpl> {
   explicit NeuronOf(const OptionsType& given)
       : Configured<Derived, OptionsType, NeuronImpl>(given) {
     this->define(given.settings(), present_dynamics(), this->options);
+    this->define_learning([this](const std::map<std::string, Values>& values, double dt) {
+      OptionsType changed = this->options;
+      detail::assign_options(changed, values);
+      return changed.dynamics(dt);
+    });
   }
 
  protected:
   void refresh() override { this->redefine(this->options.settings(), present_dynamics()); }
   Module::OptionChange option_change(const std::string& option) const override {
-    const bool fixed = option == "shape" || option == "trace" || option == "norm";
+    const bool fixed =
+        option == "shape" || option == "trace" || option == "norm" || this->learns_option(option);
     return fixed ? Module::OptionChange::refused : Module::OptionChange::applies;
   }
 

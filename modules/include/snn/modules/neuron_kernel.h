@@ -10,7 +10,7 @@
 #include <algorithm>
 
 #include "snn/core/simd.h"
-#include "snn/modules/model.h"
+#include "snn/modules/derivative.h"
 
 #ifndef SNN_NEURON_SHARE
 #define SNN_NEURON_SHARE
@@ -118,11 +118,18 @@ struct Parameters {
   Cursor cursors[kCount];
   int varying[kCount] = {};
   int varying_count = 0;
+  // Unless some are per channel, the vector at neuron n starts at `tables[k] + (n & masks[k])`.
+  const float* tables[kCount] = {};
+  int64_t masks[kCount] = {};
+  bool per_channel = false;
 
   Parameters(const NeuronPass& pass, int64_t first) {
     for (int k = 0; k < Model::parameter_count; ++k) {
       values[k] = hn::Set(Floats(), pass.parameters[k].data[0]);
+      tables[k] = pass.parameters[k].data;
       if (pass.parameters[k].period == 1) continue;
+      masks[k] = -1;
+      per_channel |= pass.parameters[k].period != pass.width;
       cursors[varying_count] = Cursor(pass.parameters[k], first);
       varying[varying_count++] = k;
     }
@@ -132,6 +139,11 @@ struct Parameters {
   }
   void advance() {
     for (int i = 0; i < varying_count; ++i) values[varying[i]] = cursors[i].next();
+  }
+  void load_each(int64_t n, Pack* to) const {
+    HWY_UNROLL(24)
+    for (int k = 0; k < Model::parameter_count; ++k)
+      to[k] = hn::LoadU(Floats(), tables[k] + (n & masks[k]));
   }
 };
 
@@ -143,6 +155,7 @@ struct Row {
   Model model;
   Firing firing;
   int64_t width, slots;
+  bool replays;
   float* state[kStates];
   const float* inputs[kPorts];
   int64_t input_masks[kPorts];  // 0 makes a silent port read one vector of zeros throughout
@@ -151,7 +164,11 @@ struct Row {
   Cursor scale, shift;
 
   Row(const Model& equations, const NeuronPass& pass, int64_t t, int64_t b, int64_t first)
-      : model(equations), firing(pass.firing), width(pass.width), slots(pass.slots) {
+      : model(equations),
+        firing(pass.firing),
+        width(pass.width),
+        slots(pass.slots),
+        replays(Model::differentiable && pass.replays) {
     static constexpr float kSilence[kLanes] = {};
     const int64_t row = t * pass.batch + b;
     for (int k = 0; k < kStates; ++k) state[k] = pass.state[k] + b * width;
@@ -179,9 +196,12 @@ struct Row {
     Cell<Pack> cell{parameters, x, in};
     if (firing.refractory > 0) cell.wait = lanes.load(wait);
     if (firing.homeostatic) cell.offset = lanes.load(offset);
+    if (saved && replays) {
+      for (int k = 0; k < kStates; ++k) lanes.store(x[k], saved + k * width);
+    }
     const PackMask fired = step_cell(model, firing, cell, [&]() HWY_ATTR {
       if (scale.data) x[0] = x[0] * scale.next() + shift.next();
-      if (!saved) return;
+      if (!saved || replays) return;
       for (int k = 0; k < std::max(Model::saved, 1); ++k) lanes.store(x[k], saved + k * width);
     });
     for (int k = 0; k < kStates; ++k) lanes.store(x[k], state[k]);
@@ -193,9 +213,10 @@ struct Row {
 };
 
 // The loops that most of the time goes into are compiled without the tests that they never need.
-// All but `general` share one set of parameters, and give spikes above the threshold. `refractory`
-// has no norm and saves nothing; `untimed` has no refractory period or homeostasis.
-enum class Loop : uint8_t { general, refractory, untimed };
+// All but `general` give spikes above the threshold. `refractory` has no norm and saves nothing,
+// and the other two have no refractory period or homeostasis. In `refractory` and `untimed`, all
+// neurons share their parameters.
+enum class Loop : uint8_t { general, refractory, untimed, varied };
 
 // Steps the whole vectors of neurons `[begin, end)`. Appends their spikes to `index`, and returns
 // its new end.
@@ -216,12 +237,14 @@ template <class Model, Loop kLoop>
     row.saved = nullptr;
     row.scale.data = nullptr;
   }
-  if (kLoop == Loop::untimed) {
+  if (kLoop == Loop::untimed || kLoop == Loop::varied) {
+    row.firing.surrogate = Firing::Surrogate::arctan;
     row.firing.refractory = 0;
     row.firing.homeostatic = false;
   }
   for (int64_t n = begin; n + kLanes <= end; n += kLanes) {
     if (kLoop == Loop::general) parameters.advance();
+    if (kLoop == Loop::varied) parameters.load_each(n, fixed);
     const Mask fired =
         row.step(kLoop == Loop::general ? parameters.values : fixed, Lanes<true>{n, kLanes});
     // Neurons with a refractory period fire seldom enough for this branch to be predicted.
@@ -237,7 +260,7 @@ template <class Model>
 [[gnu::flatten, gnu::noinline]] int32_t* last_lanes(Row<Model>& row, Parameters<Model>& parameters,
                                                     int32_t* index) {
   const int64_t count = row.width % kLanes, first = row.width - count;
-  parameters.advance();
+  parameters.per_channel ? parameters.advance() : parameters.load_each(first, parameters.values);
   const Mask fired = row.step(parameters.values, Lanes<false>{first, count});
   if (row.output) return index;
   return index + list_lanes(hn::And(fired, hn::FirstN(Floats(), count)), first, index);
@@ -257,6 +280,9 @@ void forward_share(const Model& model, const NeuronPass& pass, const NeuronShare
       if (pass.wait && !pass.saved && !pass.scale.data)
         loop = whole_vectors<Model, Loop::refractory>;
       if (!firing.saves_margin()) loop = whole_vectors<Model, Loop::untimed>;
+    } else if (parameters.varying_count > 0 && !parameters.per_channel && !pass.output &&
+               firing.fires && !firing.inclusive && !firing.saves_margin()) {
+      if constexpr (Model::differentiable) loop = whole_vectors<Model, Loop::varied>;
     }
   }
   const int64_t together = samples_together(pass.width);
@@ -275,10 +301,60 @@ void forward_share(const Model& model, const NeuronPass& pass, const NeuronShare
   }
 }
 
-template <class Model>
-[[gnu::flatten]] void backward_samples(const Model& shared_model, const NeuronPass& shared_pass,
-                                       int64_t begin, int64_t end) {
-  constexpr int kStates = Model::states.size(), kPorts = Model::ports.size();
+// One step of one sample, going backward.
+template <class Model, bool kReplay>
+struct BackwardRow {
+  static constexpr int kStates = Model::states.size(), kPorts = Model::ports.size();
+
+  const Model& model;
+  const NeuronPass& pass;
+  int64_t t, b;
+
+  template <bool kFull>
+  void step(const Pack* parameters, Lanes<kFull> lanes) const {
+    const int64_t width = pass.width, row = t * pass.batch + b;
+    const auto load = [&](const NeuronPass::Rows& rows) HWY_ATTR {
+      return rows.data ? lanes.load(rows.data + t * rows.step_stride + b * width) : Pack(0.0);
+    };
+    const float* saved = pass.saved + row * pass.slots * width;
+    Pack x[kStates], g[kStates], g_in[kPorts];
+    for (int k = 0; k < kStates; ++k) g[k] = lanes.load(pass.state[k] + b * width);
+    Cell<Pack> cell{parameters, x, nullptr};
+    cell.output = load(pass.output_gradient);
+    if (pass.firing.saves_margin()) {
+      cell.margin = lanes.load(saved + (pass.slots - 1) * width);
+      if (pass.slopes) cell.slope = lanes.load(pass.slopes + row * width);
+    }
+    if constexpr (kReplay) {
+      Pack start[kStates], in[kPorts], g_p[Parameters<Model>::kCount];
+      for (int k = 0; k < kStates; ++k) start[k] = lanes.load(saved + k * width);
+      for (int k = 0; k < kPorts; ++k) in[k] = load(pass.inputs[k]);
+      cell.start = start;
+      cell.in = in;
+      cell.learned = pass.learned;
+      cell.g_p = g_p;
+      detail::replay_cell(model, pass.firing, cell);
+      detail::derive_cell_backward(model, pass.firing, cell, g, g_in, [] {});
+      HWY_UNROLL(24)
+      for (int k = 0; k < Model::parameter_count; ++k) {
+        if ((pass.learned >> k & 1U) == 0) continue;
+        float* sums = pass.parameter_gradients[k] + b * width;
+        lanes.store(lanes.load(sums) + g_p[k], sums);
+      }
+    } else {
+      for (int k = 0; k < Model::saved; ++k) x[k] = lanes.load(saved + k * width);
+      step_cell_backward(model, pass.firing, cell, g, g_in, [] {});
+    }
+    for (int k = 0; k < kStates; ++k) lanes.store(g[k], pass.state[k] + b * width);
+    for (int k = 0; k < kPorts; ++k) {
+      if (pass.input_gradients[k]) lanes.store(g_in[k], pass.input_gradients[k] + row * width);
+    }
+  }
+};
+
+template <class Model, bool kReplay>
+[[gnu::flatten]] void backward_rows(const Model& shared_model, const NeuronPass& shared_pass,
+                                    int64_t begin, int64_t end) {
   const Model model = shared_model;  // copies, which no store can alias
   const NeuronPass pass = shared_pass;
   const int64_t width = pass.width;
@@ -286,30 +362,28 @@ template <class Model>
   for (int64_t first = begin, together = samples_together(width); first < end; first += together) {
     const int64_t last = std::min(first + together, end);
     for (int64_t t = pass.steps - 1, b = first; t >= 0; b + 1 < last ? ++b : (--t, b = first)) {
-      const int64_t row = t * pass.batch + b;
-      const float* saved = pass.saved + row * pass.slots * width;
-      const auto& given = pass.output_gradient;
-      const float* g_out = given.data ? given.data + t * given.step_stride + b * width : nullptr;
-      const auto step = [&](auto lanes) HWY_ATTR {
-        Pack x[kStates], g[kStates], g_in[kPorts];
-        parameters.advance();
-        for (int k = 0; k < Model::saved; ++k) x[k] = lanes.load(saved + k * width);
-        for (int k = 0; k < kStates; ++k) g[k] = lanes.load(pass.state[k] + b * width);
-        Cell<Pack> cell{parameters.values, x, nullptr};
-        if (pass.firing.saves_margin()) cell.margin = lanes.load(saved + (pass.slots - 1) * width);
-        if (g_out) cell.output = lanes.load(g_out);
-        step_cell_backward(model, pass.firing, cell, g, g_in, [] {});
-        for (int k = 0; k < kStates; ++k) lanes.store(g[k], pass.state[k] + b * width);
-        for (int k = 0; k < kPorts; ++k) {
-          if (pass.input_gradients[k]) lanes.store(g_in[k], pass.input_gradients[k] + row * width);
-        }
-      };
+      const BackwardRow<Model, kReplay> row{model, pass, t, b};
       parameters.rewind();
       int64_t n = 0;
-      for (; n + kLanes <= width; n += kLanes) step(Lanes<true>{n, kLanes});
-      if (n < width) step(Lanes<false>{n, width - n});
+      // A derived step is long, so one copy of it serves for the last lanes too.
+      for (; !kReplay && n + kLanes <= width; n += kLanes) {
+        parameters.advance();
+        row.step(parameters.values, Lanes<true>{n, kLanes});
+      }
+      for (; n < width; n += kLanes) {
+        parameters.advance();
+        row.step(parameters.values, Lanes<false>{n, width - n});
+      }
     }
   }
+}
+
+template <class Model>
+void backward_samples(const Model& model, const NeuronPass& pass, int64_t begin, int64_t end) {
+  if constexpr (Model::differentiable) {
+    if (pass.replays) return backward_rows<Model, true>(model, pass, begin, end);
+  }
+  if constexpr (Model::saved >= 0) backward_rows<Model, false>(model, pass, begin, end);
 }
 
 }  // namespace snn::cpu::HWY_NAMESPACE
@@ -327,7 +401,7 @@ void run_forward(const Model& model, const NeuronPass& pass) {
 
 template <class Model>
 void run_backward(const Model& model, const NeuronPass& pass) {
-  if constexpr (Model::saved >= 0) {
+  if constexpr (Model::saved >= 0 || Model::differentiable) {
     const auto kernel = SNN_DISPATCH(backward_samples<Model>);
     parallel_for(pass.batch, pass.steps * pass.width * 3,
                  [&](int64_t begin, int64_t end) { kernel(model, pass, begin, end); });

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "snn/modules/model.h"
+#include "snn/modules/derivative.h"
 
 // A neuron model as device kernels: each thread takes one neuron of one sample through all the
 // steps.
@@ -84,13 +84,17 @@ struct NeuronForward : NeuronThread<Model> {
     float* saved = pass.saved ? this->saved_at(0, cell) : nullptr;
     for (int64_t t = 0; t < pass.steps; ++t) {
       for (int k = 0; k < Base::kPorts; ++k) in[k] = this->input(k, t, cell);
+      const bool replays = Model::differentiable && pass.replays;
+      for (int k = 0; k < Base::kStates; ++k) {
+        if (saved && replays) saved[k * pass.width] = x[k].raw;
+      }
       Real membrane = 0.0;  // before the noise
       const bool fired = step_cell(this->model, pass.firing, c, [&] {
         if (pass.scale.data) x[0] = x[0] * scale + shift;
         membrane = x[0];
         if (pass.on_device.noise.normal) x[0] = x[0] + noise;
         for (int k = 0; k < Base::kSaved; ++k) {
-          if (saved) saved[k * pass.width] = x[k].raw;
+          if (saved && !replays) saved[k * pass.width] = x[k].raw;
         }
       });
       if (pass.on_device.probe) {
@@ -112,7 +116,49 @@ template <class Model>
 struct NeuronBackward : NeuronThread<Model> {
   using Base = NeuronThread<Model>;
 
+  SNN_INLINE void load_outcome(Cell<Real>& c, const float* saved, int64_t t, int64_t cell) const {
+    const NeuronPass& pass = this->pass;
+    if (pass.firing.saves_margin()) c.margin = saved[(pass.slots - 1) * pass.width];
+    if (pass.slopes) c.slope = pass.slopes[t * pass.batch * pass.width + cell];
+    c.output = Base::of(pass.output_gradient, t, cell);
+  }
+
+  SNN_INLINE void replay(int64_t cell) const {
+    const NeuronPass& pass = this->pass;
+    const int64_t cells = pass.batch * pass.width;
+    Real p[Base::kParameters + 1], g_p[Base::kParameters + 1], sums[Base::kParameters + 1] = {};
+    Real start[Base::kStates], x[Base::kStates], g[Base::kStates], in[Base::kPorts],
+        g_in[Base::kPorts];
+    for (int k = 0; k < Base::kParameters; ++k)
+      p[k] = Base::of(pass.parameters[k], cell % pass.width);
+    for (int k = 0; k < Base::kStates; ++k) g[k] = pass.state[k][cell];
+    const float* const first = this->saved_at(0, cell);
+    for (int64_t t = pass.steps - 1; t >= 0; --t) {
+      const float* saved = first + t * pass.slots * cells;
+      for (int k = 0; k < Base::kStates; ++k) start[k] = saved[k * pass.width];
+      for (int k = 0; k < Base::kPorts; ++k) in[k] = Base::of(pass.inputs[k], t, cell);
+      Cell<Real> c{p, x, in};
+      c.start = start;
+      c.learned = pass.learned;
+      c.g_p = g_p;
+      load_outcome(c, saved, t, cell);
+      snn::detail::replay_cell(this->model, pass.firing, c);
+      snn::detail::derive_cell_backward(this->model, pass.firing, c, g, g_in, [] {});
+      for (int k = 0; k < Base::kParameters; ++k) sums[k] = sums[k] + g_p[k];
+      for (int k = 0; k < Base::kPorts; ++k) {
+        if (pass.input_gradients[k]) pass.input_gradients[k][t * cells + cell] = g_in[k].raw;
+      }
+    }
+    for (int k = 0; k < Base::kStates; ++k) pass.state[k][cell] = g[k].raw;
+    for (int k = 0; k < Base::kParameters; ++k) {
+      if (pass.learned >> k & 1U) pass.parameter_gradients[k][cell] += sums[k].raw;
+    }
+  }
+
   SNN_INLINE void operator()([[maybe_unused]] int64_t cell) const {
+    if constexpr (Model::differentiable) {
+      if (this->pass.replays) return replay(cell);
+    }
     if constexpr (Model::saved >= 0) {
       const NeuronPass& pass = this->pass;
       const NeuronPass::OnDevice& norm = pass.on_device;
@@ -126,8 +172,7 @@ struct NeuronBackward : NeuronThread<Model> {
         const float* saved = first + t * pass.slots * cells;
         for (int k = 0; k < Base::kSaved; ++k) x[k] = saved[k * pass.width];
         Cell<Real> c{p, x, nullptr};
-        if (pass.firing.saves_margin()) c.margin = saved[(pass.slots - 1) * pass.width];
-        c.output = Base::of(pass.output_gradient, t, cell);
+        load_outcome(c, saved, t, cell);
         Real g_normalised = 0.0;
         step_cell_backward(this->model, pass.firing, c, g, g_in, [&] {
           g_normalised = g[0];

@@ -37,6 +37,11 @@ struct LeakyOptions : Base {
                            one_of({"linear", "exponential"})};
 
   Leak leak(double dt) const { return {"", decay(), tau(), form(), dt, 0.9}; }
+  NeuronSettings settings() const {
+    NeuronSettings all = Base::settings();
+    if (!tau()) all.implied["decay"] = 0.9;
+    return all;
+  }
 };
 
 /// v <- v + gain * I
@@ -77,6 +82,7 @@ struct CubaLIFOptions : LeakyOptions<CubaLIFOptions> {
   Leak synapse_leak(double dt) const {
     return {"synapse_", synapse_decay(), synapse_tau(), form(), dt, 0.8};
   }
+  NeuronSettings settings() const;
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using CubaLIFImpl = ModelNeuron<CubaLIFOptions>;
@@ -96,6 +102,7 @@ struct AdaptiveLIFOptions : LeakyOptions<AdaptiveLIFOptions> {
   Optional<Values> threshold_rest{this, "threshold_rest", unset,
                                   "where the threshold relaxes to; else its initial value"};
 
+  NeuronSettings settings() const;
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using AdaptiveLIFImpl = ModelNeuron<AdaptiveLIFOptions>;
@@ -107,7 +114,9 @@ struct LIOptions : LeakyOptions<LIOptions, PopulationOptions<LIOptions>> {
 
   Option<Values> v_rest{this, "v_rest", 0.0, "resting potential"};
   Option<Values> gain{this, "gain", 1.0, "factor on the input"};
+  Option<LearnList> learn{this, "learn", LearnList(), "options that are learned, as for a LIF"};
 
+  NeuronSettings settings() const;
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using LIImpl = ModelNeuron<LIOptions>;

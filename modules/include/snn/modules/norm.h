@@ -22,6 +22,9 @@ struct BatchNormOptions : Options<BatchNormOptions> {
   Option<bool> over_time{
       this, "over_time", false,
       "train with one mean and variance over steps and batch, not with each step's own"};
+  Optional<double> scale{
+      this, "scale", unset,
+      "where the weight starts; else 1. With over_time, the threshold makes it tdBN"};
 };
 
 /// Batch norm over the first axis of a sample: y = (x - mean) / sqrt(var + eps) * weight + bias.
@@ -55,7 +58,9 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return is_affine(); }
   bool needs_whole_sequence() const override { return options.over_time() && uses_batch(); }
-  OptionChange option_change(const std::string&) const override { return OptionChange::applies; }
+  OptionChange option_change(const std::string& option) const override {
+    return option == "scale" ? OptionChange::refused : OptionChange::applies;
+  }
 
  private:
   friend class NeuronImpl;

@@ -152,6 +152,9 @@ class Module : public torch::nn::Module, public Stateful {
   /// Checks the shape of the input (empty if there is none) and readies the state for
   /// `clock().batch` samples, once per call. Returns the shape of the output.
   virtual Shape prepare(const Shape& input) { return input; }
+  /// Called before `prepare` with the shape at each port, which is empty where nothing is
+  /// connected.
+  virtual void note_port_shapes(c10::ArrayRef<Shape> /*shapes*/) {}
   /// Computes `output->steps()` steps, from `clock().step` on. To pass its input on unchanged, as
   /// it does by default, it sets `output` to that input, at every step of a call.
   virtual void process(Ports inputs, SignalPtr& output) { output = inputs[0]; }
@@ -197,6 +200,8 @@ class Module : public torch::nn::Module, public Stateful {
   void set_own_dt(double dt);
   /// Called when `dt()`, `placement()` or an option has changed.
   virtual void refresh() {}
+  /// Brings parameters that have a valid range back into it. Our optimisers call this after a step.
+  virtual void project_parameters() {}
 
   /// What happens when an option of a `Configured` module is changed after construction. A change
   /// that needs other state than the module has is always refused.

@@ -68,6 +68,8 @@ class AnyOption {
   virtual void validate() const;
   /// Its value, if it has one of that type.
   virtual const Values* values() const = 0;
+  /// Sets it to these numbers, unchecked. Returns false if its type cannot hold them.
+  virtual bool assign(const Values& /*values*/) { return false; }
 
  protected:
   AnyOption(OptionSet* owner, const char* name, const char* help, Allowed allowed, bool missing);
@@ -200,6 +202,16 @@ class Options : public OptionSet {
       if constexpr (std::is_same_v<T, Values>) return &value_;
       if constexpr (std::is_same_v<T, std::optional<Values>>) return value_ ? &*value_ : nullptr;
       return nullptr;
+    }
+    bool assign([[maybe_unused]] const Values& values) override {
+      if constexpr (std::is_same_v<T, Values> || std::is_same_v<T, std::optional<Values>>) {
+        (*this)(values);
+        return true;
+      } else if constexpr (std::is_same_v<T, double> || std::is_same_v<T, std::optional<double>>) {
+        if (values.is_scalar()) (*this)(*values.tensor().template const_data_ptr<double>());
+        return values.is_scalar();
+      }
+      return false;
     }
 
    private:

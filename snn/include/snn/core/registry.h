@@ -24,12 +24,18 @@ class TypeNames {
   const std::map<std::string, TypeInfo>& types() const { return types_; }
 
  protected:
-  void name(const std::type_info& type, const std::string& name, TypeInfo info);
+  [[gnu::noinline]] void name(const std::type_info& type, const std::string& name, TypeInfo info);
   /// The registered name under the key `type`.
   const std::string& type_of(const Description& description) const;
 
  private:
+  struct Class {
+    const std::type_info* type;
+    bool built_in;
+  };
+
   std::map<std::string, TypeInfo> types_;
+  std::map<std::string, Class> classes_;
 };
 
 /// Builds objects from descriptions. A type has a nested `Options`, and a constructor that takes
@@ -63,7 +69,7 @@ Description describe_type(const std::type_info& type, const OptionSet& options);
 
 }  // namespace snn
 
-/// Registers a type as the program starts:
+/// Registers a type as the program starts. It takes the place of a built-in type of the same name.
 ///
 ///     SNN_REGISTER(snn::module_types(), MyImpl, "My", "what it is");
 #define SNN_REGISTER(registry, Type, ...)                                  \

@@ -8,6 +8,7 @@
 
 namespace snn {
 
+class Bridge;
 class Executor;
 class Lineage;
 class Module;
@@ -46,6 +47,9 @@ class Tape {
     return receive(tensor, placement, tensor);
   }
 
+  /// Makes the next sweep add to `input.grad()`, for an input that later calls get, or views of it.
+  void track(const Tensor& input);
+
   /// Gives a gradient to the outputs `name` of the module that was called last, joined in time.
   void seed(const std::string& name, const Tensor& gradient);
   /// Runs the recorded steps in reverse, and clears the tape.
@@ -54,6 +58,7 @@ class Tape {
 
  private:
   friend class BPTT;
+  friend Bridge;
   friend Executor;
   friend Lineage;
   friend Module;
@@ -74,6 +79,11 @@ class Tape {
     int64_t steps = 0, next_step = 0;
     bool carries_gradient = false;  // from step to step
   };
+  struct Tracked {
+    Tensor input;
+    Tensor sums = {};  // of its gradient, laid out like its whole storage
+    bool received = false;
+  };
   struct Expected {
     const Module* owner;
     const char* name;
@@ -85,6 +95,11 @@ class Tape {
   SignalPtr receive(const Tensor& steps, const Placement& placement, const Tensor& given);
   SignalPtr own_input(const Tensor& steps, const Placement& placement);
   void link_view(const SignalPtr& view, const Tensor& steps, const Published& origin);
+  void link_tracked(const SignalPtr& view, const Tensor& steps, Tracked& tracked);
+  void finish_tracked();
+  /// Runs backward steps, last first. Each goes as it is done, and with it the memory that it held.
+  void unwind(std::vector<std::function<void()>>& steps, torch::Device device);
+  void add_wide_gradients();
   void refuse_gradient(const SignalPtr& signal, std::string reason);
   void expect_gradient_at_each(const Module& module, std::vector<SignalPtr> inputs,
                                const SignalPtr& output, const std::function<void()>& process);
@@ -104,10 +119,13 @@ class Tape {
   std::vector<Published> published_;
   std::map<const void*, size_t> by_storage_;
   std::multimap<const void*, std::pair<Tensor, int64_t>> inputs_;  // by storage, with versions
+  std::map<const void*, Tracked> tracked_;                         // by storage
   std::map<const void*, Expected> expected_;
   std::map<const Module*, History> histories_;
   std::map<const void*, std::pair<Tensor, Tensor>> wide_gradients_;  // parameter, float32 sum
   std::shared_ptr<Lineage> lineage_;
+  Bridge* bridge_ = nullptr;         // set while autograd decides when its steps run
+  bool sealed_ = false;              // the bridge must start another for the next call
   std::function<bool()> unclaimed_;  // for a rule that a file brought: whether nobody holds it
   int64_t longest_history_ = 0;      // steps
   bool paused_ = false;              // by `pause_if_unused`, until the next reset
