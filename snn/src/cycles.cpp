@@ -74,7 +74,7 @@ size_t break_cycle(Graph& graph, const std::vector<Visit>& trail, size_t start) 
     if (trail[at].node == start) break;
   }
   throw Error("the cycle ", cycle, " has no delay; give one of its connections a delay of at ",
-              "least one step, or leave one's delay unset");
+              "least one step, or leave one's delay and max_delay unset");
 }
 
 // A depth-first search from each node to the sources that it needs within a step. A delayed node

@@ -256,6 +256,10 @@ void Tape::seed(const std::string& name, const Tensor& gradient) {
   }
   if (outputs.empty()) throw Error("the last call gave no output named '", name, "'");
   const Signal& last = *outputs.back()->signal;
+  if (!name.empty() && !last.needs_gradient) {
+    warn_once(concat("nothing that learns comes before '", name,
+                     "', so a loss on it has no effect; ", "leave that out"));
+  }
   const Shape expected = last.shape().after({steps, last.batch()});
   if (!gradient.defined()) throw Error("the gradient is undefined; pass that of the loss");
   if (gradient.sizes() != c10::IntArrayRef(expected)) {

@@ -102,7 +102,38 @@ TEST(Train, APenaltyInTheConfigSetsTheFiringOfHiddenLayers) {
   const auto high = dir.json(penalty("output: hidden, target: 0.5, weight: 100"));
   EXPECT_NEAR(high["firing"]["hidden.neuron"], 0.5, 0.05);
   dir.expect_refusal(penalty("output: hiden"), "did you mean 'hidden'?");
+  dir.expect_refusal(penalty("output: hidden, weight: -1"), "weight: must be at least 0");
+  EXPECT_THAT(dir.snn(penalty("output: \"0\"") + " --stop-after 1").err,
+              HasSubstr("nothing that learns comes before '0'"));
   dir.expect_refusal(penalty("target: 0"), "extra_losses.0.output: is required");
+}
+
+TEST(Train, FreezesTheModulesThatTheConfigNames) {
+  const Workspace dir;
+  const auto sums = [&](const char* run, const char* flags) {
+    dir.json(snn::concat("train tiny.yaml --set freeze=hidden --out ", run, flags));
+    const auto tensors = dir.json(snn::concat("inspect ", run, "/last.pt"))["tensors"];
+    return std::pair(tensors.at("state_dict.hidden.connection.weight"),
+                     tensors.at("state_dict.2.connection.weight"));
+  };
+  const auto early = sums("early", " --stop-after 1"), late = sums("late", "");
+  EXPECT_EQ(early.first, late.first);
+  EXPECT_NE(early.second, late.second);
+  dir.expect_refusal("train tiny.yaml --set freeze=hiden", "did you mean 'hidden'?");
+}
+
+TEST(Train, AFoldedModelKeepsItsRunsTransformsAndClasses) {
+  const Workspace dir;
+  const std::string train =
+      "train tiny.yaml --out run --set 'network.layers.1.between=[{type: BatchNorm, "
+      "num_features: 20, over_time: true}]' --set 'data.transforms.3={type: Standardize}'";
+  dir.expect_refusal(train + " --set train.truncate=2", "'truncate' cuts up");
+  dir.json(train + " --overwrite");
+  dir.json("convert --fold run/last.pt folded.pt");
+  EXPECT_THAT(dir.snn("inspect folded.pt").out, testing::Not(HasSubstr("BatchNorm")));
+  const auto folded = dir.json("eval folded.pt"), original = dir.json("eval run/last.pt");
+  EXPECT_EQ(folded["class_accuracy"], original["class_accuracy"]);
+  EXPECT_NEAR(folded["loss"], original["loss"], 1e-4);
 }
 
 TEST(Train, ARunOfAnEarlierShippedConfigResumesUnderItsName) {

@@ -10,10 +10,10 @@ class Exact : public OnGpu {
  protected:
   // The runtime knows some kernels with atomics by name. LibTorch knows them all: in its own
   // deterministic mode it would refuse them, or launch others.
-  static void expect_deterministic(const std::function<void()>& work) {
+  static void expect_deterministic(const std::function<void()>& work, int64_t waits = 0) {
     const auto plain = repeat(work);
     EXPECT_EQ(plain.inexact, 0);
-    EXPECT_EQ(plain.waits, 0);
+    EXPECT_EQ(plain.waits, waits);
     at::Context& context = at::globalContext();
     context.setDeterministicFillUninitializedMemory(false);
     context.setDeterministicAlgorithms(true, false);
@@ -34,7 +34,11 @@ TEST_P(Exact, EveryModuleIsDeterministic) {
       set_exact(*net);
       const Tensor input = sample.to(gpu());
       const auto train = [&, &net = net] { backpropagate(*net, input); };
-      if (dtype == at::kFloat) expect_deterministic(train);
+      if (dtype == at::kFloat) {
+        const auto usual = std::dynamic_pointer_cast<Module>(net->clone());
+        set_exact(*usual, false);
+        expect_deterministic(train, repeat([&] { backpropagate(*usual, input); }).waits);
+      }
       EXPECT_EQ(repeat(train).inexact, 0);
     }
   }

@@ -90,7 +90,8 @@ TEST(EProp, IsBpttForOneHiddenLayerOfAnyModel) {
     const auto net = build(concat(R"({"type": "Sequential", "layers": [
         {"type": "Linear", "in_features": 4, "out_features": 6, "delay": 1, "init": {"type": "uniform"}}, {"type": )",
                                   neuron, R"(},
-        {"type": "Dropout", "p": 0.3}, {"type": "Linear", "in_features": 6, "out_features": 2}, {"type": "LI"}]})"));
+        {"type": "Dropout", "p": 0.3}, {"type": "Identity"}, {"type": "Flatten"},
+        {"type": "Linear", "in_features": 6, "out_features": 2}, {"type": "LI"}]})"));
     const auto twin = std::dynamic_pointer_cast<Module>(net->clone());
     const Tensor input = torch::rand({3, 4}), error = torch::randn({12, 3, 2});
     BPTT bptt(*twin);
@@ -138,6 +139,8 @@ TEST(EProp, RefusesWhatItDoesNotFit) {
                "dense connections");
   EXPECT_ERROR(on(Linear(2, 2), cells(), Linear(2, 2), cells(), Linear(2, 2), LI()), Error,
                "feedback to random");
+  EXPECT_ERROR(on(Linear(2, 2), cells(), Tanh(), Linear(2, 2), LI()), Error,
+               "(Tanh): symmetric feedback cannot pass");
 
   const auto net = recurrent_net();
   EProp rule(*net);

@@ -88,6 +88,8 @@ struct ExperimentOptions : Options<ExperimentOptions> {
   Option<std::vector<Description>> parameter_groups{this, "parameter_groups",
                                                     std::vector<Description>(),
                                                     "parameters with a learning rate of their own"};
+  Option<std::vector<std::string>> freeze{this, "freeze", std::vector<std::string>(),
+                                          "modules that do not learn, by their dotted names"};
   Optional<Description> schedule{this, "schedule", unset, "the learning rate schedule"};
   Option<TrainerOptions> train{this, "train", TrainerOptions(), "epochs, clipping and the readout"};
   Option<NirOptions> nir{this, "nir", NirOptions(), "how a NIR file is read"};

@@ -44,6 +44,7 @@ std::vector<ExtraLoss> extra_losses_of(Description entry, Module& network,
   if (!entry.contains("output")) throw OptionError({"output"}, "is required (the name of a layer)");
   within("output", [&] { decode(entry["output"], extra.output); });
   if (entry.contains("weight")) within("weight", [&] { decode(entry["weight"], extra.weight); });
+  if (extra.weight < 0) throw OptionError({"weight"}, "must be at least 0");
   entry.erase("output");
   entry.erase("weight");
   extra.loss = loss_types().create(fitted(entry));
@@ -67,6 +68,9 @@ std::vector<ExtraLoss> extra_losses_of(Description entry, Module& network,
 Model with_recipe(const Config& config, std::shared_ptr<Module> network) {
   const ExperimentOptions options = experiment_options(config);
   Model model{std::move(network)};
+  config.read("freeze", [&](const Description& /*tree*/) {
+    for (const std::string& path : options.freeze()) freeze(find_module(*model.network, path));
+  });
   config.read("rules", [&](const Description& /*tree*/) {
     if (options.rules().empty()) throw OptionError({}, "is required, as in [{type: BPTT}]");
     model.rules = create_rules(options.rules(), *model.network);

@@ -1,11 +1,11 @@
 #include "snn/io/convert.h"
 
 #include <torch/utils.h>
-#include "snn/modules/fold.h"
 
 #include "checkpoint/shards.h"
 #include "files/files.h"
 #include "network_files/network_document.h"
+#include "snn/modules/fold.h"
 #include "tensors/assignment.h"
 #include "tensors/formats/pickler.h"
 #include "tensors/formats/tensor_files.h"
@@ -116,6 +116,17 @@ void convert_model(const Model& model, const fs::path& out, bool text,
   }
 }
 
+/// A run's checkpoint also says how data is prepared and outputs are read, which inference needs.
+Value with_run_of(const Value& stored, const Value& contents) {
+  Value::Dict whole = contents.as<Value::Dict>();
+  const Value* trainer = stored.at("parts").find("trainer");
+  for (auto& [key, value] : whole) {
+    if (key == "extra") value = stored.at("extra");
+    if (key == "parts" && trainer) value = Value::Dict{{"trainer", *trainer}};
+  }
+  return whole;
+}
+
 }  // namespace
 
 fs::path convert_file(const fs::path& in, const fs::path& destination,
@@ -146,7 +157,13 @@ fs::path convert_file(const fs::path& in, const fs::path& destination,
 
   const bool from_tensors = !fs::is_directory(in) && is_tensor_file(FileStore().open(in));
   if (options.fold()) {
-    convert_model({fold(*load_model(in, options.nir()).network)}, out, text, options);
+    const Model folded{fold(*load_model(in, options.nir()).network)};
+    const Value stored = from_tensors ? read_value(in) : Value();
+    if (is_checkpoint(stored) && tensors && !keeps_only_tensors(out, options)) {
+      write_value(out, with_run_of(stored, folded.checkpoint().contents()));
+    } else {
+      convert_model(folded, out, text, options);
+    }
     return out;
   }
   if (from_tensors && !options.weights_only() && (!tensors || is_flat(out))) {

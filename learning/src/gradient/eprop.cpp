@@ -48,7 +48,7 @@ struct EProp::Parts {
 
   const Eligibility& readout() const { return populations.front().traces; }
   double leak() const;
-  std::vector<Route> routes_from(size_t node) const;
+  std::vector<Route> routes_from(size_t node, std::set<size_t> passed = {}) const;
   Population& population_at(size_t node, const std::function<bool()>& recording);
 };
 
@@ -88,21 +88,35 @@ double EProp::Parts::leak() const {
                    "the readout needs one decay for all its outputs; give it one");
 }
 
-std::vector<EProp::Parts::Route> EProp::Parts::routes_from(size_t node) const {
+// Routes end at other populations: leaving out what passes through those is e-prop's approximation.
+std::vector<EProp::Parts::Route> EProp::Parts::routes_from(size_t node,
+                                                           std::set<size_t> passed) const {
   std::vector<Route> routes;
+  if (!passed.insert(node).second) return routes;
   const auto readers = graph->readers();
   for (const size_t reader : readers[node]) {
     const Module& next = *graph->nodes[reader].module;
+    const std::string type = registered_name(typeid(next)).value_or("");
     const auto* link = next.as<detail::DenseConnection>();
-    if (link && std::ranges::count(readers[reader], populations.front().node)) {
+    if (reader == populations.front().node) {
+      refuse_for_eprop(*graph->nodes[node].module,
+                       "it feeds the readout directly; put a Linear between");
+    } else if (link && std::ranges::count(readers[reader], populations.front().node)) {
       if (graph->lag(reader) > 0 || link->delay.defined()) {
         refuse_for_eprop(next, "connections into the readout can have no delay; leave it out");
       }
       routes.push_back({link, {}});
-    } else if (registered_name(typeid(next)).value_or("").ends_with("Monitor") ||
-               next.as<DropoutImpl>()) {
-      for (Route& route : routes_from(reader)) {
-        if (next.as<DropoutImpl>()) route.dropouts.push_back(next.as<DropoutImpl>());
+    } else if (!next.as<NeuronImpl>() || type == "Input") {
+      const auto* dropout = next.as<DropoutImpl>();
+      const bool passes_on =
+          type.ends_with("Monitor") || type == "Identity" || type == "Flatten" || type == "Input";
+      for (Route& route : routes_from(reader, passed)) {
+        if (!dropout && !passes_on) {
+          refuse_for_eprop(next,
+                           "symmetric feedback cannot pass back through it; leave it out, set "
+                           "feedback to random");
+        }
+        if (dropout) route.dropouts.push_back(dropout);
         routes.push_back(std::move(route));
       }
     }

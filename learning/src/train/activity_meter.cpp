@@ -5,6 +5,7 @@
 #include "precision.h"
 #include "snn/modules/connection.h"
 #include "snn/modules/elementwise.h"
+#include "transfers.h"
 
 namespace snn {
 namespace {
@@ -16,14 +17,15 @@ bool is_activation(const Module& module) {
 }
 
 // The sum of a figure `[T * B]` of each row, which stands for so many `steps`.
-double weighted_sum(const Tensor& of_rows, const Tensor& steps) {
-  return (of_rows.to(at::kCPU, at::kDouble) * steps.flatten()).sum().item<double>();
+Tensor weighted_sum(const Tensor& of_rows, const Tensor& steps) {
+  return (of_rows.to(at::kDouble) * upload(steps.flatten(), of_rows.device())).sum();
 }
+
+void add_to(Tensor& total, const Tensor& more) { total = total.defined() ? total + more : more; }
 
 // An operation is effective if neither its input nor its weight is zero. Those of a step are
 // accumulates if all the connection's inputs in it are -1, 0 or 1.
-void count_operations(ConnectionLayerImpl& connection, const Tensor& steps,
-                      ActivityMeter::Counts& counts) {
+Tensor operations_of(ConnectionLayerImpl& connection, const Tensor& steps) {
   const Tensor axons = widened(*connection.arrivals()).flatten(0, 1);
   const auto reached = [&](const Tensor& inputs, const Tensor& synapses) {
     return connection.transmit(inputs.to(axons.dtype()), synapses.to(axons.dtype()))
@@ -33,10 +35,10 @@ void count_operations(ConnectionLayerImpl& connection, const Tensor& steps,
   };
   const Tensor effective = reached(axons.ne(0), connection.weight.ne(0));
   const Tensor spikes = axons.eq(axons.sign()).flatten(1).all(1);
-  counts.accumulates += weighted_sum(effective * spikes, steps);
-  counts.multiply_accumulates += weighted_sum(effective * ~spikes, steps);
-  counts.dense += weighted_sum(
-      reached(at::ones_like(axons.narrow(0, 0, 1)), at::ones_like(connection.weight)), steps);
+  const Tensor dense =
+      reached(at::ones_like(axons.narrow(0, 0, 1)), at::ones_like(connection.weight));
+  return at::stack({weighted_sum(dense, steps), weighted_sum(effective * spikes, steps),
+                    weighted_sum(effective * ~spikes, steps)});
 }
 
 }  // namespace
@@ -60,31 +62,41 @@ void ActivityMeter::expect(const Tensor& lengths) {
 
 ActivityMeter::Counts ActivityMeter::of(Module& module) const {
   const auto found = watched_.find(&module);
-  return found == watched_.end() ? Counts() : found->second.counts;
+  if (found == watched_.end()) return {};
+  const Watched& watched = found->second;
+  const auto read = [](const Tensor& sums, int64_t k) {
+    return sums.defined() ? sums[k].item<double>() : 0;
+  };
+  return {.outputs = static_cast<double>(watched.outputs),
+          .active = read(watched.active, 0),
+          .padded_outputs = static_cast<double>(watched.padded_outputs),
+          .padded_active = read(watched.active, 1),
+          .dense = read(watched.operations, 0),
+          .accumulates = read(watched.operations, 1),
+          .multiply_accumulates = read(watched.operations, 2)};
 }
 
 void ActivityMeter::stepped(Module& module, const SignalPtr& output) {
   if (!lengths_.defined() || output->width() == 0) return;
-  auto& [counts, counted] = watched_.at(&module);
-  const int64_t first = std::exchange(counted, module.clock().step);
+  Watched& watched = watched_.at(&module);
+  const int64_t counted = module.clock().step, first = std::exchange(watched.step, counted);
   // A module without memory computes one step of a static input for all.
   const int64_t repeats = (counted - first) / output->steps();
   const Tensor starts = at::arange(first, counted, repeats).unsqueeze(1);
   const Tensor real = (lengths_ - starts).clamp(0, repeats), padded = repeats - real;
   if (auto* connection = module.as<ConnectionLayerImpl>())
-    return count_operations(*connection, real, counts);
+    return add_to(watched.operations, operations_of(*connection, real));
   const Tensor active = output->tensor().ne(0).flatten(0, 1).flatten(1).sum(1);
-  counts.outputs += static_cast<double>(real.sum().item<int64_t>() * output->width());
-  counts.padded_outputs += static_cast<double>(padded.sum().item<int64_t>() * output->width());
-  counts.active += weighted_sum(active, real);
-  counts.padded_active += weighted_sum(active, padded);
+  watched.outputs += real.sum().item<int64_t>() * output->width();
+  watched.padded_outputs += padded.sum().item<int64_t>() * output->width();
+  add_to(watched.active, at::stack({weighted_sum(active, real), weighted_sum(active, padded)}));
 }
 
 Description ActivityMeter::cost(int64_t samples, const Communicator& ranks) const {
   const Tensor totals = at::zeros({5}, at::kDouble);
   double weights = 0, zeros = 0;
   for (const auto& [module, watched] : watched_) {
-    const Counts& own = watched.counts;
+    const Counts own = of(*module);
     totals.add_(at::tensor(
         {own.accumulates, own.multiply_accumulates, own.dense, own.outputs, own.active}));
     if (const auto* connection = module->as<ConnectionLayerImpl>()) {

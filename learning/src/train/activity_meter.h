@@ -30,8 +30,11 @@ class ActivityMeter : private Observer {
 
  private:
   struct Watched {
-    Counts counts;
-    int64_t step = 0;  // up to which it has been counted
+    int64_t outputs = 0, padded_outputs = 0;
+    // They stay on the network's device, so that no step waits for it.
+    Tensor active;      // in real steps, and in the padding
+    Tensor operations;  // dense, accumulates and multiply-accumulates
+    int64_t step = 0;   // up to which it has been counted
   };
 
   void stepped(Module& module, const SignalPtr& output) override;

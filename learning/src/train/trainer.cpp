@@ -37,6 +37,14 @@ std::vector<std::pair<std::string, double>> firing_of(Module& network,
   return firing;
 }
 
+void check_truncation(Module& network) {
+  for (const auto& [path, module] : spiking_modules(network)) {
+    if (!Internals::needs_whole_sequence(*module)) continue;
+    throw Error("'", path, "' needs the whole sequence, which 'truncate' cuts up; remove that, or ",
+                "use a norm without over_time");
+  }
+}
+
 // How good an epoch of the history was.
 double merit_of(const Description& epoch) {
   const Description& result =
@@ -225,6 +233,7 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
   if (lengths.defined() && window < steps && !labels.per_step()) {
     refuse_padding("'truncate' gives a loss to each segment");
   }
+  if (window < steps) check_truncation(*network_);
   const PaddedRun padded(*network_, lengths);
   std::optional warmup = warming_up(recipe_.optimizer.get(), batches_, options.warmup());
   shard.remember(*network_, local_rules);

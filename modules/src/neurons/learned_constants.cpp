@@ -124,7 +124,13 @@ LearnedConstants::LearnedConstants(NeuronImpl& owner, DynamicsMaker make)
   const double dt = owner.dt() * 1e-6;
   for (const Constant& constant : constants_) {
     const Tensor other = constant.value * 1.01 + 0.01;
-    const auto here = model_with(nullptr, {}, dt), there = model_with(&constant, other, dt);
+    std::shared_ptr<Dynamics> here, there;
+    try {
+      here = model_with(nullptr, {}, dt);
+      there = model_with(&constant, other, dt);
+    } catch (const OptionError& error) {
+      throw OptionError({}, concat("what is learned counts as set, and then ", error.what()));
+    }
     const auto equal = [](const Values& a, const Values& b) {
       return a.tensor().equal(b.tensor());
     };
@@ -173,7 +179,7 @@ void LearnedConstants::add(const LearnOptions& entry, Constant& constant) {
   if (constant.min < constant.allowed.low || constant.max > constant.allowed.high ||
       constant.min >= constant.max) {
     refuse("needs min below max, and both within [", constant.allowed.low, ", ",
-           constant.allowed.high, "]");
+           constant.allowed.high, "], but has ", constant.min, " to ", constant.max, "; set both");
   }
   const bool ranged = entry.min() && entry.max();
   const std::array ways = {"value", "range", "sigmoid", "exp"};
