@@ -4,13 +4,14 @@
 import argparse
 import json
 import math
+import os
 import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-WORKLOADS = ["mlp", "events", "conv", "stream", "rstdp", "stdp", "cuba"]
-TRAINING = WORKLOADS[:3]
+TRAINING = ["mlp", "events", "conv", "recurrent", "speech", "deep", "backbone"]
+WORKLOADS = [*TRAINING, "stream", "rstdp", "stdp", "cuba"]
 HERE = Path(__file__).resolve().parent
 
 
@@ -51,18 +52,20 @@ def chart(ratios: dict[str, float]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=WORKLOADS)
-    parser.add_argument("--peers", required=True, type=Path, help="folder with setup and peers.py")
+    parser.add_argument("--peers", type=Path, help=argparse.SUPPRESS)  # accepted, and not needed
     parser.add_argument("--data", required=True, help="data root")
     parser.add_argument("--snn", default=HERE.parents[1] / "run", help="the program to time")
     parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")
     arguments = parser.parse_args()
-    python = output_of("bash", arguments.peers / "setup").strip()
+    os.environ["SNN_DATA"] = arguments.data
+    script = [output_of(HERE / "peers/setup").strip(), "-B", str(HERE / "peers/peer.py")]
 
     print("| workload | unit | snn | fastest peer | ratio | firing, % | MiB, snn : SpikingJelly |")
     print("|---" * 7 + "|")
     ratios = {}
     for name in arguments.workloads:
-        peers = results_of(python, arguments.peers / "peers.py", name)
+        # A process for each, so that none has another's threads or memory beside it.
+        peers = [results_of(*script, name, peer)[-1] for peer in output_of(*script, name).split()]
         options = ["--data", arguments.data, "--threads", "2", "--json"]
         [ours] = results_of(arguments.snn, "bench", name, *options)
         key = next(key for key in ours if key.endswith("_per_s"))
@@ -70,9 +73,9 @@ def main() -> None:
         ratios[name] = ours[key] / best[key]
         firing = ", ".join(f"{100 * rate:.2g}" for rate in ours["firing"].values())
         memory = ""
-        if name in TRAINING:
-            theirs = float(output_of(python, HERE / "peer_memory.py", arguments.peers, name))
-            memory = f"{ours['added_memory_mib']:.0f} : {theirs:.0f}"
+        for peer in peers:
+            if peer["peer"] == "spikingjelly":
+                memory = f"{ours['added_memory_mib']:.0f} : {peer['added_memory_mib']:.0f}"
         print(
             f"| `{name}` | {key} | {ours[key]:,.4g} | {best['peer']}: {best[key]:,.4g} "
             f"| {ratios[name]:.1f} | {firing} | {memory} |",
