@@ -4,17 +4,17 @@ data:
   name: fsdd
   format: {type: AudioFolder, index: index.csv, target: digit}
   transforms:
-    - {type: MelSpectrogram, rate: 8000, n_mels: 40, n_fft: 256, hop_length: 80}
+    - {type: MelSpectrogram, rate: 8000, n_mels: 40, n_fft: 256, hop_length: 80,
+       relative: true, floor: 0.0001, subtract_mean: true}  # so that speakers sound alike
     - {type: Standardize}
     - {type: TimeCrop, steps: 80, pad: true}
-  augment: [{type: TimeMask, steps: 6, channels: 6}]
+  augment: [{type: TimeShift, steps: 10}, {type: TimeMask, steps: 6, channels: 6}]
   batch_size: 32
   validation: 0.1
 
 network:
   type: Sequential
   layers:
-    - {type: LayerNorm, name: level, shape: 40}  # takes out how loud each step is
     - {type: Linear, name: input, in_features: 40, out_features: 128, bias: false}
     - &norm {type: BatchNorm, num_features: 128, over_time: true}
     - &recurrent

@@ -4,21 +4,21 @@ data:
   name: fsdd
   format: {type: AudioFolder, index: index.csv, target: digit}
   transforms:
-    - {type: MelSpectrogram, rate: 8000, n_mels: 40, n_fft: 256, hop_length: 80}
+    - {type: MelSpectrogram, rate: 8000, n_mels: 40, n_fft: 256, hop_length: 80,
+       relative: true, floor: 0.0001, subtract_mean: true}  # so that speakers sound alike
     - {type: Standardize}
     - {type: TimeCrop, steps: 80, pad: true}
-  augment: [{type: TimeMask, steps: 6, channels: 6}]
+  augment: [{type: TimeShift, steps: 10}, {type: TimeMask, steps: 6, channels: 6}]
   batch_size: 32
   validation: 0.1
 
 network:
   type: Sequential
   layers:
-    - {type: LayerNorm, name: level, shape: 40, affine: false}  # takes out how loud each step is
     - type: Layer
       name: first
       connection: &delays {type: Linear, in_features: 40, out_features: 128, bias: false,
-                           max_delay: 24, learn_delays: {anneal: 300}}
+                           max_delay: 24, learn_delays: {anneal: 230}}
       between: &norm [{type: BatchNorm, num_features: 128, over_time: true}]
       neuron: &lif {type: LIF, decay: 0.5}
     - &dropout {type: Dropout, p: 0.15}
@@ -37,5 +37,5 @@ rules: [{type: BPTT}]
 loss: {type: CrossEntropy, label_smoothing: 0.1}
 optimizer: {type: Adam, lr: 0.01}
 parameter_groups: [{parameters: "*.learned_delay", lr: 0.1}]
-schedule: {type: CosineAnnealingLR, t_max: 16}
-train: {epochs: 16, clip_norm: 1, warmup: 20}
+schedule: {type: CosineAnnealingLR, t_max: 12}
+train: {epochs: 12, clip_norm: 1, warmup: 20}

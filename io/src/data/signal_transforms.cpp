@@ -93,6 +93,10 @@ struct MelSpectrogramOptions : Options<MelSpectrogramOptions> {
                          above(0)};
   Option<bool> log{this, "log", true, "give ln(power + floor), not the power"};
   Option<double> floor{this, "floor", 1e-6, "added to the power before the logarithm", above(0)};
+  Option<bool> relative{this, "relative", false,
+                        "divide by the sample's largest power first, so that loudness drops out"};
+  Option<bool> subtract_mean{this, "subtract_mean", false,
+                             "subtract each band's mean over the sample, and so the microphone's"};
 };
 
 // As torchaudio's: centred windows over a reflected signal, and triangular bands of peak 1 that are
@@ -135,13 +139,15 @@ class MelSpectrogram : public SequenceTransform<MelSpectrogramOptions> {
     const Tensor padded = at::pad(channels, {half, half}, steps > half ? "reflect" : "constant");
     const Tensor spectra =
         at::view_as_real(at::fft_rfft(padded.unfold(1, options.n_fft(), hop_) * window_));
-    const Tensor power = (spectra.select(3, 0).square() + spectra.select(3, 1).square())
-                             .matmul(bands_)
-                             .transpose(0, 1)
-                             .flatten(1);
+    Tensor power = (spectra.select(3, 0).square() + spectra.select(3, 1).square())
+                       .matmul(bands_)
+                       .transpose(0, 1)
+                       .flatten(1);
+    if (options.relative()) power = power / power.max().clamp_min(1e-30);
+    if (options.log()) power = (power + options.floor()).log();
+    if (options.subtract_mean()) power = power - power.mean(0);
     sample.rate = rate / static_cast<double>(hop_);
-    return retimed(sample, options.log() ? (power + options.floor()).log() : power,
-                   [&](int64_t t) { return std::min(t * hop_, steps - 1); });
+    return retimed(sample, power, [&](int64_t t) { return std::min(t * hop_, steps - 1); });
   }
 
  private:

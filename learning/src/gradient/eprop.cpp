@@ -192,7 +192,10 @@ EProp::EProp(torch::nn::Module& network, const EPropOptions& given)
           root->placement().wide().convert(torch::randn({outputs, size}) / std::sqrt(size));
       declare(graph.nodes[population->node].path + ".feedback", population->feedback,
               Lifetime::progress);
-    } else if ((population->routes = parts_->routes_from(population->node)).empty()) {
+      continue;
+    }
+    population->routes = parts_->routes_from(population->node);
+    if (population->routes.empty()) {
       refuse_for_eprop(neurons, "symmetric feedback reaches only neurons that feed the readout; ",
                        "connect them to it, set feedback to random");
     }

@@ -27,6 +27,10 @@ TEST(Signals, HaveTheMelBandsOfTorchaudioAndLibrosa) {
   const std::string mel = R"({"type": "MelSpectrogram", "rate": 11025, )";
   EXPECT_TRUE(close(transformed(chirp(), mel + R"("n_fft": 128, "n_mels": 12})").values,
                     (from_peer("mel") + 1e-6).log(), 1e-3));
+  const Tensor level = (from_peer("mel") / from_peer("mel").max() + 1e-3).log();
+  const Sample centred = transformed(chirp(), mel + R"("n_fft": 128, "n_mels": 12, "floor": 1e-3,
+                                               "relative": true, "subtract_mean": true})");
+  EXPECT_TRUE(close(centred.values, level - level.mean(0), 1e-3));
   const Sample narrow = transformed(chirp(), mel + R"("n_fft": 255, "hop_length": 64, "n_mels": 9,
                                               "f_min": 200, "f_max": 4000, "log": false})");
   EXPECT_TRUE(close(narrow.values / from_peer("narrow_mel"), torch::ones({11, 9}), 1e-3));
