@@ -46,6 +46,12 @@ snn_add_layer(modules modules ABOVE core KERNELS modules/src/cpu/*.cpp)
 snn_add_layer(learning learning ABOVE modules)
 snn_add_layer(io io ABOVE learning LIGHT PLAIN io/src/files/*.cpp io/src/*/formats/*.cpp)
 
+# The gradients that these derive for the tensor path are very long functions that only call ATen.
+set_source_files_properties(
+  modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp
+  PROPERTIES COMPILE_OPTIONS "${SNN_LIGHT_OPTIMISATION}" SKIP_PRECOMPILE_HEADERS ON
+             SKIP_UNITY_BUILD_INCLUSION ON)
+
 # Without NDEBUG, RecordFunction asserts a flag that only a debug build of LibTorch sets.
 if(NOT CMAKE_BUILD_TYPE STREQUAL Release)
   set_source_files_properties(

@@ -12,6 +12,14 @@ inline cpu::Draws draws_of(const Module& module, int64_t steps) {
           steps,           clock.batch,  module.part() ? module.part()->ids.data() : nullptr};
 }
 
+/// Those of a population's training noise, from step `first` of this call on.
+inline cpu::Draws noise_draws(const Module& module, int64_t first, int64_t steps) {
+  auto draws = draws_of(module, steps);
+  draws.random = draws.random.fork(2);
+  draws.first_step += first;
+  return draws;
+}
+
 /// `[steps, batch, shape...]`, the same on every device.
 inline Tensor draw_tensor(const cpu::Draws& draws, cpu::Distribution distribution,
                           const Shape& shape, const Placement& placement) {

@@ -157,7 +157,7 @@ std::vector<Tensor> Bridge::go_back(Call& call, c10::ArrayRef<Tensor> gradients)
   }
   tape.unwind(call.steps, device);
   if (call.first) {
-    tape.add_wide_gradients();
+    tape.finish(device);
     tape.clear();
   }
 

@@ -24,13 +24,13 @@ struct Visit {
 };
 
 // The strongly connected component of each node (Tarjan 1972). An edge lies on a cycle exactly if
-// its ends are in the same one.
+// its ends are in the same one. Edges lead only to components of a lower number.
 std::vector<size_t> components_of(const Adjacency& edges) {
   constexpr size_t kNone = SIZE_MAX;
   std::vector<size_t> component(edges.size(), kNone), index(edges.size(), kNone);
   std::vector<size_t> lowest(edges.size()), open;
   std::vector<Visit> trail;
-  size_t count = 0;
+  size_t count = 0, finished = 0;
   const auto enter = [&](size_t node) {
     index[node] = lowest[node] = count++;
     open.push_back(node);
@@ -54,7 +54,8 @@ std::vector<size_t> components_of(const Adjacency& edges) {
         lowest[trail.back().node] = std::min(lowest[trail.back().node], lowest[node]);
       }
       if (lowest[node] != index[node]) continue;
-      for (; component[node] == kNone; open.pop_back()) component[open.back()] = node;
+      for (; component[node] == kNone; open.pop_back()) component[open.back()] = finished;
+      ++finished;
     }
   }
   return component;
@@ -132,9 +133,16 @@ void resolve_delays(Graph& graph) {
   sort_nodes(graph, sources, component);  // which breaks the cycles that are left
 }
 
-std::vector<size_t> step_order(Graph& graph) {
+std::vector<size_t> step_order(Graph& graph, bool lift) {
   const Adjacency sources = sources_of(graph);
-  return sort_nodes(graph, sources, components_of(sources));
+  const std::vector<size_t> component = components_of(sources);
+  std::vector<size_t> order = sort_nodes(graph, sources, component);
+  if (!lift) return order;
+  Adjacency members(order.size());
+  for (const size_t node : order) members[component[node]].push_back(node);
+  order.clear();
+  for (const auto& nodes : members) order.insert(order.end(), nodes.begin(), nodes.end());
+  return order;
 }
 
 }  // namespace snn

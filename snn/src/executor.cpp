@@ -5,6 +5,7 @@
 
 #include <chrono>
 
+#include "cpu/event_lists.h"
 #include "determinism.h"
 #include "internals.h"
 #include "lineage.h"
@@ -27,11 +28,10 @@ void record_take(Tape& tape, const SignalPtr& whole, int64_t t, const SignalPtr&
   if (!step->needs_gradient) return;
   tape.record([&tape, whole, t, step] {
     Tensor& gathered = tape.adjoint(whole.get(), 0);
-    if (!gathered.defined()) {
+    if (!gathered.defined())
       gathered = empty_rows({whole->steps(), whole->batch()}, whole->shape(), whole->placement());
-      gathered.zero_();
-    }
-    if (step->gradient.defined()) gathered.narrow(0, t, 1).copy_(step->gradient);
+    const Tensor part = gathered.narrow(0, t, 1);
+    step->gradient.defined() ? part.copy_(step->gradient) : part.zero_();
     if (t == 0) whole->add_gradient(std::exchange(gathered, {}));
   });
 }
@@ -180,6 +180,10 @@ void Executor::begin(int64_t batch) {
     prepare(slot);
     if (slot.shape.empty()) break;
   }
+  plan_.follow_rules();
+  if (!tape_) return;
+  tape_->deterministic_ |= deterministic_;
+  tape_->threads_ = root_.threads();
 }
 
 // Returns whether any module needs the whole sequence, and throws if it cannot have it.
@@ -276,6 +280,7 @@ void Executor::process_on_tape(Slot& slot, Ports inputs, SignalPtr& output) {
   for (size_t port = 0; port < inputs.size(); ++port) {
     if (inputs[port] != output) continue;
     output->needs_values = true;  // two slots hold it now, so neither may free it
+    output->gradient_read_once_ = false;
     return;
   }
   const bool fed =
@@ -320,7 +325,15 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
       total = total.defined() ? total.add(count, repeats) : count * repeats;
     }
   }
-  for (Observer* observer : module.observers_) observer->stepped(module, output);
+  for (Observer* observer : module.observers_) {
+    if (!recomputing_) observer->stepped(module, output);
+  }
+  if (forgetting_ && module.observed() && output->gradient.defined()) {
+    throw Error("an observer of ", module.label(),
+                " adds to its gradient, which BPTT would lose when ",
+                "it computes the steps again; leave out the option recompute");
+  }
+  if (output->needs_values && module.observed()) output->gradient_read_once_ = false;
   if (output->needs_values && output->lazy()) output->data();
   if (profiling) module.activity_.seconds += std::chrono::duration<double>(now() - start).count();
 }
@@ -356,6 +369,21 @@ void Executor::run_block(Slot& slot, int64_t steps) {
     const SignalPtr done = std::move(source->whole);
     if (tape_ && done && !done->needs_values) done->release();
   }
+}
+
+// Does nothing unless the population can take all the steps at once, with its connection inside.
+bool Executor::run_feedback(const Plan::Segment& segment, int64_t steps) {
+  Slot &connection = slots_[segment.first], &population = slots_[segment.last];
+  if (!segment.feedback || segment.last >= prepared_ || connection.wanted ||
+      !connection.module->feed_back(*population.module, steps)) {
+    return false;
+  }
+  for (size_t at = segment.first + 1; at <= segment.last; ++at) run_block(slots_[at], steps);
+  connection.module->clock_.step += steps;
+  if (tape_ && population.whole->needs_gradient) {
+    connection.differentiable = tape_->follows(&connection.module->clock_, true);
+  }
+  return true;
 }
 
 void Executor::run_segment(const Plan::Segment& segment, int64_t steps) {
@@ -403,6 +431,13 @@ void Executor::run_segment(const Plan::Segment& segment, int64_t steps) {
       slot->whole->put_step(t, *slot->now);
       if (tape_) record_put(*tape_, slot->whole, t, slot->now);
     }
+    if (!tape_ || t + 1 == steps) continue;
+    // Memory that the next step can use again is still in cache.
+    const auto release = [](const Slot& slot) {
+      if (slot.stage->read_once && !slot.now->needs_values) slot.now->release();
+    };
+    for (const size_t at : segment.imports) release(slots_[at]);
+    std::for_each(first, last + 1, release);
   }
 }
 
@@ -438,7 +473,7 @@ void Executor::advance(int64_t steps) {
   size_t next = 0;
   for (const Plan::Segment& segment : plan_.segments()) {
     for (; next < segment.first; ++next) run_block(slots_[next], steps);
-    run_segment(segment, steps);
+    if (!run_feedback(segment, steps)) run_segment(segment, steps);
     next = segment.last + 1;
   }
   for (; next < slots_.size(); ++next) run_block(slots_[next], steps);
@@ -486,40 +521,29 @@ void Executor::end(bool finished) {
   if (interrupted) exchange_ = {};
   tape_ = nullptr;
   claimed_ = bundled_steps_ = 0;
-  advanced_ = false;
+  advanced_ = forgetting_ = recomputing_ = false;
 }
 
-std::vector<Tensor> Executor::run(const NamedInputs& inputs,
-                                  const std::vector<std::string>& outputs,
-                                  std::optional<int64_t> static_steps, bool single_step) {
-  bool finished = false;
-  const auto cleanup = c10::make_scope_exit([&] { end(finished); });
-  const torch::NoGradGuard no_autograd;
-  const c10::OptionalDeviceGuard guard(
-      root_.placement().device.is_cuda() ? std::optional(root_.placement().device) : std::nullopt);
+void Executor::claim() {
   for (; claimed_ < slots_.size(); ++claimed_) {
     Module* module = slots_[claimed_].module;
     if (module && module != &root_) Internals::claim(*module);
   }
-  const auto [steps, batch] = check_inputs(inputs, static_steps);
-  std::vector<Slot*> wanted;
-  for (const auto& name : outputs) {
-    wanted.push_back(&slots_[plan_.output(name)]);
-    wanted.back()->wanted = true;
-  }
-  choose_tape();
+}
+
+std::vector<Tensor> Executor::run_blocks(const NamedInputs& inputs, bool is_static, int64_t steps,
+                                         int64_t batch, bool single_step,
+                                         const std::vector<std::string>& outputs) {
   begin(batch);
   const DeterministicOperators operators(deterministic_);
-  if (tape_) tape_->deterministic_ |= deterministic_;
-  plan_.follow_rules();
-  const bool in_one_block = check_whole_sequences(single_step) || tape_;
-
-  const int64_t block = in_one_block ? steps : block_steps();
+  const int64_t block = check_whole_sequences(single_step) || tape_ ? steps : block_steps();
+  c10::SmallVector<Slot*, 4> wanted;
+  for (const auto& name : outputs) wanted.push_back(&slots_[plan_.output(name)]);
   std::vector<Tensor> results(wanted.size());
   for (int64_t t = 0; t < steps; t += block) {
     const int64_t count = std::min(block, steps - t);
     for (size_t i = 0; i < inputs.size(); ++i) {
-      slots_[plan_.input(i)].whole = receive(inputs[i].second, static_steps.has_value(), t, count);
+      slots_[plan_.input(i)].whole = receive(inputs[i].second, is_static, t, count);
     }
     advance(count);
     for (size_t i = 0; i < wanted.size(); ++i) {
@@ -535,10 +559,45 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs,
       std::optional<OrdinaryTensors> versioned;
       if (tape_) versioned.emplace();
       if (t == 0) results[i] = at::empty(signal->shape().after({steps, batch_}), values.options());
-      results[i].narrow(0, t, count).copy_(values);
+      const Tensor part = results[i].narrow(0, t, count);
+      if (const Shape& shape = signal->shape(); signal->native() && shape.is_image() &&
+                                                !values.is_contiguous() && is_rows(values, shape)) {
+        cpu::put_channels_last(values.const_data_ptr<float>(), signal->rows(), signal->width(),
+                               shape[1] * shape[2], part.mutable_data_ptr<float>());
+      } else {
+        part.copy_(values);
+      }
       if (tape_) tape_->publish(root_, outputs[i], signal, results[i]);
     }
   }
+  return results;
+}
+
+std::vector<Tensor> Executor::run(const NamedInputs& inputs,
+                                  const std::vector<std::string>& outputs,
+                                  std::optional<int64_t> static_steps, bool single_step) {
+  bool finished = false;
+  const auto cleanup = c10::make_scope_exit([&] { end(finished); });
+  const torch::NoGradGuard no_autograd;
+  const c10::OptionalDeviceGuard guard(
+      root_.placement().device.is_cuda() ? std::optional(root_.placement().device) : std::nullopt);
+  claim();
+  const auto [steps, batch] = check_inputs(inputs, static_steps);
+  for (const auto& name : outputs) slots_[plan_.output(name)].wanted = true;
+  choose_tape();
+  const bool recomputes = tape_ && tape_->recompute_ > 0 && steps > tape_->recompute_;
+  const bool is_static = static_steps.has_value();
+  using Time = std::chrono::steady_clock;
+  const bool on_trial = steps == 1 && root_.placement().native();
+  const auto start = on_trial ? Time::now() : Time::time_point();
+  const auto share_again = c10::make_scope_exit(
+      [was =
+           std::exchange(cpu::works_alone(), cpu::works_alone() || (on_trial && trial_.alone()))] {
+        cpu::works_alone() = was;
+      });
+  std::vector<Tensor> results =
+      recomputes ? run_for_recomputing(inputs, is_static, steps, batch, outputs)
+                 : run_blocks(inputs, is_static, steps, batch, single_step, outputs);
   if (tape_) {
     if (slots_[plan_.output("")].module != &root_) tape_->note_call(root_, steps, false);
     for (const Slot& slot : slots_) {
@@ -547,6 +606,7 @@ std::vector<Tensor> Executor::run(const NamedInputs& inputs,
     }
   }
   Lineage::note_call(root_, inputs, results, tape_.get());
+  if (on_trial) trial_.note(std::chrono::duration<double>(Time::now() - start).count());
   finished = true;
   return results;
 }

@@ -1,12 +1,13 @@
 #pragma once
 
+#include "cores.h"
 #include "exchange.h"
 #include "plan.h"
 
 namespace snn {
 
 /// Runs a plan, and holds the signals of the call in progress.
-class Executor {
+class Executor : public std::enable_shared_from_this<Executor> {
  public:
   Executor(Module& root, Plan plan);
 
@@ -36,6 +37,9 @@ class Executor {
     SignalPtr gathered;           // one step of all processes
   };
 
+  struct Recomputation;
+
+  void claim();
   std::pair<int64_t, int64_t> check_inputs(const NamedInputs& inputs, std::optional<int64_t> steps);
   void choose_tape();
   void begin(int64_t batch);
@@ -43,9 +47,16 @@ class Executor {
   void prepare(Slot& slot);
   int64_t block_steps() const;
   SignalPtr receive(const Tensor& input, bool is_static, int64_t first, int64_t count) const;
+  std::vector<Tensor> run_blocks(const NamedInputs& inputs, bool is_static, int64_t steps,
+                                 int64_t batch, bool single_step,
+                                 const std::vector<std::string>& outputs);
+  /// The same for a tape that keeps only the state between blocks. See recompute.cpp.
+  std::vector<Tensor> run_for_recomputing(const NamedInputs& inputs, bool is_static, int64_t steps,
+                                          int64_t batch, const std::vector<std::string>& outputs);
   void advance(int64_t steps);
   void run_block(Slot& slot, int64_t steps);
   void run_segment(const Plan::Segment& segment, int64_t steps);
+  bool run_feedback(const Plan::Segment& segment, int64_t steps);
   void send_bundle(const std::vector<size_t>& receivers, bool last_step);
   void execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps);
   void process_on_tape(Slot& slot, Ports inputs, SignalPtr& output);
@@ -56,12 +67,15 @@ class Executor {
   Module& root_;
   Plan plan_;
   std::vector<Slot> slots_;
+  cpu::SharingTrial trial_;  // of single steps
 
   // For one call:
   int64_t batch_ = 0;
   size_t claimed_ = 0, prepared_ = 0;  // slots so far
   bool deterministic_ = false;         // whether any module is exact on a device
   bool advanced_ = false;              // whether any module has taken a step
+  bool forgetting_ = false;            // steps that will be computed again
+  bool recomputing_ = false;           // steps that observers have seen already
   std::shared_ptr<Tape> tape_;         // null unless it records
   Exchange exchange_;
   int64_t bundled_steps_ = 0;

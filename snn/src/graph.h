@@ -71,7 +71,8 @@ class Graph {
 /// The pass "resolve delays": settles `chosen_lag` wherever that is set, as docs/concepts.md says.
 void resolve_delays(Graph& graph);
 
-/// The nodes in the order of a step: each after those whose output of that same step it needs.
-std::vector<size_t> step_order(Graph& graph);
+/// The nodes in the order of a step: each after those whose output of that same step it needs. With
+/// `lift`, nothing comes between the nodes of a cycle, so that only those run a step at a time.
+std::vector<size_t> step_order(Graph& graph, bool lift);
 
 }  // namespace snn

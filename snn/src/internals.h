@@ -27,6 +27,7 @@ struct Internals {
   }
   static void set_frozen(Module& module, bool on) { module.frozen_ = on; }
   static void set_exact(Module& module, bool on) { module.exact_ = on; }
+  static void set_threads(Module& module, int64_t threads) { module.threads_ = threads; }
   static Clock& clock(Module& module) { return module.clock_; }
   static void reset_state(Module& module);
   /// `set_dt`, without the warning for a root that has a dt of its own.
@@ -54,6 +55,10 @@ struct Internals {
   static void allow_pausing(const Module& network, std::function<bool()> unclaimed) {
     if (network.tape_) network.tape_->unclaimed_ = std::move(unclaimed);
   }
+  /// Adds a step that runs once, after all the others, unless `key` has added one already.
+  static void record_last(Tape& tape, const void* key, std::function<void()> step) {
+    if (tape.followed_.insert(key).second) tape.last_steps_.push_back(std::move(step));
+  }
   /// Tells the tape of `module` that this state of it depends on something that learns.
   static void follow_state(const Module& module, const Tensor& state);
   static bool needs_whole_sequence(const Module& module) { return module.needs_whole_sequence(); }
@@ -78,6 +83,17 @@ struct Internals {
   }
   /// The terms of such a sum, until it has been taken.
   static const std::vector<SignalPtr>& terms_of(const Signal& signal) { return signal.terms_; }
+
+  /// Says that the writer of `signal` calls `take_gradient`, and reads each row of that once.
+  static void read_gradient_once(Signal& signal) { signal.gradient_read_once_ = true; }
+  /// Adds to the gradient of a native signal. The rows are computed only as they are read if that
+  /// happens once, or if they are `cheap` to compute again and the signal's own rows were lazy.
+  static void add_lazy_gradient(Signal& signal, cpu::RowMaker make,
+                                bool cheap_and_was_lazy = false);
+  /// Takes away the gradient of `signal`, which may be lazy. It is null if it is zero.
+  static SignalPtr take_gradient(Signal& signal);
+  /// The memory of a signal's rows, for its only reader to write over; undefined if it is needed.
+  static Tensor spare_rows(Signal& signal);
 
   /// Reserves a module for this thread, or throws if it is in a call.
   static void claim(Module& module);

@@ -89,9 +89,10 @@ NamedOutputs Module::call(const NamedInputs& inputs, const std::vector<std::stri
   Internals::claim(*this);
   const auto unclaim = c10::make_scope_exit([this] { Internals::unclaim(*this); });
   const Lineage::Pause pause;
+  const cpu::ThreadCount threads(threads_);
   const auto& graph = Graph::resolved(*this);
   if (!executor_ || !executor_->plan().fits(graph, inputs)) {
-    executor_ = std::make_unique<Executor>(*this, Plan(graph, inputs));
+    executor_ = std::make_shared<Executor>(*this, Plan(graph, inputs));
   }
   NamedOutputs named("Output");
   for (const std::string& name : outputs) {
@@ -325,6 +326,7 @@ void Module::clone_(torch::nn::Module& other, const std::optional<torch::Device>
     Internals::restore_setup(*ours[i].second, Internals::setup_of(*theirs[i].second));
     ours[i].second->take_options(*theirs[i].second);
     ours[i].second->frozen_ = theirs[i].second->frozen_;
+    ours[i].second->threads_ = theirs[i].second->threads_;
   }
   const auto members = modules(false), originals = other.modules(false);
   train(other.is_training());
@@ -407,6 +409,7 @@ void reset_state(torch::nn::Module& module) {
   const auto done = c10::make_scope_exit([&] {
     if (reserve) Internals::unclaim(*root);
   });
+  const cpu::ThreadCount threads(reserve ? root->threads() : 0);
   if (root) Internals::reset_state(*root);
   for (const auto& child : module.children()) reset_state(*child);
 }
@@ -426,6 +429,14 @@ void set_sample(torch::nn::Module& module, int64_t sample) {
 
 void set_exact(torch::nn::Module& module, bool exact) {
   for_each_spiking(module, [&](Module& m) { Internals::set_exact(m, exact); });
+}
+
+void set_threads(torch::nn::Module& module, int64_t threads) {
+  if (threads < 0) {
+    throw OptionError({"threads"},
+                      concat("must be at least 1, or 0 for LibTorch's, got ", threads));
+  }
+  for_each_spiking(module, [&](Module& m) { Internals::set_threads(m, threads); });
 }
 
 void Internals::offer_dt(torch::nn::Module& root, double dt) {

@@ -1,10 +1,19 @@
 #include <ATen/Parallel.h>
 
+#include <algorithm>
+#include <atomic>
+#include <ctime>
+
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
 
+#include "cores.h"
 #include "snn/core/cpu.h"
+
+// LibTorch's BLAS on x86 keeps a thread count of its own. This returns the one before.
+extern "C" [[gnu::weak]] int MKL_Set_Num_Threads_Local(
+    int);  // NOLINT(readability-identifier-naming)
 
 namespace snn::cpu {
 namespace {
@@ -27,6 +36,30 @@ uint64_t float_mode() { return 0; }
 void set_float_mode(uint64_t) {}
 #endif
 
+// For this thread alone, unlike `at::set_num_threads`.
+void set_team_size([[maybe_unused]] int threads) {
+#ifdef _OPENMP
+  omp_set_num_threads(threads);
+#endif
+}
+
+double seconds_on(clockid_t clock) {
+  timespec time{};
+  clock_gettime(clock, &time);
+  return static_cast<double>(time.tv_sec) + 1e-9 * static_cast<double>(time.tv_nsec);
+}
+
+// How long this thread has been running, to within 200 µs. The exact time takes a system call.
+double running_time() {
+  thread_local double asked_at = 0, answer = 0;
+  const double now = seconds_on(CLOCK_MONOTONIC);
+  if (now - asked_at > 200e-6) {
+    asked_at = now;
+    answer = seconds_on(CLOCK_THREAD_CPUTIME_ID);
+  }
+  return answer + (now - asked_at);
+}
+
 }  // namespace
 
 FlushDenormals::FlushDenormals() : previous_(float_mode()) {
@@ -37,13 +70,47 @@ FlushDenormals::~FlushDenormals() {
   if ((previous_ & kFlushBits) != kFlushBits) set_float_mode(previous_);
 }
 
-int64_t thread_count() { return at::get_num_threads(); }
+int64_t thread_count() { return std::min<int64_t>(at::get_num_threads(), usable_cores()); }
 
+ThreadCount::ThreadCount(int64_t threads) {
+  const int present = at::get_num_threads();
+  const auto wanted = static_cast<int>(std::min(threads > 0 ? threads : present, usable_cores()));
+  if (wanted == present) return;
+  previous_ = present;
+  set_team_size(wanted);
+  if (MKL_Set_Num_Threads_Local) previous_of_blas_ = MKL_Set_Num_Threads_Local(wanted);
+}
+
+ThreadCount::~ThreadCount() {
+  if (previous_ == 0) return;
+  set_team_size(previous_);
+  if (MKL_Set_Num_Threads_Local) MKL_Set_Num_Threads_Local(previous_of_blas_);
+}
+
+// The threads are LibTorch's. A pool of our own would compete with those, which spin when idle.
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body) {
+  thread_local Contention contention;
+  const int64_t wanted =
+      at::in_parallel_region() || count <= grain || works_alone() ? 1 : thread_count();
+  const double start = wanted > 1 ? seconds_on(CLOCK_MONOTONIC) : 0;
+  const int64_t threads = wanted > 1 ? contention.threads(wanted, start) : 1;
+  if (threads == 1) {
+    const FlushDenormals flush;
+    if (count > 0) body(0, count);
+    return;
+  }
+  const ThreadCount team(threads);
+  std::atomic<double> longest = 0;
   at::parallel_for(0, count, grain, [&](int64_t begin, int64_t end) {
     const FlushDenormals flush;
+    const double before = running_time();
     body(begin, end);
+    const double ran = running_time() - before;
+    for (double known = longest; ran > known && !longest.compare_exchange_weak(known, ran);) {
+    }
   });
+  const double now = seconds_on(CLOCK_MONOTONIC);
+  contention.note(threads, now - start - longest, now);
 }
 
 }  // namespace snn::cpu

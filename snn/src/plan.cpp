@@ -20,7 +20,7 @@ bool receives_bundles(const Graph& graph, size_t node) {
 }  // namespace
 
 Plan::Plan(std::shared_ptr<const Graph> graph, const NamedInputs& inputs)
-    : graph_(std::move(graph)) {
+    : graph_(std::move(graph)), lifted_(may_lift()) {
   Graph extended = *graph_;
   attach_inputs(extended, inputs);
   std::vector<std::vector<Module*>> feeders(graph_->nodes.size());
@@ -35,8 +35,13 @@ Plan::Plan(std::shared_ptr<const Graph> graph, const NamedInputs& inputs)
 }
 
 bool Plan::fits(const std::shared_ptr<const Graph>& graph, const NamedInputs& inputs) const {
-  return graph == graph_ &&
+  return graph == graph_ && lifted_ == may_lift() &&
          std::ranges::equal(input_names_, inputs, {}, {}, &NamedInputs::value_type::first);
+}
+
+// A lifted connection sums its gradient in another order, and `exact` results never change.
+bool Plan::may_lift() const {
+  return std::ranges::none_of(graph_->nodes, [](const auto& node) { return node.module->exact(); });
 }
 
 // A lone module's inputs are named by its ports; a network's by "member" or "member:port".
@@ -100,7 +105,7 @@ void Plan::insert_sums(Graph& graph) {
 }
 
 void Plan::order(Graph& graph) {
-  const std::vector<size_t> order = step_order(graph);
+  const std::vector<size_t> order = step_order(graph, lifted_);
   stages_.resize(order.size());
   position_.resize(order.size());
   for (size_t at = 0; at < order.size(); ++at) position_[order[at]] = at;
@@ -124,6 +129,7 @@ void Plan::order(Graph& graph) {
       if (source == kNone) continue;
       stage.recurrent |= source >= at || stage.bundled;
       stages_[source].last_reader = at;
+      ++stages_[source].readers;
     }
     stage.port_shapes.resize(stage.sources.size());
     if (stage.inserted) continue;
@@ -140,10 +146,13 @@ void Plan::order(Graph& graph) {
 }
 
 void Plan::fuse() {
-  for (size_t at = 0; at + 1 < stages_.size(); ++at) {
-    const Stage& next = stages_[at + 1];
-    stages_[at].fused =
-        stages_[at].last_reader == at + 1 && Internals::reads_rows_once(*next.module);
+  for (size_t at = 0; at < stages_.size(); ++at) {
+    Stage& stage = stages_[at];
+    if (stage.readers != 1) continue;
+    const Stage& reader = stages_[stage.last_reader];
+    const bool once = Internals::reads_rows_once(*reader.module);
+    stage.fused = once && stage.last_reader == at + 1;
+    stage.read_once = once || reader.inserted;
   }
 }
 
@@ -166,6 +175,22 @@ void Plan::follow_rules() {
   if (spans == lockstep_) return;
   lockstep_ = std::move(spans);
   segment();
+}
+
+// The connection feeds the population's first port, alone or through a sum.
+bool Plan::is_feedback(const Segment& segment) const {
+  const size_t first = segment.first, last = segment.last;
+  if (segment.recurrent != std::vector{first} || stages_[first].sources[0] != last ||
+      last == first || last > first + 2 || (last == first + 2 && !stages_[first + 1].inserted)) {
+    return false;
+  }
+  for (size_t at = first; at < last; ++at) {
+    if (stages_[at].readers != 1 || stages_[at].last_reader != at + 1) return false;
+  }
+  return stages_[last].sources[0] == last - 1 && segment.bundled.empty() &&
+         std::ranges::none_of(lockstep_, [&](Span span) {
+           return span.first <= segment.last && span.second >= segment.first;
+         });
 }
 
 void Plan::segment() {
@@ -198,6 +223,7 @@ void Plan::segment() {
           segment.imports.push_back(source);
       }
     }
+    segment.feedback = is_feedback(segment);
   }
 }
 
@@ -215,7 +241,7 @@ std::ostream& operator<<(std::ostream& out, const Plan& plan) {
     }
     if (stage.lag > 0) out << "; delay " << stage.lag;
     if (stage.recurrent) out << (stage.bundled ? "; from other processes" : "; recurrent");
-    out << (stage.fused ? "; fused with the next\n" : "\n");
+    out << (stage.fused && stage.module && !stepwise ? "; fused with the next\n" : "\n");
   }
   return out;
 }

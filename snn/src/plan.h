@@ -10,7 +10,8 @@ namespace snn {
 ///     resolve delays   unset delays become 0, or 1 on a recurrent edge
 ///     partition        exchanges of spikes go between the shards of populations
 ///     sum              several inputs to one port get a node that adds them
-///     order            the nodes become a list of stages, in the order of a step
+///     order            the nodes become a list of stages, in the order of a step; what is not
+///                      on a cycle is lifted out from between its stages
 ///     fuse             a module's output goes row by row into a reader that takes it so
 ///     segment          stages that depend on each other from step to step are grouped
 ///
@@ -26,7 +27,7 @@ class Plan {
     std::vector<size_t> sources;                    // for each port, or kNone
     std::vector<std::optional<Shape>> port_shapes;  // for each port
     std::vector<Module*> feeders;  // of its first port, before any pass inserted nodes
-    size_t last_reader = kNone;
+    size_t last_reader = kNone, readers = 0;
     size_t watched = kNone;  // the source whose state it reads in each step
     std::optional<int64_t> chosen_lag;
     int64_t lag = 0;
@@ -35,6 +36,7 @@ class Plan {
     bool recurrent = false;  // it gets its input as the step ends...
     bool bundled = false;    // ...or, from other processes, every few steps
     bool fused = false;      // with the next stage
+    bool read_once = false;  // by a stage that keeps for itself what its backward step needs
   };
 
   /// Stages `[first, last]`, which advance together a step at a time. Every other stage takes all
@@ -43,6 +45,8 @@ class Plan {
     size_t first, last;
     std::vector<size_t> imports = {};  // what feeds it from outside
     std::vector<size_t> recurrent = {}, bundled = {};
+    /// Whether it is no more than a population, which comes last, and its connection to itself.
+    bool feedback = false;
   };
 
   Plan(std::shared_ptr<const Graph> graph, const NamedInputs& inputs);
@@ -67,8 +71,10 @@ class Plan {
   void partition(Graph& graph);
   void insert_sums(Graph& graph);
   void order(Graph& graph);
+  bool may_lift() const;
   void fuse();
   void segment();
+  bool is_feedback(const Segment& segment) const;
   std::vector<Span> lockstep_of_rules() const;
 
   std::shared_ptr<const Graph> graph_;
@@ -78,7 +84,7 @@ class Plan {
   std::vector<size_t> position_;  // of each node among the stages
   std::vector<Span> lockstep_;
   std::vector<Segment> segments_;
-  bool partitioned_ = false;
+  bool partitioned_ = false, lifted_;
 };
 
 /// A line for each stage. Those of a segment start with a bar.

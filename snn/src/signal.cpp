@@ -3,10 +3,20 @@
 #include <ATen/EmptyTensor.h>
 
 #include "cpu/event_lists.h"
+#include "cpu/scratch.h"
+#include "internals.h"
 #include "pool.h"
 #include "tensor_memory.h"
 
 namespace snn {
+namespace {
+
+bool is_native(const Tensor& values, const Shape& shape) {
+  return values.is_cpu() && values.scalar_type() == at::kFloat &&
+         values.dim() >= std::ssize(shape) && is_rows(values, shape);
+}
+
+}  // namespace
 
 bool is_rows(const Tensor& values, const Shape& shape) {
   if (!shape.is_image()) return values.is_contiguous();
@@ -42,6 +52,33 @@ Tensor empty_rows(const Shape& leading, const Shape& shape, const Placement& pla
   if (!placement.device.is_cpu()) return at::empty_strided(sizes, strides, placement.options());
   return at::detail::empty_strided_generic(
       sizes, strides, &buffer_pool(), c10::DispatchKeySet(c10::DispatchKey::CPU), placement.dtype);
+}
+
+Tensor zero_rows(const Shape& leading, const Shape& shape, const Placement& placement) {
+  Tensor zeros = empty_rows(leading, shape, placement);
+  if (!placement.native()) return zeros.zero_();
+  float* const data = zeros.mutable_data_ptr<float>();
+  cpu::for_spans(zeros.numel(),
+                 [=](int64_t at, int64_t size) { std::fill_n(data + at, size, 0.0F); });
+  return zeros;
+}
+
+Tensor channels_first(const Tensor& values, const Shape& shape) {
+  if (values.is_contiguous() || !is_native(values, shape)) return values.contiguous();
+  Tensor result = empty_rows({}, values.numel(), {}).view(values.sizes());
+  cpu::put_channels_last(values.const_data_ptr<float>(), values.numel() / shape.numel(),
+                         shape.numel(), shape[1] * shape[2], result.mutable_data_ptr<float>());
+  return result;
+}
+
+Tensor sum_of_rows(const Tensor& a, const Tensor& b, const Shape& shape) {
+  if (a.sizes() != b.sizes() || !is_native(a, shape) || !is_native(b, shape)) {
+    return a + b;
+  }
+  const Tensor sum = empty_rows(a.sizes().slice(0, a.dim() - shape.size()), shape, {});
+  cpu::add_rows(a.const_data_ptr<float>(), b.const_data_ptr<float>(), sum.numel(),
+                sum.mutable_data_ptr<float>());
+  return sum;
 }
 
 Signal::Signal(int64_t steps, int64_t batch, Shape shape, const Placement& placement)
@@ -148,13 +185,16 @@ const Events& Signal::make_events() {
   return events_;
 }
 
+// That of a lazy signal outlives it.
 cpu::RowReader Signal::reader() {
-  if (!lazy_) return [rows = data(), width = width_](int64_t row) { return rows + row * width; };
-  return [this](int64_t row) {
-    float* const scratch = cpu::row_scratch(width_);
-    lazy_(row, scratch);
-    return scratch;
-  };
+  if (lazy_) {
+    return [make = lazy_, width = width_](int64_t row) {
+      const cpu::Scratch<float> room(width);
+      make(row, room.data());
+      return room.data();
+    };
+  }
+  return [rows = data(), width = width_](int64_t row) { return rows + row * width; };
 }
 
 float* Signal::reserve_data() {
@@ -171,7 +211,9 @@ Events& Signal::reserve_events(bool valued) {
     // Only the start of each list is touched. A stride of a power of two would map all those starts
     // to the same few cache sets.
     events_.stride = (width_ + 15) / 16 * 16 | 16;
-    index_buffer_ = list_pool().allocate(sizeof(int32_t) * rows() * (events_.stride + 1));
+    // Short lists touch every page anyway, so they may as well have huge ones.
+    auto& pool = events_.stride <= 1024 ? buffer_pool() : list_pool();
+    index_buffer_ = pool.allocate(sizeof(int32_t) * rows() * (events_.stride + 1));
     events_.index = static_cast<int32_t*>(index_buffer_.get());
     events_.count = events_.index + rows() * events_.stride;
   }
@@ -278,8 +320,36 @@ void Signal::put_step(int64_t t, Signal& step) {
 void Signal::add_gradient(const Tensor& more) {
   if (!needs_gradient) return;
   if (held_) return held_->add_gradient(more.sum(0, true));
-  gradient = gradient.defined() ? gradient + more : more;
+  gradient = gradient.defined() ? sum_of_rows(gradient, more, shape_) : more;
   if (gradient.scalar_type() != placement_.dtype) gradient = gradient.to(placement_.dtype);
+}
+
+void Internals::add_lazy_gradient(Signal& signal, cpu::RowMaker make, bool cheap_and_was_lazy) {
+  if (!signal.needs_gradient) return;
+  if ((cheap_and_was_lazy || signal.gradient_read_once_) && !signal.lazy_gradient) {
+    signal.lazy_gradient = std::move(make);
+    return;
+  }
+  Signal rows(signal.steps_, signal.batch_, signal.shape_, signal.placement_);
+  rows.write_lazily(std::move(make));
+  signal.add_gradient(rows.tensor());
+}
+
+SignalPtr Internals::take_gradient(Signal& signal) {
+  if (!signal.gradient.defined() && !signal.lazy_gradient) return nullptr;
+  auto g = std::make_shared<Signal>(signal.steps_, signal.batch_, signal.shape_, signal.placement_);
+  const Tensor plain = std::exchange(signal.gradient, {});
+  const bool lazy = signal.lazy_gradient != nullptr;
+  if (lazy) g->write_lazily(std::exchange(signal.lazy_gradient, {}));
+  if (plain.defined()) g->assign(lazy ? sum_of_rows(plain, g->tensor(), signal.shape_) : plain);
+  return g;
+}
+
+Tensor Internals::spare_rows(Signal& signal) {
+  const bool spare = signal.read_next && !signal.needs_values && signal.has_data_ &&
+                     signal.data_ == signal.buffer_ && signal.data_buffer_.use_count() == 1 &&
+                     signal.data_buffer_.storage().use_count() == 1;
+  return spare ? signal.data_buffer_ : Tensor();
 }
 
 }  // namespace snn

@@ -11,7 +11,14 @@ class Sum : public Module {
   Sum() : Module(Random{}) {}
 
  protected:
-  void process(Ports inputs, SignalPtr& output) override {
+  // A feedback connection leaves its port empty, and adds its term within the population.
+  void process(Ports given, SignalPtr& output) override {
+    c10::SmallVector<const SignalPtr*, 4> present;
+    for (size_t i = 0; i < given.size(); ++i) {
+      if (given[i]) present.push_back(&given[i]);
+    }
+    const Ports inputs(present);
+    if (inputs.size() == 1) return Module::process(inputs, output);
     for (size_t i = 1; i < inputs.size(); ++i) expect_input(output->shape(), inputs[i]->shape());
     if (output->native()) {
       add_rows(inputs, *output);

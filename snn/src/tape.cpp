@@ -143,6 +143,11 @@ void Tape::link_tracked(const SignalPtr& view, const Tensor& steps, Tracked& tra
   record([this, view, steps, &tracked] {
     if (!view->gradient.defined()) return;
     const auto size = static_cast<int64_t>(steps.storage().nbytes() / steps.element_size());
+    if (!tracked.sums.defined() && steps.is_cpu() && steps.is_contiguous() &&
+        steps.numel() == size && !view->gradient.is_contiguous()) {
+      tracked.sums = channels_first(view->gradient.to(steps.options()), view->shape()).view(-1);
+      return;
+    }
     if (!tracked.sums.defined()) tracked.sums = at::zeros({size}, steps.options());
     const auto seen = [&](const Tensor& all) {
       return all.as_strided(steps.sizes(), steps.strides(), steps.storage_offset());
@@ -160,10 +165,12 @@ void Tape::link_tracked(const SignalPtr& view, const Tensor& steps, Tracked& tra
 void Tape::finish_tracked() {
   for (const auto& [storage, tracked] : tracked_) {
     const Tensor& input = tracked.input;
-    if (!input.grad().defined()) input.mutable_grad() = at::zeros_like(input);
+    const bool whole = tracked.sums.defined() && tracked.sums.numel() == input.numel();
+    if (!input.grad().defined() && !whole) input.mutable_grad() = at::zeros_like(input);
     if (!tracked.sums.defined()) continue;
-    input.mutable_grad().add_(
-        tracked.sums.as_strided(input.sizes(), input.strides(), input.storage_offset()));
+    const Tensor own =
+        tracked.sums.as_strided(input.sizes(), input.strides(), input.storage_offset());
+    input.mutable_grad() = input.grad().defined() ? input.grad().add_(own) : own;
   }
 }
 
@@ -363,7 +370,7 @@ void Tape::sweep() {
   check_unchanged();
   check_connected();
   unwind(steps_, published_.back().tensor.device());
-  add_wide_gradients();
+  finish(published_.back().tensor.device());
   finish_tracked();
 }
 
@@ -371,11 +378,13 @@ void Tape::unwind(std::vector<std::function<void()>>& steps, torch::Device devic
   const auto restore = c10::make_scope_exit([outer = sweeping] { sweeping = outer; });
   const c10::OptionalDeviceGuard guard(device.is_cuda() ? std::optional(device) : std::nullopt);
   const DeterministicOperators operators(deterministic_);
+  const cpu::ThreadCount threads(threads_);
   sweeping = this;
   for (; !steps.empty(); steps.pop_back()) steps.back()();
 }
 
-void Tape::add_wide_gradients() {
+void Tape::finish(torch::Device device) {
+  unwind(last_steps_, device);
   for (const auto& [key, wide] : std::exchange(wide_gradients_, {})) {
     gradient_of(wide.first).add_(wide.second);
   }
@@ -383,6 +392,7 @@ void Tape::add_wide_gradients() {
 
 void Tape::clear() {
   steps_.clear();
+  last_steps_.clear();
   adjoints_.clear();
   followed_.clear();
   published_.clear();
@@ -412,9 +422,8 @@ Tensor& gradient_of(const Tensor& parameter) {
   if (gradient.defined() && gradient.sizes() != parameter.sizes()) gradient.reset();
   if (!gradient.defined()) {
     const bool pooled = parameter.is_cpu() && parameter.is_non_overlapping_and_dense();
-    gradient = pooled ? empty_rows({}, parameter.numel(), {at::kCPU, parameter.scalar_type()})
+    gradient = pooled ? zero_rows({}, parameter.numel(), {at::kCPU, parameter.scalar_type()})
                             .as_strided_(parameter.sizes(), parameter.strides())
-                            .zero_()
                       : at::zeros_like(parameter);
   } else if (gradient.strides() != parameter.strides() ||
              gradient.scalar_type() != parameter.scalar_type() ||

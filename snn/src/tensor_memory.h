@@ -6,11 +6,19 @@
 #include <atomic>
 
 #include "snn/core/options.h"
+#include "snn/core/state.h"
 
 namespace snn {
 
 /// Whether the memory of `[..., shape...]` is a signal's rows, one after another.
 bool is_rows(const Tensor& values, const Shape& shape);
+
+/// `empty_rows`, filled with zeros.
+Tensor zero_rows(const Shape& leading, const Shape& shape, const Placement& placement);
+/// `values.contiguous()`, for `[..., shape...]`, but quick for images in the order of rows.
+Tensor channels_first(const Tensor& values, const Shape& shape);
+/// a + b, for two tensors `[..., shape...]`.
+Tensor sum_of_rows(const Tensor& a, const Tensor& b, const Shape& shape);
 
 /// A tensor that was made under `InferenceMode` has no version counter, even after `set_data`.
 inline bool has_version(const Tensor& tensor) {

@@ -94,9 +94,9 @@ TEST(Examples, DoWhatTheySay) {
   EXPECT_EQ(shell(program("example_xor")).status, 0);
   EXPECT_THAT(shell(program("example_own_module")).out,
               testing::ContainsRegex("\n[78][0-9][0-9] spikes; the target is 800\n$"));
-  // Predicting the mean scores 21.7.
+  // Predicting the mean scores 21.7. Rounding alone moves a single start between 7 and 22.
   const auto series = snn::test::fixture("mackey_glass/mg_17.npy");
-  const auto continued = shell(snn::concat(program("example_mackey_glass"), " ", series, " 0 1"));
+  const auto continued = shell(snn::concat(program("example_mackey_glass"), " ", series, " 0 8"));
   EXPECT_LT(std::stod(continued.out.substr(std::strlen("sMAPE "))), 18);
 }
 

@@ -8,12 +8,15 @@
 #include <random>
 #include <utility>
 
+#include "cores.h"
 #include "cpu/convolution.h"
 #include "cpu/event_lists.h"
 #include "cpu/gather.h"
 #include "cpu/pointwise.h"
 #include "cpu/pooling.h"
+#include "cpu/product.h"
 #include "cpu/sampling.h"
+#include "cpu/statistics.h"
 #include "neurons/biophysical.h"
 #include "neurons/integrate_and_fire.h"
 
@@ -88,9 +91,23 @@ void check_lists(int64_t width) {
   Floats got(x.size(), 9), wanted(x.size());
   cpu::fill_rows(found.events, 3, width, got.data());
   expect("fill_rows", got, x);
+  Floats mixed = numbers(3 * width, 40, true);  // spikes, until the last row
+  mixed.back() = 2;
+  Lists late(3, width, true);
+  cpu::find_events(mixed.data(), 3, width, 1, late.events);
+  expect("find_events after rows of spikes", late.dense(), mixed);
   cpu::multiply_events(found.events, 3, factors.data(), 1, width, product.events);
   for (size_t i = 0; i < x.size(); ++i) wanted[i] = x[i] * factors[i % width];
   expect("multiply_events", product.dense(), wanted);
+
+  for (const int64_t channels : {2, 3, 6, 41}) {
+    const Floats first = numbers(channels * width);
+    Floats last(first.size()), moved(first.size());
+    for (int64_t i = 0; i < std::ssize(first); ++i)
+      last[i % width * channels + i / width] = first[i];
+    cpu::put_channels_last(first.data(), 1, std::ssize(first), channels, moved.data());
+    expect("put_channels_last", moved, last);
+  }
 
   std::vector<uint8_t> bytes(x.size());
   for (size_t i = 0; i < x.size(); ++i) {
@@ -132,6 +149,13 @@ void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes) {
     cpu::gather_transposed(input, g.data(), targets, got_w.data());
     expect("gather_transposed", got_w, g_w);
   }
+  Floats product(y.size()), transposed(w.size());
+  cpu::multiply({x.data(), kSources}, {w.data(), targets}, rows, kSources, targets,
+                {cpu::Start::afresh, bias.data()}, product.data());
+  expect("multiply", product, y);
+  cpu::multiply({x.data(), 1, kSources}, {g.data(), targets}, kSources, rows, targets,
+                {cpu::Start::resumed}, transposed.data());
+  expect("multiply, transposed", transposed, g_w);
   Floats sums(targets);
   cpu::add_column_sums(g.data(), rows, targets, sums.data());
   expect("add_column_sums", sums, g_bias);
@@ -144,7 +168,7 @@ void check_convolution(int64_t filters, int64_t channels, int64_t stride, bool s
   const cpu::Convolution shape{sweep, sweep, channels, filters, 1};
   const Floats x = numbers(kImages * shape.inputs(), 30, spikes), w = numbers(shape.weights());
   const Floats bias = numbers(filters), g = numbers(kImages * shape.outputs());
-  Floats y(g.size()), g_w(w.size()), g_bias(filters);
+  Floats y(g.size()), g_w(w.size()), g_bias(filters), g_x(x.size());
   for (int64_t out = 0; out < std::ssize(y); ++out) {
     const int64_t f = out % filters, place = out / filters, image = place / side / side;
     y[out] = bias[f];
@@ -153,20 +177,68 @@ void check_convolution(int64_t filters, int64_t channels, int64_t stride, bool s
       const int64_t row = place / side % side * stride - 1 + tap / 3 % 3;
       const int64_t column = place % side * stride - 1 + tap % 3;
       if (std::min(row, column) < 0 || std::max(row, column) >= kSide) continue;
-      const float in = x[((image * kSide + row) * kSide + column) * channels + tap / 9];
+      const int64_t at = ((image * kSide + row) * kSide + column) * channels + tap / 9;
+      const float in = x[at];
+      g_x[at] += w[tap * filters + f] * g[out];
       y[out] += in * w[tap * filters + f];
       g_w[tap * filters + f] += in * g[out];
     }
   }
   const Lists lists(x, shape.inputs(), !spikes);
   const cpu::Images images{lists.events, kImages, lists.total};
-  Floats got(y.size()), got_w(w.size()), got_bias(filters);
+  Floats got(y.size());
   cpu::convolve(shape, images, w.data(), bias.data(), got.data());
   expect("convolve", got, y);
   const auto gradient = [&](int64_t row) { return &g[row * shape.outputs()]; };
-  cpu::convolve_gradient(shape, images, gradient, got_w.data(), got_bias.data());
-  expect("convolve_gradient", got_w, g_w);
-  expect("convolve_gradient of the biases", got_bias, g_bias);
+  for (const bool by_events : {true, false}) {
+    Floats got_w(w.size()), got_bias(filters);
+    cpu::convolve_gradient(shape, images, by_events, gradient, got_w.data(), got_bias.data());
+    expect("convolve_gradient", got_w, g_w);
+    expect("convolve_gradient of the biases", got_bias, g_bias);
+  }
+  const auto mapped = [](const cpu::ImageMap& map, const Floats& from, size_t size) {
+    Floats to(size, 9);
+    for (int64_t k = 0; k < kImages; ++k)
+      map(&from[k * from.size() / kImages], &to[k * size / kImages]);
+    return to;
+  };
+  expect("dense_convolution",
+         mapped(cpu::dense_convolution(shape, w.data(), bias.data()), x, y.size()), y);
+  expect("dense_transposed", mapped(cpu::dense_transposed(shape, w.data()), g, x.size()), g_x);
+  if (stride > 1) return;
+  expect("winograd_transposed", mapped(cpu::winograd_transposed(shape, w.data()), g, x.size()), g_x,
+         1e-3);
+}
+
+// Far from 0, where a sum of squares in float32 would lose the variance.
+void check_moments(int64_t channels, int64_t count) {
+  constexpr int64_t kSegments = 2;
+  constexpr float kOffset = 4096;
+  Floats x = numbers(kSegments * count * channels);
+  const Floats dy = numbers(std::ssize(x));
+  const int64_t size = kSegments * channels;
+  std::vector<double> first(size), second(size);
+  Floats sums(2 * size), means(size), variances(size);
+  for (int64_t i = 0; i < std::ssize(x); ++i) {
+    const int64_t at = i / (count * channels) * channels + i % channels;
+    first[at] += x[i];
+    second[at] += x[i] * x[i];
+    sums[at] += dy[i];
+    sums[size + at] += dy[i] * x[i];
+    x[i] += kOffset;
+  }
+  for (int64_t at = 0; at < size; ++at) {
+    const double mean = first[at] / static_cast<double>(count);
+    means[at] = static_cast<float>(kOffset + mean);
+    variances[at] = static_cast<float>(second[at] / static_cast<double>(count) - mean * mean);
+  }
+  Floats got_means(size), got_variances(size), got_sums(2 * size);
+  cpu::moments(x.data(), {kSegments, count, channels}, got_means.data(), got_variances.data());
+  expect("means", got_means, means, 2e-7);
+  expect("variances", got_variances, variances, 1e-5);
+  cpu::gradient_sums(x.data(), dy.data(), {kSegments, count, channels},
+                     Floats(size, kOffset).data(), channels, got_sums.data());
+  expect("gradient_sums", got_sums, sums);
 }
 
 // One image of 2 by 4 pixels becomes one of 1 by 2.
@@ -188,8 +260,7 @@ void check_pooling(int64_t channels, bool maximum) {
     if (maximum) g_x[winner] = g[out];
   }
   Floats got(y.size()), from_events(y.size()), winners(y.size()), got_x(x.size());
-  cpu::pool(
-      shape, [&](int64_t /*row*/) { return x.data(); }, 1, got.data(), winners.data());
+  cpu::pool(shape, x.data(), got.data(), winners.data());
   expect("pool", got, y);
   cpu::pool_events(shape, Lists(x, shape.inputs(), false).events, 1, from_events.data());
   expect("pool_events", from_events, y);
@@ -220,6 +291,15 @@ void check_pointwise(int64_t width) {
       "affine", [&](float* w) { cpu::affine(x.data(), 1, width, twos.data(), twos.data(), 1, w); },
       [](float, float in) { return 2 * in + 2; });
 
+  Floats faulty = start;
+  const auto is_finite = [&] { return static_cast<float>(cpu::all_finite(faulty.data(), width)); };
+  Floats answers{is_finite()};
+  for (const float fault : {NAN, INFINITY}) {
+    faulty.back() = fault;
+    answers.push_back(is_finite());
+  }
+  expect("all_finite", answers, {1, 0, 0});
+
   Floats tiny(width, 0x1p-126F);
   cpu::scale(tiny.data(), width, 0.5);
   expect("a denormal result", tiny, Floats(width));
@@ -238,6 +318,10 @@ void check_sampling(int64_t width) {
   Lists spikes(draws.steps, width, false);
   cpu::bernoulli(draws, Lists(rates, width, true).events, true, 1, width, spikes.events);
   expect("bernoulli", spikes.dense(), wanted);
+  Floats quick(wanted.size());
+  cpu::draw(draws, cpu::Distribution::normal, width, wanted.data());
+  cpu::draw_normal_quickly(draws, width, quick.data());
+  expect("draw_normal_quickly", quick, wanted, 1e-5);
 }
 
 // A pass over `inputs` from the state 0, by neurons that share their parameters.
@@ -310,6 +394,7 @@ void check_exponential(int64_t width) {
 }  // namespace
 
 int main() {
+  cpu::usable_cores() = 3;
   for (const std::string& target : cpu::simd_targets()) {
     cpu::set_simd_target(target);
     for (const int64_t width : {1, 3, 4, 7, 16, 33, 100, 259}) {
@@ -317,12 +402,14 @@ int main() {
       check_pointwise(width);
       check_sampling(width);
       check_lif(width);
+      for (const int64_t count : {1, 37, 5000}) check_moments(width, count);
       check_exponential(width);
       for (const bool either : {false, true}) {
         check_gather(width, 1, 1, either);
         check_gather(width, 20, 9, either);
         check_convolution(width, 2, 1, either);
         check_convolution(width, 9, 2, either);
+        check_convolution(width, 35, 1, either);
         check_pooling(width, either);
       }
     }

@@ -15,6 +15,7 @@
 #include "snn/modules/linear.h"
 #include "snn/modules/neurons.h"
 #include "snn/modules/sparse.h"
+#include "threads.h"
 
 namespace snn::test {
 namespace {
@@ -425,11 +426,10 @@ TEST(BPTT, ExactGradientsAreTheSameOnAnyThreadCount) {
       {"type": "Linear", "in_features": 320, "out_features": 203}, {"type": "LIF", "threshold": 0.3},
       {"type": "Linear", "in_features": 203, "out_features": 10}]})");
   const Tensor x = random_spikes({20, 31, 2, 12, 12}), gradient = torch::randn({20, 31, 10});
-  const int before = at::get_num_threads();
   std::vector<Tensor> results;
   BPTT bptt(*net);
   for (const int threads : {1, 2, 3}) {
-    at::set_num_threads(threads);
+    const OnThreads team(threads);
     net->reset_state();
     net->zero_grad();
     std::vector<Tensor> parts = {net->run(x).reshape(-1)};
@@ -437,7 +437,6 @@ TEST(BPTT, ExactGradientsAreTheSameOnAnyThreadCount) {
     for (const Tensor& parameter : net->parameters()) parts.push_back(parameter.grad().reshape(-1));
     results.push_back(torch::cat(parts));
   }
-  at::set_num_threads(before);
   EXPECT_TRUE(same(results[1], results[0]));
   EXPECT_TRUE(same(results[2], results[0]));
 }

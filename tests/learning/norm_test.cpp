@@ -95,6 +95,7 @@ TEST(Norm, KeepsItsStatisticsInFloat32) {
       const Tensor x = (1000 + 400 * torch::randn({300, 8, 3})).to(dtype);
       BatchNorm narrow(BatchNormOptions(3).momentum(0.01)), wide(narrow->options);
       narrow->to(dtype);
+      set_exact(*wide);  // which takes the same operators
       narrow->set_adapting(adapting);
       wide->set_adapting(adapting);
       EXPECT_TRUE(same(narrow->run(x), wide->run(x).to(dtype)));

@@ -1,7 +1,5 @@
 // The shortcuts of the SIMD kernels, against autograd. Weights and gradients are multiples of 1/8,
 // so every sum is exact in any order, and so is every tie of a maximum.
-#include <ATen/Parallel.h>
-
 #include "networks.h"
 #include "snn/core/sequential.h"
 #include "snn/learning/bptt.h"
@@ -9,6 +7,7 @@
 #include "snn/modules/linear.h"
 #include "snn/modules/neurons.h"
 #include "snn/modules/pooling.h"
+#include "threads.h"
 
 namespace snn::test {
 namespace {
@@ -72,6 +71,24 @@ TEST(Kernels, ConvolutionsOfEveryGeometryWithAndWithoutPooling) {
   }
 }
 
+TEST(Kernels, DenseProductsOfEverySize) {
+  torch::manual_seed(0);
+  const OnThreads team(3);
+  // Steps, batch, sources and targets: few rows, few targets, deep sums, and blocks with a rest.
+  for (const Shape& sizes : {Shape{1, 1, 70, 33}, Shape{2, 4, 700, 300}, Shape{5, 9, 130, 10},
+                             Shape{7, 41, 300, 270}, Shape{1, 70, 3, 2100}}) {
+    for (const double firing : {0.02, 0.5, 1.0}) {
+      SCOPED_TRACE(concat(c10::IntArrayRef(sizes), firing));
+      const Tensor input = random_spikes({sizes[0], sizes[1], 4}, firing);
+      expect_exactly(
+          Sequential(Linear(LinearOptions(4, sizes[2]).bias(false)), Linear(sizes[2], sizes[3])),
+          input, [](const auto& p, const Tensor& x) {
+            return torch::linear(torch::linear(x, p[0]), p[1], p[2]);
+          });
+    }
+  }
+}
+
 TEST(Kernels, APooledConvolutionStillGivesItsOwnOutputWhenAsked) {
   Conv2d conv(2, 16, 3);
   Sequential net(conv, MaxPool2d(2));
@@ -124,16 +141,14 @@ TEST(Kernels, ThreadsDivideALargePopulationWithoutATrace) {
   constexpr int64_t kSize = 20'011;
   const Tensor input = torch::rand({6, 1, kSize}), thresholds = 0.5 + torch::rand(kSize);
   const auto run = [&](int threads, torch::Dtype dtype) {
-    at::set_num_threads(threads);
+    const OnThreads team(threads);
     LIF cells(LIFOptions(kSize).decay(0.5).threshold(thresholds).refractory(1));
     cells->to(dtype);
     return cells->run((input * 8).floor() / 8);
   };
-  const int before = at::get_num_threads();
   const Tensor expected = run(1, at::kDouble);
   EXPECT_GT(expected.sum().item<double>(), kSize / 2);
   for (const int threads : {2, 3}) EXPECT_TRUE(same(run(threads, at::kFloat), expected));
-  at::set_num_threads(before);
 }
 
 }  // namespace

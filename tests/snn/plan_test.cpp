@@ -26,6 +26,24 @@ TEST(Plan, ShowsWhatEachPassDid) {
             "  7 'count' <- 6\n");
 }
 
+TEST(Plan, WhatIsNotOnACycleIsLiftedOutOfIt) {
+  Network net;
+  net->add("in", Input(4));
+  net->add("cells", LIF(4));
+  net->connect("loop", "cells", "cells", Linear(4, 4));
+  net->connect("feed", "in", "cells", Linear(4, 4));
+  const auto stepwise = [&] {
+    const Plan plan(Graph::resolved(*net), {{"", Tensor()}});
+    std::vector<std::string> paths;
+    for (size_t at = plan.segments()[0].first; at <= plan.segments()[0].last; ++at)
+      paths.push_back(plan.stages()[at].path);
+    return paths;
+  };
+  EXPECT_THAT(stepwise(), testing::ElementsAre("loop", "cells", "cells"));
+  set_exact(*net);
+  EXPECT_THAT(stepwise(), testing::Contains("feed"));
+}
+
 // Counts how often the planner calls on it.
 struct Planned : Module {
   int meetings = 0;

@@ -5,8 +5,28 @@
 namespace snn {
 namespace {
 
+// `at::stack(sequences, 1)` for tensors that are alike, at the speed of a plain copy. The time
+// comes out of the network's, whose threads wait while this has one of their cores.
+Tensor side_by_side(const std::vector<Tensor>& sequences) {
+  const Tensor& first = sequences[0];
+  const int64_t steps = first.size(0), bytes = static_cast<int64_t>(first.nbytes()) / steps;
+  Tensor all = at::empty(Shape(first.sizes().slice(1)).after({steps, std::ssize(sequences)}),
+                         first.options());
+  auto* to = static_cast<char*>(all.mutable_data_ptr());
+  for (int64_t t = 0; t < steps; ++t) {
+    for (const Tensor& one : sequences)
+      to = std::copy_n(static_cast<const char*>(one.const_data_ptr()) + t * bytes, bytes, to);
+  }
+  return all;
+}
+
 // Sequences [T, ...] side by side along `axis`, 0 or 1, with zeros after the shorter ones.
 Tensor padded_stack(const std::vector<Tensor>& sequences, int64_t steps, int64_t axis) {
+  const auto is_like_first = [&](const Tensor& one) {
+    return one.size(0) == steps && one.is_contiguous() && one.dtype() == sequences[0].dtype() &&
+           one.is_cpu();
+  };
+  if (axis == 1 && std::ranges::all_of(sequences, is_like_first)) return side_by_side(sequences);
   if (std::ranges::all_of(sequences, [&](const Tensor& one) { return one.size(0) == steps; }))
     return at::stack(sequences, axis);
   torch::Dtype dtype = sequences[0].scalar_type();

@@ -36,8 +36,10 @@ void warn_of_missing_gradients(const torch::nn::Module& module, const std::strin
 
 }  // namespace
 
-BPTT::BPTT(torch::nn::Module& network, const BPTTOptions& /*options*/)
+BPTT::BPTT(torch::nn::Module& network, const BPTTOptions& options)
     : tape_(std::make_shared<Tape>()), network_(&network), owner_(network.weak_from_this().lock()) {
+  options.validate();
+  tape_->recompute_ = options.recompute().value_or(0);
   const auto modules = spiking_modules(network);
   if (modules.empty()) throw Error(network.name(), " holds no spiking module to train");
   for (const auto& [path, module] : modules) {
@@ -67,7 +69,11 @@ void BPTT::backward(const NamedOutputs& gradients) {
   warn_of_missing_gradients(*network_, "");
 }
 
-Description BPTT::describe() const { return describe_type(typeid(BPTT), Options()); }
+Description BPTT::describe() const {
+  Options options;
+  if (tape_->recompute_ > 0) options.recompute(tape_->recompute_);
+  return describe_type(typeid(BPTT), options);
+}
 
 SNN_REGISTER(rule_types(), BPTT, "BPTT", "backpropagation through time, with surrogate gradients");
 

@@ -1,5 +1,6 @@
 #include "gradient/loss_parts.h"
 
+#include <ATen/OpMathType.h>
 #include <torch/types.h>
 
 #include "lineage.h"

@@ -4,7 +4,11 @@
 #include <torch/types.h>
 #include <torch/utils.h>
 
+#include <cfenv>
+
 #include "constraints.h"
+#include "cpu/event_lists.h"
+#include "cpu/pointwise.h"
 #include "precision.h"
 #include "wiring_watch.h"
 
@@ -19,11 +23,46 @@ Tensor laid_out_like(const Tensor& parameter, const Tensor& tensor) {
   return alike ? tensor : torch::empty_like(parameter).copy_(tensor);
 }
 
-/// ATen's fused optimisers would copy tensors that are not contiguous, so they get flat views.
-std::vector<Tensor> flat(at::TensorList tensors) {
-  std::vector<Tensor> views;
-  for (const Tensor& dense : tensors) views.push_back(dense.as_strided({dense.numel()}, {1}));
-  return views;
+/// Calls `update(flat)`, where `flat` views tensors that are laid out like `parameter`: ATen's
+/// fused optimisers would copy any that are not contiguous. On the CPU it does so for a part at a
+/// time, so that `share_work` decides on the threads.
+template <class Update>
+void in_flat_parts(const Tensor& parameter, const Update& update) {
+  const auto part = [&](int64_t first, int64_t size) {
+    const torch::NoGradGuard no_grad;
+    update([=](at::TensorList tensors) {
+      std::vector<Tensor> views;
+      for (const Tensor& dense : tensors)
+        views.push_back(dense.as_strided({size}, {1}, dense.storage_offset() + first));
+      return views;
+    });
+  };
+  if (!parameter.is_cpu()) return part(0, parameter.numel());
+  std::fenv_t rounding;  // the caller's: an optimiser's moments keep their denormal numbers
+  std::fegetenv(&rounding);
+  cpu::for_spans(parameter.numel(),
+                 [&, inference = c10::InferenceMode::is_enabled()](int64_t first, int64_t size) {
+                   const c10::InferenceMode mode(inference);
+                   const cpu::ThreadCount alone(1);
+                   std::fesetenv(&rounding);
+                   part(first, size);
+                 });
+}
+
+bool is_finite(const Tensor& gradient) {
+  const bool plain = gradient.is_cpu() && gradient.scalar_type() == at::kFloat &&
+                     gradient.is_non_overlapping_and_dense();
+  return plain ? cpu::all_finite(gradient.const_data_ptr<float>(), gradient.numel())
+               : std::isfinite(widened(gradient).sum().item<double>());
+}
+
+// Those of the first connection among the parameters that has a number of its own, or 0.
+int64_t threads_of(const std::vector<Tensor>& parameters) {
+  for (const Tensor& parameter : parameters) {
+    const auto* connection = connection_of(parameter);
+    if (connection && connection->threads() > 0) return connection->threads();
+  }
+  return 0;
 }
 
 void check_gradient(const Tensor& parameter, size_t index) {
@@ -35,7 +74,7 @@ void check_gradient(const Tensor& parameter, size_t index) {
   }
   // On a GPU the check forces a synchronisation, which only 16-bit overflow is worth.
   if (!gradient.is_cpu() && !is_16_bit(gradient)) return;
-  if (std::isfinite(widened(gradient).sum().item<double>())) return;
+  if (is_finite(gradient)) return;
   throw RunError("the gradient of parameter ", index, " is NaN or infinite, so no step was taken; ",
                  is_16_bit(gradient) ? "scale the loss down, or train in float32"
                                      : "check the input, or lower the learning rate");
@@ -75,9 +114,11 @@ void fused_adam(const AnyAdamOptions& options, double lr, const Tensor& paramete
       at::_fused_adam_(arguments...);
     }
   };
-  apply(flat(parameter), flat(gradient), flat(moments[0]), flat(moments[1]), flat(moments.slice(2)),
-        count, lr, options.betas()[0], options.betas()[1], options.weight_decay(), options.eps(),
-        options.amsgrad(), /*maximize=*/false);
+  in_flat_parts(parameter, [&](const auto& flat) {
+    apply(flat(parameter), flat(gradient), flat(moments[0]), flat(moments[1]),
+          flat(moments.slice(2)), count, lr, options.betas()[0], options.betas()[1],
+          options.weight_decay(), options.eps(), options.amsgrad(), /*maximize=*/false);
+  });
 }
 
 size_t position_of(const Tensor& parameter, const std::vector<Tensor>& all) {
@@ -216,6 +257,7 @@ double Optimizer::lr_of(const Tensor& parameter) const {
 }
 
 void Optimizer::step() {
+  const cpu::ThreadCount threads(threads_of(parameters_));
   const torch::NoGradGuard no_grad;
   for (size_t i = 0; i < parameters_.size(); ++i) check_gradient(parameters_[i], i);
   if (!slots_.empty() && slots_.back().step == 0) warn_if_tied(parameters_);
@@ -259,10 +301,12 @@ SGD::SGD(std::vector<Tensor> parameters, const SGDOptions& options)
 
 void SGD::update(const Tensor& parameter, const Tensor& gradient, at::TensorList moments,
                  int64_t step) {
-  at::_fused_sgd_(flat(parameter), flat(gradient), flat(moments), options.weight_decay(),
-                  options.momentum(), lr(), options.dampening(), options.nesterov(),
-                  /*maximize=*/false,
-                  /*is_first_step=*/step == 1 && !moments.empty());
+  in_flat_parts(parameter, [&](const auto& flat) {
+    at::_fused_sgd_(flat(parameter), flat(gradient), flat(moments), options.weight_decay(),
+                    options.momentum(), lr(), options.dampening(), options.nesterov(),
+                    /*maximize=*/false,
+                    /*is_first_step=*/step == 1 && !moments.empty());
+  });
 }
 
 Adam::Adam(std::vector<Tensor> parameters, const AdamOptions& options)

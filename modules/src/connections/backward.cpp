@@ -3,19 +3,18 @@
 
 #include "cpu/gather.h"
 #include "determinism.h"
+#include "internals.h"
 #include "snn/modules/connection.h"
 #include "tensor_memory.h"
 
 namespace snn {
 
 // Single steps, as inside a cycle, whose weight gradient is one product once the sweep has passed
-// them all. A product for each would be many small launches.
+// them all. A product for each would be many small launches, or many passes over the weights.
 struct ConnectionLayerImpl::LateGradient {
-  static constexpr int64_t kMostEntries = int64_t{1} << 24;  // that wait, to bound the memory
-
   const Tape* tape;
   Shape sources;
-  std::vector<Tensor> axons = {}, gradients = {};  // each `[1, B, ...]`
+  std::vector<SignalPtr> axons = {}, gradients = {};
   int64_t entries = 0;
 };
 
@@ -39,14 +38,15 @@ std::shared_ptr<ConnectionLayerImpl::LateGradient> ConnectionLayerImpl::late_gra
 }
 
 void ConnectionLayerImpl::record_backward(Tape& tape, const SignalPtr& axons,
-                                          const SignalPtr& output, bool by_events) {
+                                          const SignalPtr& output, bool by_kernels) {
   output->needs_gradient = axons->needs_values = true;
   BackwardStep step{axons, output, source_shape_, frozen()};
-  if (!by_events) step.values = tape.keep(axons->tensor());
+  if (!by_kernels) step.values = tape.keep(axons->tensor());
   // A 16-bit product would round the sum, which is otherwise kept in float32.
-  if (!output->native() && output->steps() == 1 && !frozen() && placement() == placement().wide()) {
-    step.late = late_gradient(tape);
-  }
+  // `exact` results on the CPU keep the order of single steps.
+  const bool may_wait = output->native() ? by_kernels && !exact() && !axons->held()
+                                         : placement() == placement().wide();
+  if (may_wait && output->steps() == 1 && !frozen()) step.late = late_gradient(tape);
   for (const Tensor& buffer : structure_) tape.expect_unchanged(*this, "wiring", buffer);
   if (axons->needs_gradient && !observed()) {
     tape.expect_unchanged(*this, "weight", weight);
@@ -63,32 +63,22 @@ void ConnectionLayerImpl::record_backward(Tape& tape, const SignalPtr& axons,
 void ConnectionLayerImpl::backward(const BackwardStep& step) {
   Signal &axons = *step.axons, &output = *step.output;
   recorded_weight_.reset();
-  if (!output.gradient.defined() && !output.lazy_gradient) return;
+  const SignalPtr g = Internals::take_gradient(output);
+  if (!g) return;
   // The hooks of a subclass read its geometry and `weight`, so those go back to this step's.
   if (step.sources != source_shape_) bind_shape(step.sources);
   bind_tensors();
 
-  Signal g(output.steps(), output.batch(), output.shape(), placement());
-  if (output.lazy_gradient) {
-    g.write_lazily(std::exchange(output.lazy_gradient, {}));
-  } else {
-    g.assign(std::exchange(output.gradient, {}));
-  }
   if (LateGradient* late = step.late.get()) {
-    late->axons.push_back(step.values);
-    late->gradients.push_back(g.tensor());
-    late->entries += step.values.numel() + g.tensor().numel();
-    if (late->entries > LateGradient::kMostEntries) add_gradient(*late);
-  } else if (!step.frozen && step.values.defined()) {
-    add_gradient(step.values, g);
+    late->axons.push_back(step.values.defined() ? std::make_shared<Signal>(step.values, placement())
+                                                : step.axons);
+    late->gradients.push_back(g);
+    late->entries += axons.rows() * (axons.width() + g->width());
+    // So many may wait: on the CPU, about what a cache holds.
+    const int64_t most = g->native() ? std::max<int64_t>(1 << 19, 4 * weight.numel()) : 1 << 24;
+    if (late->entries > most) add_gradient(*late);
   } else if (!step.frozen) {
-    const Tensor& gradient = gradient_of(weight);
-    if (has_synapse_delays()) {
-      ConnectionLayerImpl::gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
-    } else {
-      gather_gradient(axons, g, gradient.mutable_data_ptr<float>());
-    }
-    if (mask.defined()) gradient.mul_(mask);
+    step.values.defined() ? add_gradient(step.values, *g) : add_gradient(axons, *g);
   }
   if (!axons.needs_gradient) return;
   const auto use_weight = [this](const Tensor& values) {
@@ -97,7 +87,7 @@ void ConnectionLayerImpl::backward(const BackwardStep& step) {
   };
   const auto restore = c10::make_scope_exit([&, live = weight] { use_weight(live); });
   if (step.weight.defined()) use_weight(step.weight);
-  axons.add_gradient(input_gradient(g));
+  add_input_gradient(axons, g);
 }
 
 void ConnectionLayerImpl::add_gradient(const Tensor& axons, Signal& g) {
@@ -107,23 +97,60 @@ void ConnectionLayerImpl::add_gradient(const Tensor& axons, Signal& g) {
   add_bias_gradient(g);
 }
 
+void ConnectionLayerImpl::add_gradient(Signal& axons, Signal& g) {
+  const Tensor& gradient = gradient_of(weight);
+  auto* const sums = gradient.mutable_data_ptr<float>();
+  if (has_synapse_delays()) {
+    ConnectionLayerImpl::gather_gradient(axons, g, sums);
+  } else if (!exact() && has_dense_kernels(axons.rows()) && !gradient_prefers_events(axons)) {
+    add_dense_gradient(axons, g, sums);
+  } else {
+    gather_gradient(axons, g, sums);
+  }
+  if (mask.defined()) gradient.mul_(mask);
+}
+
 void ConnectionLayerImpl::add_gradient(LateGradient& late) {
   if (late.axons.empty()) return;
   if (late.sources != source_shape_) bind_shape(late.sources);
-  const auto joined = [](std::vector<Tensor>& steps) {
-    const std::vector<Tensor> taken = std::exchange(steps, {});
-    return taken.size() == 1 ? taken[0] : at::cat(taken, 1);
-  };
   late.entries = 0;
-  Signal g(joined(late.gradients), placement());
-  add_gradient(joined(late.axons), g);
+  const auto joined = [&](std::vector<SignalPtr>& waiting, bool as_events) {
+    const std::vector<SignalPtr> steps = std::exchange(waiting, {});
+    if (steps.size() == 1) return steps[0];
+    if (!placement().native()) {
+      std::vector<Tensor> values;
+      for (const SignalPtr& step : steps) values.push_back(step->tensor());
+      return std::make_shared<Signal>(at::cat(values, 1), placement());
+    }
+    auto all =
+        std::make_shared<Signal>(steps.size(), steps[0]->batch(), steps[0]->shape(), placement());
+    if (!as_events) {
+      float* const rows = all->write_data();
+      const int64_t size = steps[0]->rows() * steps[0]->width();
+      for (const SignalPtr& step : steps) step->data();
+      cpu::parallel_for(all->steps(), size / 4, [&](int64_t begin, int64_t end) {
+        for (int64_t t = begin; t < end; ++t) std::copy_n(steps[t]->data(), size, rows + t * size);
+      });
+      return all;
+    }
+    for (int64_t t = 0; t < all->steps(); ++t) {
+      steps[t]->events();
+      all->put_step(t, *steps[t]);
+    }
+    return all;
+  };
+  const SignalPtr axons = joined(late.axons, true), g = joined(late.gradients, false);
+  placement().native() ? add_gradient(*axons, *g) : add_gradient(axons->tensor(), *g);
 }
 
-Tensor ConnectionLayerImpl::input_gradient(Signal& g) {
-  if (g.native() && !has_synapse_delays()) {
-    if (Tensor result = propagate_backward(g); result.defined()) return result;
+void ConnectionLayerImpl::add_input_gradient(Signal& axons, const SignalPtr& g) {
+  if (g->native() && !has_synapse_delays()) {
+    if (!exact() && has_dense_kernels(g->rows())) return propagate_dense_backward(g, axons);
+    if (const Tensor result = propagate_backward(*g); result.defined())
+      return axons.add_gradient(result);
   }
-  return transmit_back(g.tensor().flatten(0, 1), weight).unflatten(0, {g.steps(), g.batch()});
+  axons.add_gradient(
+      transmit_back(g->tensor().flatten(0, 1), weight).unflatten(0, {g->steps(), g->batch()}));
 }
 
 // The transpose of `transmit`.

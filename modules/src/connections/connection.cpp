@@ -166,7 +166,7 @@ Shape ConnectionLayerImpl::prepare(const Shape& input) {
   if (learned_delays_) learned_delays_->prepare();
   bind_tensors();
   if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
-  if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock().batch, input, placement());
+  if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock(), input, placement());
   return target_shape_;
 }
 
@@ -188,9 +188,10 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   const bool by_events =
       axons->native() && (exact() || has_synapse_delays() || prefers_events(*axons));
   activity_.path = by_events ? "events" : axons->native() ? "dense" : "tensor";
+  const bool by_kernels = by_events || (axons->native() && has_dense_kernels(axons->rows()));
   if (output->width() == 0) {
     output->write_silence();
-  } else if (!by_events) {
+  } else if (!by_kernels) {
     Tensor current = transmit(axons->tensor().flatten(0, 1), weight);
     if (bias.defined()) {
       current.add_(target_shape_.is_image() ? bias.view({-1, 1, 1})
@@ -204,7 +205,8 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   } else {
     const int64_t before = activity_.operations;
     has_synapse_delays() ? ConnectionLayerImpl::propagate(*axons, *output)
-                         : propagate(*axons, *output);
+    : by_events          ? propagate(*axons, *output)
+                         : propagate_dense(*axons, *output);
     if (mask.defined()) {  // the kernels count masked synapses too
       activity_.operations = before;
       count_operations(*axons);
@@ -220,7 +222,7 @@ void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   if (settings_.subtract_trace && axons->needs_gradient) {
     throw Error(label(), " passes no gradient through its traces; freeze what comes before it");
   }
-  record_backward(*recorder, axons, output, by_events);
+  record_backward(*recorder, axons, output, by_kernels);
 }
 
 // For each axon, the number of synapses that it has: the transposed map of ones, as int64.

@@ -3,13 +3,82 @@
 #include <atomic>
 
 #include "both_axes.h"
+#include "connections/rows.h"
 #include "cpu/convolution.h"
+#include "cpu/event_lists.h"
+#include "cpu/scratch.h"
+#include "internals.h"
 
 namespace snn {
 namespace {
 
 cpu::Images images_of(Signal& signal) {
   return {signal.events(), signal.rows(), signal.activity()};
+}
+
+double density_of(Signal& signal) {
+  return static_cast<double>(signal.activity()) /
+         static_cast<double>(signal.rows() * signal.width());
+}
+
+// The output is the largest signal of most networks. Fused with its reader, it is computed an image
+// at a time and never stored whole. A user's subclass may change its weights before then.
+bool may_be_lazy(const Conv2dImpl& conv, const Signal& output) {
+  constexpr int64_t kManyImages = 8;
+  return output.read_next && output.rows() >= kManyImages && typeid(conv) == typeid(Conv2dImpl);
+}
+
+// The transpose of a convolution is another, with the kernel flipped.
+cpu::ImageMap transposed_by_events(const cpu::Convolution& forward, const float* weights) {
+  const auto reverse = [](const cpu::Sweep& s) {
+    return cpu::Sweep(s.out, s.in, s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding, s.dilation,
+                      s.stride);
+  };
+  // [channel, tap, group, filter] becomes [filter, tap, group, channel].
+  const int64_t depth = forward.depth(), filters = forward.filters / forward.groups,
+                taps = forward.y.kernel * forward.x.kernel;
+  const Tensor flipped = empty_rows({}, forward.weights(), {});
+  cpu::parallel_for(taps * forward.groups, depth * filters, [&](int64_t begin, int64_t end) {
+    for (int64_t k = begin; k < end; ++k) {
+      const int64_t tap = taps - 1 - k / forward.groups, group = k % forward.groups;
+      cpu::transpose(weights + tap * forward.filters + group * filters, taps * forward.filters,
+                     depth, filters, flipped.mutable_data_ptr<float>() + k * depth,
+                     taps * forward.channels);
+    }
+  });
+  return [shape = cpu::Convolution(reverse(forward.y), reverse(forward.x), forward.filters,
+                                   forward.channels, forward.groups),
+          flipped](const float* image, float* out) {
+    int32_t count = 0;
+    const cpu::Scratch<int32_t> index(shape.inputs());
+    const cpu::Scratch<float> value(shape.inputs());
+    Events events{&count, index.data(), value.data()};
+    cpu::find_events(image, 1, shape.inputs(), 1, events);
+    cpu::convolve_image(shape, events[0], flipped.const_data_ptr<float>(), nullptr, out);
+  };
+}
+
+// The share of a gradient that is not zero, from a sample of it. Max pooling leaves few.
+double sampled_density(Signal& g) {
+  constexpr int64_t kImages = 3, kValues = 200;
+  const cpu::RowReader rows = g.reader();
+  const int64_t images = std::min(kImages, g.rows()), count = std::min(kValues, g.width());
+  int64_t found = 0;
+  for (int64_t k = 0; k < images; ++k) {
+    const float* const image = rows((2 * k + 1) * g.rows() / (2 * images));
+    // A large prime scatters them over the channels and places.
+    for (int64_t n = 0; n < count; ++n) found += image[n * 1'000'003 % g.width()] != 0;
+  }
+  return static_cast<double>(found) / static_cast<double>(images * count);
+}
+
+// The rows that `map` makes of those of `images`. They hold on to what they read.
+cpu::RowMaker mapped_rows(cpu::ImageMap map, const std::shared_ptr<const cpu::Convolution>& shape,
+                          Signal& images) {
+  return [map = std::move(map), shape, rows = rows_without_copy(images),
+          kept = images.weak_from_this().lock()](int64_t row, float* out) {
+    map(cpu::HeldRow(rows, row), out);
+  };
 }
 
 }  // namespace
@@ -45,8 +114,8 @@ Shape Conv2dImpl::bind_sources(const Shape& sources) {
                       padding_[axis], dilation_[axis]);
   };
   if (!geometry_ || geometry_->y.in != sources[1] || geometry_->x.in != sources[2]) {
-    geometry_ = std::make_shared<cpu::Convolution>(cpu::Convolution{
-        sweep(0), sweep(1), options.in_channels(), options.out_channels(), options.groups()});
+    geometry_ = std::make_shared<cpu::Convolution>(sweep(0), sweep(1), options.in_channels(),
+                                                   options.out_channels(), options.groups());
   }
   const cpu::Convolution& shape = *geometry_;
   if (shape.y.out == 0 || shape.x.out == 0) {
@@ -128,68 +197,80 @@ Module::OptionChange Conv2dImpl::option_change(const std::string& option) const 
   return shared == OptionChange::unknown ? OptionChange::refused : shared;
 }
 
-// oneDNN wins on dense input, once there is enough of it to pay for reordering the weights.
-bool Conv2dImpl::prefers_events(Signal& input) const {
-  constexpr double kDense = 0.4;
-  if (input.rows() * weight.numel() * sharing() < 4'000'000 || input.rows() == 1) return true;
-  return static_cast<double>(input.activity()) <
-         kDense * static_cast<double>(input.rows() * input.width());
+// Our kernels have a group's filters side by side in a vector. With few of those, oneDNN wins.
+bool Conv2dImpl::has_dense_kernels(int64_t /*rows*/) const {
+  return typeid(*this) == typeid(Conv2dImpl) &&
+         (options.groups() == 1 || options.out_channels() / options.groups() >= 8);
 }
 
-// The output is the largest signal of most networks. Fused with its reader, it is computed an image
-// at a time and never stored whole.
+bool Conv2dImpl::prefers_events(Signal& input) const {
+  // A call of oneDNN must also pay for reordering the weights.
+  constexpr int64_t kFewSynapses = 4'000'000;
+  if (!has_dense_kernels(input.rows()) &&
+      input.rows() * weight.numel() * sharing() * options.groups() < kFewSynapses)
+    return true;
+  return cpu::events_pay(*geometry_, cpu::Pass::output, density_of(input));
+}
+
+bool Conv2dImpl::gradient_prefers_events(Signal& input) const {
+  return cpu::events_pay(*geometry_, cpu::Pass::weights, density_of(input));
+}
+
 void Conv2dImpl::propagate(Signal& input, Signal& output) {
-  constexpr int64_t kManyImages = 8;
-  cpu::Images images = images_of(input);
-  if (2 * images.total > input.rows() * input.width()) images.dense = input.data();
-  const bool lazy = output.read_next && input.rows() >= kManyImages;
-  // The kernel's own count will not do where it includes zeros, or comes too late for one step that
-  // stands for many.
-  const bool kernel_counts = !images.dense && !(lazy && input.steps() == 1);
-  if (!kernel_counts) count_operations(input);
-  if (!lazy) {
-    const int64_t operations =
+  if ((exact() || !has_dense_kernels(input.rows())) && density_of(input) > 0.5)
+    return propagate_dense(input, output);
+  const cpu::Images images = images_of(input);
+  if (!may_be_lazy(*this, output)) {
+    activity_.operations +=
         cpu::convolve(*geometry_, images, weights_, biases_, output.write_data());
-    if (kernel_counts) activity_.operations += operations;
     return;
   }
+  // The kernel's own count comes too late for one step that stands for many.
+  const bool kernel_counts = input.steps() > 1;
+  if (!kernel_counts) count_operations(input);
   input.needs_values = true;
-  output.write_lazily([this, images, kernel_counts, kept = input.shared_from_this()](int64_t row,
-                                                                                     float* out) {
-    const int64_t operations = cpu::convolve_row(*geometry_, images, row, weights_, biases_, out);
-    if (kernel_counts) std::atomic_ref(activity_.operations) += operations;
-  });
+  output.write_lazily(
+      [this, images, kernel_counts, kept = input.shared_from_this()](int64_t row, float* out) {
+        const int64_t operations =
+            cpu::convolve_image(*geometry_, images.events[row], weights_, biases_, out);
+        if (kernel_counts) std::atomic_ref(activity_.operations) += operations;
+      });
+}
+
+void Conv2dImpl::propagate_dense(Signal& input, Signal& output) {
+  count_operations(input);
+  input.needs_values |= may_be_lazy(*this, output);
+  output.write_lazily(
+      mapped_rows(cpu::dense_convolution(*geometry_, weights_, biases_), geometry_, input));
+  if (!may_be_lazy(*this, output)) output.data();
 }
 
 void Conv2dImpl::gather_gradient(Signal& input, Signal& output_gradient, float* gradient) {
-  cpu::convolve_gradient(*geometry_, images_of(input), output_gradient.reader(), gradient,
+  cpu::convolve_gradient(*geometry_, images_of(input), true, output_gradient.reader(), gradient,
                          bias.defined() ? gradient_of(bias).mutable_data_ptr<float>() : nullptr);
 }
 
-// Max pooling leaves the gradient sparse. Its transpose is a convolution with the kernel flipped.
+void Conv2dImpl::add_dense_gradient(Signal& input, Signal& output_gradient, float* gradient) {
+  cpu::convolve_gradient(*geometry_, images_of(input), false, output_gradient.reader(), gradient,
+                         bias.defined() ? gradient_of(bias).mutable_data_ptr<float>() : nullptr);
+}
+
+void Conv2dImpl::propagate_dense_backward(const SignalPtr& g, Signal& input) {
+  const cpu::Convolution& shape = *geometry_;
+  const bool winograd = cpu::winograd_pays(shape, g->rows());
+  const bool by_events =
+      cpu::events_pay(shape, cpu::Pass::input, (winograd ? 2.5 : 1) * sampled_density(*g));
+  const auto make = by_events  ? transposed_by_events
+                    : winograd ? cpu::winograd_transposed
+                               : cpu::dense_transposed;
+  Internals::add_lazy_gradient(input, mapped_rows(make(shape, weights_), geometry_, *g));
+}
+
 Tensor Conv2dImpl::propagate_backward(Signal& g) {
-  const auto sparse = [](Signal& signal) {
-    return 10 * signal.activity() <= 3 * signal.rows() * signal.width();
-  };
-  if (!exact()) {
-    std::optional<Signal> first_step;
-    if (!g.lazy()) first_step.emplace(g.tensor().narrow(0, 0, 1), placement());
-    if (!sparse(first_step ? *first_step : g)) return {};
-  }
-  const cpu::Convolution& forward = *geometry_;
-  const auto reverse = [](const cpu::Sweep& s) {
-    return cpu::Sweep(s.out, s.in, s.kernel, 1, s.dilation * (s.kernel - 1) - s.padding, s.dilation,
-                      s.stride);
-  };
-  const cpu::Convolution shape{reverse(forward.y), reverse(forward.x), forward.filters,
-                               forward.channels, forward.groups};
-  // [group, filter, channel, y, x] becomes [filter, y, x, group, channel].
-  const Tensor flipped =
-      weight.flip({2, 3}).unflatten(0, {forward.groups, -1}).permute({1, 3, 4, 0, 2}).contiguous();
-  const Tensor result = empty_rows({g.steps(), g.batch()}, source_shape(), placement());
-  cpu::convolve(shape, images_of(g), flipped.const_data_ptr<float>(), nullptr,
-                result.mutable_data_ptr<float>());
-  return result;
+  if (!exact() && !cpu::events_pay(*geometry_, cpu::Pass::input, sampled_density(g))) return {};
+  Signal result(g.steps(), g.batch(), source_shape(), placement());
+  result.write_lazily(mapped_rows(transposed_by_events(*geometry_, weights_), geometry_, g));
+  return result.tensor();
 }
 
 SNN_REGISTER(

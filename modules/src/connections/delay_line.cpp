@@ -33,8 +33,9 @@ Tensor DelayLine::in_flight() const {
 
 Signal& DelayLine::sent_at(int64_t step) const { return *ring_[step & (std::ssize(ring_) - 1)]; }
 
-void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Shape& sources,
+void DelayLine::bind(int64_t shortest, int64_t longest, const Clock& clock, const Shape& sources,
                      const Placement& placement) {
+  const int64_t batch = clock.batch;
   const bool fits = !ring_.empty() && shortest == shortest_ && longest == longest_ &&
                     ring_[0]->batch() == batch && ring_[0]->shape() == sources &&
                     ring_[0]->placement() == placement;
@@ -47,7 +48,7 @@ void DelayLine::bind(int64_t shortest, int64_t longest, int64_t batch, const Sha
   }
   shortest_ = shortest;
   longest_ = longest;
-  sent_ = now_;  // never back to 0: a tape may still know earlier steps by their numbers
+  sent_ = now_ = clock.step;  // a tape knows steps by these numbers, also when it repeats them
   if (!fits) {
     arrivals_ = nullptr;
     ring_.resize(std::bit_ceil(static_cast<size_t>(longest) + 1));  // so that a mask finds a step
@@ -149,7 +150,7 @@ void DelayLine::record_receiving(Tape& tape, const SignalPtr& arrivals, int64_t 
     if (!arrivals->gradient.defined()) return;
     const auto add = [&](int64_t sent, const Tensor& part) {
       Tensor& sum = tape.adjoint(key, sent);
-      sum = sum.defined() ? widened(sum) + part : part;
+      sum = sum.defined() ? sum_of_rows(widened(sum), part, sources) : part;
     };
     Tensor sums = std::exchange(arrivals->gradient, {});  // from step `first - longest` on
     if (const int64_t steps = sums.size(0), span = longest - shortest; span > 0) {

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "snn/core/tape.h"
+#include "snn/core/module.h"
 
 namespace snn {
 
@@ -11,7 +11,7 @@ class DelayLine {
   /// the synapses of the longest delay in the k-th step from now.
   explicit DelayLine(Stateful& owner);
 
-  void bind(int64_t shortest, int64_t longest, int64_t batch, const Shape& sources,
+  void bind(int64_t shortest, int64_t longest, const Clock& clock, const Shape& sources,
             const Placement& placement);
 
   /// Takes in every step of `input`, and gives what reaches the axons in those steps.
@@ -19,6 +19,8 @@ class DelayLine {
   /// The two halves of one step, on a recurrent edge or one that comes from other processes.
   SignalPtr receive(Tape* tape);
   void send(const SignalPtr& input, Tape* tape);
+  /// Passes over steps that are sent and received without it.
+  void skip(int64_t steps) { now_ += steps, sent_ += steps; }
 
  private:
   Signal& sent_at(int64_t step) const;

@@ -2,18 +2,12 @@
 
 #include <torch/types.h>
 
-#include "cpu/gather.h"
+#include "connections/rows.h"
 #include "determinism.h"
+#include "internals.h"
 #include "tensor_memory.h"
 
 namespace snn {
-namespace {
-
-cpu::SparseRows sparse_axons(Signal& signal) {
-  return {signal.events(), signal.steps(), signal.batch(), signal.width(), signal.activity(), true};
-}
-
-}  // namespace
 
 void decode(const Description& from, std::optional<LearnDelaysOptions>& value) {
   value.reset();
@@ -119,14 +113,12 @@ void LearnedDelays::transmit(const SignalPtr& axons, const SignalPtr& output) {
     blurred_ = versions;
   }
   const Tensor& weights = blur_->weights;
-  constexpr double kDense = 0.4;
   const bool by_events =
       axons->native() &&
-      (link.exact() || static_cast<double>(axons->activity()) <
-                           kDense * static_cast<double>(axons->rows() * axons->width()));
+      (link.exact() || cpu::gather_pays(sparse_rows(*axons, true), weights.size(1)));
   link.activity_.path = by_events ? "events" : axons->native() ? "dense" : "tensor";
   if (by_events) {
-    cpu::gather(sparse_axons(*axons), weights.const_data_ptr<float>(), link.biases_,
+    cpu::gather(sparse_rows(*axons, true), weights.const_data_ptr<float>(), link.biases_,
                 weights.size(1), output->write_data());
   } else {
     const Tensor current = widened(axons->tensor()).matmul(weights);
@@ -137,15 +129,10 @@ void LearnedDelays::transmit(const SignalPtr& axons, const SignalPtr& output) {
   Tape* const tape = link.tape();
   if (!tape || (link.frozen() && !axons->needs_gradient)) return;
   output->needs_gradient = axons->needs_values = true;
-  // Recorded before the first of its steps, this runs after the last.
-  if (!link.frozen() && !tape->follows(blur_.get(), false)) {
-    const bool counts = !tape->follows(this, false);
-    tape->follows(blur_.get(), true);
-    tape->follows(this, true);
-    tape->record([this, tape, blur = blur_, counts] {
-      finish(*tape, *blur);
-      updates_ += counts ? 1 : 0;
-    });
+  if (!link.frozen()) {
+    Internals::record_last(*tape, blur_.get(),
+                           [this, tape, blur = blur_] { finish(*tape, *blur); });
+    Internals::record_last(*tape, this, [this] { ++updates_; });
   }
   tape->record([this, tape, blur = blur_, axons, output, frozen = link.frozen(),
                 values = by_events ? Tensor() : axons->tensor()] {
@@ -166,7 +153,7 @@ void LearnedDelays::backward(Tape& tape, const Blur& blur, Signal& axons, const 
     if (values.defined()) {
       sums.addmm_(widened(values).flatten(0, 1).t(), rows);
     } else {
-      cpu::gather_transposed(sparse_axons(axons), g.data(), g.width(),
+      cpu::gather_transposed(sparse_rows(axons, true), g.data(), g.width(),
                              sums.mutable_data_ptr<float>());
     }
     owner_->add_bias_gradient(g);

@@ -1,14 +1,23 @@
 #include "snn/modules/linear.h"
 
+#include "connections/feedback.h"
 #include "connections/learned_delays.h"
-#include "cpu/changes.h"
+#include "connections/rows.h"
+#include "cpu/event_lists.h"
+#include "cpu/product.h"
+#include "internals.h"
 
 namespace snn {
 namespace {
 
-cpu::SparseRows sparse_rows(Signal& signal, bool exact) {
-  return {signal.events(), signal.steps(),    signal.batch(),
-          signal.width(),  signal.activity(), exact};
+// LibTorch's BLAS is as fast as can be on large matrices, except on AMD's processors, where it
+// takes generic code.
+bool blas_is_tuned() {
+#ifdef __x86_64__
+  return !__builtin_cpu_is("amd");
+#else
+  return true;
+#endif
 }
 
 }  // namespace
@@ -17,6 +26,8 @@ Shape detail::DenseConnection::bind_sources(const Shape& sources) {
   targets_ = weight.size(0);
   sources_ = weight.size(1);
   expect_input(sources_, sources);
+  transposed_.reset();
+  transposed_from_.reset();
   return targets_;
 }
 
@@ -72,17 +83,76 @@ Fan detail::DenseConnection::with_delay(const Fan& fan, int64_t steps) {
   return some;
 }
 
-// A matrix product reuses each weight that it loads across many rows, which the gather cannot.
 bool detail::DenseConnection::prefers_events(Signal& input) const {
-  constexpr int64_t kFewRows = 4;
-  constexpr double kDense = 0.4;
-  if (input.rows() <= kFewRows) return true;
-  const double firing =
-      static_cast<double>(input.activity()) / static_cast<double>(input.rows() * sources_);
-  // Nearly constant spikes have few changes: all in the first step, and then two for each gap.
-  const double changes = 1 / static_cast<double>(input.steps()) + 2 * (1 - firing);
-  return firing < kDense ||
-         (changes < kDense && cpu::may_use_changes(sparse_rows(input, false), targets_));
+  return input.rows() == 1 || cpu::gather_pays(sparse_rows(input, false), targets_);
+}
+
+bool detail::DenseConnection::gradient_prefers_events(Signal& input) const {
+  return cpu::gather_pays(sparse_rows(input, false), targets_, true);
+}
+
+bool detail::DenseConnection::has_dense_kernels(int64_t rows) const {
+  constexpr int64_t kLarge = 512;
+  const bool ours = typeid(*this) == typeid(LinearImpl) || typeid(*this) == typeid(LateralImpl);
+  return ours && targets_ > 0 &&
+         !(std::min({rows, sources_, targets_}) >= kLarge && blas_is_tuned());
+}
+
+bool detail::DenseConnection::feed_back(Module& population, int64_t steps) {
+  return has_dense_kernels(1) && Feedback::attach(*this, population, steps);
+}
+
+void detail::DenseConnection::propagate_dense(Signal& input, Signal& output) {
+  cpu::multiply({input.data(), sources_}, {weights_, targets_}, input.rows(), sources_, targets_,
+                {cpu::Start::afresh, biases_}, output.write_data());
+  activity_.operations += input.activity() * targets_;
+}
+
+// The values come from the events, which unlike a caller's tensor are sure to be as they were.
+void detail::DenseConnection::add_dense_gradient(Signal& input, Signal& output_gradient,
+                                                 float* gradient) {
+  Signal values(input.steps(), input.batch(), sources_, placement());
+  cpu::fill_rows(input.events(), input.rows(), sources_, values.write_data());
+  cpu::multiply({values.data(), 1, sources_}, {output_gradient.data(), targets_}, sources_,
+                input.rows(), targets_, {cpu::Start::resumed}, gradient);
+  add_bias_gradient(output_gradient);
+}
+
+void detail::DenseConnection::propagate_dense_backward(const SignalPtr& g, Signal& input) {
+  constexpr int64_t kFewTargets = 16, kFewRows = 64;
+  const cpu::Matrix rows{g->data(), targets_};
+  // From the second step of a sweep on, it pays to keep the weights transposed.
+  const bool again = std::exchange(transposed_from_, weight).is_same(weight);
+  if (!again) transposed_.reset();
+  const auto transposed = [&] {
+    if (!transposed_)
+      transposed_ = std::make_shared<cpu::PackedMatrix>(cpu::Matrix{weights_, 1, targets_},
+                                                        targets_, sources_);
+    return transposed_;
+  };
+  if (targets_ <= kFewTargets &&
+      g->steps() > 1) {  // a row then costs less to compute than to store
+    std::array<int64_t, kFewTargets> columns;
+    std::iota(columns.begin(), columns.end(), 0);
+    return Internals::add_lazy_gradient(
+        input, [g, rows, columns, weights = transposed()](int64_t row, float* out) {
+          cpu::multiply({rows.data + row * rows.row_stride, columns.data(), columns.data(), 1,
+                         weights->strips(), out, columns.data()});
+        });
+  }
+  const Tensor result = empty_rows({g->steps(), g->batch()}, sources_, placement());
+  auto* const out = result.mutable_data_ptr<float>();
+  if (again) {
+    cpu::multiply(rows, transposed()->strips(), g->rows(), out);
+  } else if (g->rows() <= kFewRows && g->rows() < sources_) {  // the smaller side is transposed
+    const Tensor turned = empty_rows({sources_}, g->rows(), placement());
+    cpu::multiply({weights_, targets_}, {rows.data, 1, targets_}, sources_, targets_, g->rows(), {},
+                  turned.mutable_data_ptr<float>());
+    cpu::put_channels_last(turned.const_data_ptr<float>(), 1, turned.numel(), sources_, out);
+  } else {
+    cpu::multiply(rows, {weights_, 1, targets_}, g->rows(), targets_, sources_, {}, out);
+  }
+  input.add_gradient(result);
 }
 
 void detail::DenseConnection::propagate(Signal& input, Signal& output) {

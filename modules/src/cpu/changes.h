@@ -13,13 +13,20 @@ struct Changes : SparseRows {
   static constexpr int64_t kChain = 64;
   /// For each row, whether it is a change; null if none is.
   const uint8_t* continues = nullptr;
+  /// With those, where each row starts in `events`. A sample's rows follow each other without gaps.
+  const int64_t* starts = nullptr;
 
+  Events::Row operator[](int64_t row) const {
+    if (!starts) return events[row];
+    return {events.index + starts[row], events.value + starts[row], events.count[row]};
+  }
   bool is_change(int64_t row) const { return continues && continues[row]; }
 };
 
 /// Whether finding the changes is allowed, and could pay.
 inline bool may_use_changes(const SparseRows& input, int64_t targets) {
-  return !input.exact && !input.events.value && input.steps >= 4 && targets >= 96;
+  return !input.exact && !input.events.value && input.steps >= 4 && input.sources < (1 << 28) &&
+         targets >= 96 && input.total * targets > 16 * input.steps * input.batch * input.sources;
 }
 
 /// `input` in the form that is less work for so many targets. It is valid until the next call.

@@ -1,14 +1,14 @@
-// A convolution visits the pixels of an image that hold events. Under each tap of the kernel, such
-// a pixel is a dense gather into one output position.
+// A convolution from events, in two ways that add up the same terms in the same order. With few
+// filters or events, each pixel that holds events pushes them into the outputs that it reaches.
+// Otherwise each output pulls in the events under its window, and its sums never leave the
+// registers.
 #include "cpu/convolution.h"
 
-#include <hwy/aligned_allocator.h>
-
 #include <atomic>
-#include <bit>
 #include <numeric>
 
 #include "cpu/event_lists.h"
+#include "cpu/scratch.h"
 #include "snn/core/simd.h"
 
 #ifndef SNN_CONVOLUTION_SHARED
@@ -109,9 +109,9 @@ template <int kVectors, bool kWhole>
 constexpr int kTapsTogether = kWhole&& kWide ? std::clamp(12 / kVectors, 1, 5) : 1;
 
 template <int kVectors, bool kWhole>
-[[gnu::flatten, gnu::noinline]] int64_t convolve_events(const Convolution& shape, Region region,
-                                                        Events::Row image, const float* weights,
-                                                        float* out) {
+[[gnu::flatten, gnu::noinline]] int64_t push_events(const Convolution& shape, Region region,
+                                                    Events::Row image, const float* weights,
+                                                    float* out) {
   const int64_t width = kWhole ? kVectors * kLanes : region.width;
   return for_each_patch<kTapsTogether<kVectors, kWhole>>(
       shape, region, image, [=]<int kTaps>(const Patch p) HWY_ATTR {
@@ -130,64 +130,72 @@ template <int kVectors, bool kWhole>
       });
 }
 
-template <int kVectors, bool kWhole>
-[[gnu::flatten, gnu::noinline]] void correlate_events(const Convolution& shape, Region region,
-                                                      Events::Row image,
-                                                      const float* output_gradient,
-                                                      float* gradient) {
-  const int64_t width = kWhole ? kVectors * kLanes : region.width;
-  for_each_patch<kTapsTogether<kVectors, kWhole>>(
-      shape, region, image, [=]<int kTaps>(const Patch p) HWY_ATTR {
-        Tile<kVectors> g[kTaps];
-        HWY_UNROLL(5)
-        for (int t = 0; t < kTaps; ++t) g[t].load(output_gradient + p.out + t * p.out_step, width);
-        int64_t e = 0;
-        do {
-          float* row = gradient + (p.weight + p.index[e] * p.stride);
-          const Vector value = hn::Set(Floats(), p.value[e]);
-          HWY_UNROLL(5)
-          for (int t = 0; t < kTaps; ++t) g[t].add_to(row + t * p.weight_step, value);
-        } while (++e < p.count);
-      });
-}
-
-// The same sums as `convolve_events`, from every entry of an image.
+// The events under one line of a window are one run of the image's list. `starts` says where each
+// pixel's begin, and `placed` has, for each, where its weights would be under a window at x = 0.
 template <int kVectors>
-[[gnu::flatten, gnu::noinline]] int64_t convolve_dense(const Convolution& shape, Region region,
-                                                       const float* image, const float* weights,
-                                                       const float* bias, float* out) {
-  const int64_t filters = shape.filters, depth = shape.depth(), channels = shape.channels;
-  const int64_t stride = shape.y.kernel * shape.x.kernel * filters;
-  image += region.column / (filters / shape.groups) * depth;
-  thread_local std::vector<std::pair<int64_t, int64_t>> storage;
-  auto& terms = storage;  // where each product finds its input and its weights
+[[gnu::flatten, gnu::noinline]] int64_t pull_events(const Convolution& shape, Region region,
+                                                    const int32_t* starts, Events::Row placed,
+                                                    const float* weights, const float* bias,
+                                                    float* out) {
+  const int64_t filters = shape.filters, columns = shape.x.in, taps = shape.x.kernel;
+  const auto start = Tile<kVectors>(bias ? bias + region.column : nullptr, region.width);
   int64_t entries = 0;
   for (int64_t oy = region.top; oy < region.bottom; ++oy) {
-    // Positions whose taps all lie inside the line have the same terms, shifted.
-    int64_t shift = 0;
-    bool was_inside = false;
     for (int64_t ox = 0; ox < shape.x.out; ++ox) {
-      const bool inside = shape.x.source(ox, 0) >= 0 && shape.x.source(ox, shape.x.kernel - 1) >= 0;
-      shift = inside && was_inside ? shift + shape.x.stride * channels : 0;
-      was_inside = inside;
-      if (shift == 0) terms.clear();
-      for (int64_t ky = 0; shift == 0 && ky < shape.y.kernel; ++ky) {
-        for (int64_t kx = 0, y = shape.y.source(oy, ky); y >= 0 && kx < shape.x.kernel; ++kx) {
-          for (int64_t c = 0, x = shape.x.source(ox, kx); x >= 0 && c < depth; ++c) {
-            terms.emplace_back((y * shape.x.in + x) * channels + c,
-                               c * stride + (ky * shape.x.kernel + kx) * filters + region.column);
-          }
-        }
-      }
-      Tile<kVectors> sums(bias ? bias + region.column : nullptr, region.width);
-      for (const auto& [input, weight] : terms) {
-        sums.add(weights + weight, hn::Set(Floats(), image[input + shift]));
+      const int64_t x = ox * shape.x.stride - shape.x.padding;
+      const int64_t left = std::clamp<int64_t>(x, 0, columns),
+                    right = std::clamp<int64_t>(x + taps, 0, columns);
+      Tile<kVectors> sums = start;
+      for (int64_t ky = 0; ky < shape.y.kernel; ++ky) {
+        const int64_t y = shape.y.source(oy, ky);
+        if (y < 0) continue;
+        const int32_t first = starts[y * columns + left],
+                      count = starts[y * columns + right] - first;
+        sums.add(weights + ((ky * taps - x) * filters + region.column), 1,
+                 {placed.index + first, placed.value ? placed.value + first : nullptr, count});
+        entries += count;
       }
       sums.store(out + (oy * shape.x.out + ox) * filters + region.column);
-      entries += std::ssize(terms);
     }
   }
   return entries * region.width;
+}
+
+int64_t pull_region(const Convolution& shape, Region region, Events::Row image,
+                    const float* weights, const float* bias, float* out) {
+  const int64_t pixels = shape.y.in * shape.x.in, stride = shape.weights() / shape.channels;
+  // Only the events under the region's lines.
+  const auto first_from = [&](int64_t y) {
+    const int64_t entry = (y - shape.y.padding) * shape.x.in * shape.channels;
+    return static_cast<int32_t>(std::lower_bound(image.index, image.index + image.count, entry) -
+                                image.index);
+  };
+  const int32_t first = first_from(region.top * shape.y.stride),
+                last = first_from((region.bottom - 1) * shape.y.stride +
+                                  (shape.y.kernel - 1) * shape.y.dilation + 1);
+  const Scratch<int32_t> room(2 * pixels + 1 + image.count);
+  int32_t *const starts = room.data(), *const shifts = starts + pixels + 1,
+                 *const placed = shifts + pixels;
+  // An event's weights are at (entry - pixel * channels) * stride + x * filters, modulo 2^32.
+  for (int64_t p = 0, x = 0; p < pixels; ++p, x = x + 1 < shape.x.in ? x + 1 : 0)
+    shifts[p] = static_cast<int32_t>(x * shape.filters - p * shape.weights());
+  std::fill_n(starts, pixels + 1, first);
+  const PlaceOf place_of(shape.channels);
+  for (int32_t e = first; e < last; ++e) {
+    const int64_t entry = image.index[e], place = place_of(entry);
+    placed[e] = static_cast<int32_t>(entry * stride + shifts[place]);
+    starts[place + 1] = e + 1;
+  }
+  for (int32_t p = 0, seen = first; p < pixels; ++p)
+    starts[p + 1] = seen = std::max(seen, starts[p + 1]);
+  int64_t operations = 0;
+  for_each_tile<kWideTile>(region.column, region.column + region.width,
+                           [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
+                             operations += pull_events<kVectors>(
+                                 shape, {region.top, region.bottom, column, width}, starts,
+                                 {placed, image.value, image.count}, weights, bias, out);
+                           });
+  return operations;
 }
 
 // Calls `work<vectors, whole>(tile)` for tiles of one group each that cover a region.
@@ -205,47 +213,35 @@ HWY_INLINE void for_each_region(const Convolution& shape, Region region, const W
   }
 }
 
-int64_t convolve_region(const Convolution& shape, Region region, const Images& images, int64_t row,
+int64_t convolve_region(const Convolution& shape, Region region, Events::Row image,
                         const float* weights, const float* bias, float* out) {
   const int64_t filters = shape.filters, line = shape.x.out * filters;
+  const bool in_runs = shape.groups == 1 && shape.x.dilation == 1 &&
+                       shape.x.spacing * shape.y.spacing == 1 &&
+                       shape.weights() + shape.x.in * filters < INT32_MAX;
+  // The end of each run is mispredicted, which costs as much as some twenty vectors.
+  const bool long_runs =
+      image.count * shape.x.kernel * (region.width / kLanes) >= 20 * shape.y.in * shape.x.in;
+  if (in_runs && long_runs && region.width >= 2 * kLanes)
+    return pull_region(shape, region, image, weights, bias, out);
   int64_t operations = 0;
   for_each_region(shape, region, [&]<int kVectors, bool kWhole>(Region tile) HWY_ATTR {
-    if (images.dense) {
-      operations += convolve_dense<kVectors>(shape, tile, images.dense + row * shape.inputs(),
-                                             weights, bias, out);
-      return;
-    }
     const Tile<kVectors> start(bias ? bias + tile.column : nullptr,
                                kWhole ? kVectors * kLanes : tile.width);
     for (int64_t at = tile.top * line; at < tile.bottom * line; at += filters)
       start.store(out + at + tile.column);
-    operations += convolve_events<kVectors, kWhole>(shape, tile, images.events[row], weights, out);
+    operations += push_events<kVectors, kWhole>(shape, tile, image, weights, out);
   });
   return operations;
 }
 
-// `gradient` has the weights, and then the biases.
-void correlate_image(const Convolution& shape, Events::Row image, const float* g, float* gradient) {
-  const int64_t filters = shape.filters, line = shape.x.out * filters;
-  for_each_region(shape, {0, shape.y.out, 0, filters},
-                  [&]<int kVectors, bool kWhole>(Region tile) HWY_ATTR {
-                    correlate_events<kVectors, kWhole>(shape, tile, image, g, gradient);
-                    const int64_t width = kWhole ? kVectors * kLanes : tile.width;
-                    for (int64_t y = 0; y < shape.y.out; ++y) {
-                      Tile<kVectors> sums(nullptr, width);
-                      for (int64_t at = y * line; at < (y + 1) * line; at += filters)
-                        sums.add(g + at + tile.column);
-                      sums.add_to(gradient + shape.weights() + tile.column, hn::Set(Floats(), 1));
-                    }
-                  });
-}
+int64_t vectors_for(int64_t width) { return (width + kLanes - 1) / kLanes; }
 
 }  // namespace snn::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
 #if HWY_ONCE
 namespace snn::cpu {
-namespace {
 
 int64_t cycles_of(const Convolution& shape, const Images& images) {
   const int64_t uses = shape.y.kernel * shape.x.kernel / (shape.y.stride * shape.x.stride) + 1;
@@ -253,7 +249,20 @@ int64_t cycles_of(const Convolution& shape, const Images& images) {
          (shape.filters / shape.groups + 16) / 8;
 }
 
-}  // namespace
+// In cycles for each value that the pass works from, if that is an event and if all are multiplied.
+bool events_pay(const Convolution& shape, Pass pass, double density) {
+  const bool back = pass == Pass::input;
+  const auto count = [](int64_t n) { return static_cast<double>(n); };
+  const double vectors =
+      count(SNN_DISPATCH(vectors_for)(back ? shape.depth() : shape.filters / shape.groups));
+  const double taps = count(shape.y.kernel * shape.x.kernel);
+  const double uses = back ? taps : taps * count(shape.places()) / count(shape.y.in * shape.x.in);
+  const double event = pass == Pass::weights
+                           ? 8 + 0.9 * uses * vectors
+                           : (vectors < 2 ? 14 : 6) * count(shape.groups) +
+                                 (vectors < 4 && !back ? 1.9 : 1.5) * uses * vectors;
+  return density * event < 0.6 * uses * vectors;
+}
 
 Sweep::Sweep(int64_t in, int64_t out, int64_t kernel, int64_t stride, int64_t padding,
              int64_t dilation, int64_t spacing)
@@ -274,58 +283,58 @@ Sweep::Sweep(int64_t in, int64_t out, int64_t kernel, int64_t stride, int64_t pa
   }
 }
 
-int64_t convolve_row(const Convolution& shape, const Images& images, int64_t row,
-                     const float* weights, const float* bias, float* out) {
-  return SNN_DISPATCH(convolve_region)(shape, {0, shape.y.out, 0, shape.filters}, images, row,
-                                       weights, bias, out);
+Convolution::Convolution(Sweep down, Sweep across, int64_t channels, int64_t filters,
+                         int64_t groups)
+    : y(std::move(down)),
+      x(std::move(across)),
+      channels(channels),
+      filters(filters),
+      groups(groups),
+      padded_line((x.in + 2 * x.padding) * channels),
+      padded_size((y.in + 2 * y.padding) * padded_line) {
+  for (int64_t p = 0; p < places(); ++p) {
+    windows.push_back(p / x.out * y.stride * padded_line + p % x.out * x.stride * channels);
+    output_rows.push_back(p * filters);
+  }
+  for (int64_t tap = 0, taps = y.kernel * x.kernel; tap < taps; ++tap) {
+    for (int64_t c = 0; c < depth(); ++c) {
+      terms.push_back(tap / x.kernel * y.dilation * padded_line +
+                      tap % x.kernel * x.dilation * channels + c);
+      weight_rows.push_back((c * taps + tap) * filters);
+    }
+  }
+}
+
+int64_t convolve_image(const Convolution& shape, Events::Row image, const float* weights,
+                       const float* bias, float* out) {
+  return SNN_DISPATCH(convolve_region)(shape, {0, shape.y.out, 0, shape.filters}, image, weights,
+                                       bias, out);
 }
 
 int64_t convolve(const Convolution& shape, const Images& images, const float* weights,
                  const float* bias, float* out) {
   const auto kernel = SNN_DISPATCH(convolve_region);
   const int64_t lines = shape.y.out, cycles = cycles_of(shape, images);
-  // With one image, threads divide the filters: each then keeps its own weights in its cache.
-  constexpr int64_t kShare = 64;
-  const bool by_filters = images.rows == 1 && shape.filters % (kShare * thread_count()) == 0;
+  // With one image and more weights than a cache holds, threads divide the filters. Otherwise they
+  // divide the lines, as the neurons that follow do.
+  constexpr int64_t kShare = 64, kCached = 128 * 1024;
+  const bool by_filters = images.rows == 1 && shape.weights() > kCached &&
+                          shape.filters % (kShare * thread_count()) == 0;
   const int64_t count = by_filters ? shape.filters / kShare : images.rows * lines;
   std::atomic<int64_t> operations = 0;
   parallel_for(count, cycles / count, [&](int64_t begin, int64_t end) {
     int64_t own = 0;
     if (by_filters)
-      own = kernel(shape, {0, lines, begin * kShare, (end - begin) * kShare}, images, 0, weights,
-                   bias, out);
+      own = kernel(shape, {0, lines, begin * kShare, (end - begin) * kShare}, images.events[0],
+                   weights, bias, out);
     for (int64_t r = begin / lines; !by_filters && r * lines < end; ++r) {
       const Region region{std::max<int64_t>(begin - r * lines, 0), std::min(end - r * lines, lines),
                           0, shape.filters};
-      own += kernel(shape, region, images, r, weights, bias, out + r * shape.outputs());
+      own += kernel(shape, region, images.events[r], weights, bias, out + r * shape.outputs());
     }
     operations += own;
   });
   return operations;
-}
-
-// The images fall into a fixed number of parts, so that no thread count changes the order of sums.
-void convolve_gradient(const Convolution& shape, const Images& images,
-                       const RowReader& output_gradient, float* weights, float* biases) {
-  const auto kernel = SNN_DISPATCH(correlate_image);
-  const int64_t size = (shape.weights() + shape.filters + 15) / 16 * 16,
-                cycles = 2 * cycles_of(shape, images);
-  const int64_t worth =
-      std::clamp<int64_t>(cycles / size / 16, 1, std::min<int64_t>(images.rows, 16));
-  const auto parts = static_cast<int64_t>(std::bit_floor(static_cast<uint64_t>(worth)));
-  const auto partial = hwy::AllocateAligned<float>(parts * size);
-  parallel_for(parts, cycles / parts, [&](int64_t begin, int64_t end) {
-    std::fill_n(&partial[begin * size], (end - begin) * size, 0.0F);
-    for (int64_t part = begin; part < end; ++part) {
-      for (int64_t r = images.rows * part / parts; r < images.rows * (part + 1) / parts; ++r) {
-        kernel(shape, images.events[r], output_gradient(r), &partial[part * size]);
-      }
-    }
-  });
-  for (int64_t part = 0; part < parts; ++part) {
-    add_rows(weights, &partial[part * size], shape.weights(), weights);
-    if (biases) add_rows(biases, &partial[part * size + shape.weights()], shape.filters, biases);
-  }
 }
 
 }  // namespace snn::cpu

@@ -44,32 +44,61 @@ struct Sweep {
 
 /// Images have their channels last, and weights are `[channels / groups, y tap, x tap, filters]`.
 struct Convolution {
+  Convolution(Sweep y, Sweep x, int64_t channels, int64_t filters, int64_t groups);
+
   Sweep y, x;
   int64_t channels, filters, groups;
 
+  /// For the dense kernels, whose images include their padding, so many values to a line. The
+  /// window of output p starts at `windows[p]`, and has the term (y tap, x tap, channel) at
+  /// `terms`.
+  int64_t padded_line, padded_size;
+  std::vector<int64_t> windows, terms;
+  /// Where output p starts, and where the weights of each term do.
+  std::vector<int64_t> output_rows, weight_rows;
+
   int64_t depth() const { return channels / groups; }
+  int64_t places() const { return y.out * x.out; }
   int64_t inputs() const { return y.in * x.in * channels; }
-  int64_t outputs() const { return y.out * x.out * filters; }
+  int64_t outputs() const { return places() * filters; }
   int64_t weights() const { return depth() * y.kernel * x.kernel * filters; }
 };
 
-/// `rows` images of `total` events. If `dense` is set, they are read from there; the bits are
-/// equal.
+/// `rows` images of `total` events.
 struct Images {
   Events events;
   int64_t rows, total;
-  const float* dense = nullptr;
 };
+
+/// The three passes of a convolution: to its output, and to the gradients of its weights and input.
+/// Each has a kernel that works from events, and a dense one. In the first two those give equal
+/// bits.
+enum class Pass : uint8_t { output, weights, input };
+/// Which is likely to be faster, if so many of the values that the pass works from are not zero.
+bool events_pay(const Convolution& shape, Pass pass, double density);
 
 /// Convolves the images, or one of them on this thread. `bias` may be null. Returns the synaptic
 /// operations.
 int64_t convolve(const Convolution& shape, const Images& images, const float* weights,
                  const float* bias, float* out);
-int64_t convolve_row(const Convolution& shape, const Images& images, int64_t row,
-                     const float* weights, const float* bias, float* out);
+int64_t convolve_image(const Convolution& shape, Events::Row image, const float* weights,
+                       const float* bias, float* out);
+
+/// Maps one image to another, densely. It has its own copy of the weights, but not of `shape`.
+using ImageMap = std::function<void(const float* image, float* out)>;
+ImageMap dense_convolution(const Convolution& shape, const float* weights, const float* bias);
+/// The transpose, from the gradient of an output to that of the input.
+ImageMap dense_transposed(const Convolution& shape, const float* weights);
+/// The same in fewer operations, only where `winograd_pays` for so many images.
+ImageMap winograd_transposed(const Convolution& shape, const float* weights);
+bool winograd_pays(const Convolution& shape, int64_t images);
 
 /// Adds to the gradients of the weights and, unless `biases` is null, of the biases.
-void convolve_gradient(const Convolution& shape, const Images& images,
+void convolve_gradient(const Convolution& shape, const Images& images, bool by_events,
                        const RowReader& output_gradient, float* weights, float* biases);
+
+/// For the kernels' own use: about the cycles that the events take, and an image with its padding.
+int64_t cycles_of(const Convolution& shape, const Images& images);
+void pad_image(const Convolution& shape, const float* image, float* padded);
 
 }  // namespace snn::cpu

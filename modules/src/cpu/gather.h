@@ -13,6 +13,9 @@ struct SparseRows {
   bool exact;
 };
 
+/// Whether `gather`, or `gather_transposed`, is likely to be faster than a dense product.
+bool gather_pays(const SparseRows& input, int64_t targets, bool transposed = false);
+
 /// out[r] = bias + sum over the events (j, x) of row r of x * weights[j], for weights
 /// `[sources, targets]`. `bias` may be null.
 void gather(const SparseRows& input, const float* weights, const float* bias, int64_t targets,

@@ -6,13 +6,16 @@ namespace snn::cpu {
 
 void share_neurons(const NeuronPass& pass, const std::function<void(const NeuronShare&)>& work) {
   constexpr int64_t kFewest = 6000, kAlignment = 64;  // neurons of a part
-  const int64_t parts =
-      pass.width < 2 * kFewest ? 1 : std::min(pass.width / kFewest, thread_count() / pass.batch);
+  const int64_t parts = pass.width < 2 * kFewest || pass.before_step
+                            ? 1
+                            : std::min(pass.width / kFewest, thread_count() / pass.batch);
   if (parts <= 1) {
-    return parallel_for(pass.batch, pass.steps * (pass.width + 50),
-                        [&](int64_t begin, int64_t end) {
-                          work({begin, end, 0, pass.width, pass.spikes.count, pass.batch});
-                        });
+    return parallel_for(
+        pass.batch,
+        pass.steps * (pass.width + 50) * (pass.input_reader || pass.before_step ? 4 : 1),
+        [&](int64_t begin, int64_t end) {
+          work({begin, end, 0, pass.width, pass.spikes.count, pass.batch});
+        });
   }
   const auto start = [&](int64_t part) {
     return part == parts ? pass.width : pass.width * part / parts / kAlignment * kAlignment;

@@ -1,5 +1,8 @@
 #include "cpu/pointwise.h"
 
+#include <atomic>
+
+#include "cpu/event_lists.h"
 #include "snn/core/simd.h"
 
 #undef HWY_TARGET_INCLUDE
@@ -13,9 +16,20 @@ namespace snn::cpu::HWY_NAMESPACE {
 
 void scale_span(float* x, int64_t count, float factor) {
   const Vector by = hn::Set(Floats(), factor);
+  int64_t i = 0;
+  for (; i + kLanes <= count; i += kLanes)
+    store_some(hn::Mul(load_some(x + i, kLanes), by), x + i, kLanes);
+  if (i < count) store_some(hn::Mul(load_some(x + i, count - i), by), x + i, count - i);
+}
+
+// x - x is 0, or else NaN.
+bool finite_span(const float* x, int64_t count) {
+  Vector any = hn::Zero(Floats());
   for (int64_t i = 0; i < count; i += kLanes) {
-    store_some(hn::Mul(load_some(x + i, count - i), by), x + i, count - i);
+    const Vector values = load_some(x + i, count - i);
+    any = hn::Or(any, hn::Sub(values, values));
   }
+  return hn::AllTrue(Floats(), hn::Eq(any, hn::Zero(Floats())));
 }
 
 void add_clipped_span(float* w, const float* x, int64_t count, float rate, float low, float high) {
@@ -58,6 +72,7 @@ void affine_row(const float* x, int64_t width, const float* scale, const float* 
                 int64_t period, float* y) {
   const int64_t stride = kLanes % period;
   for (int64_t n = 0, at = 0; n < width; n += kLanes) {
+    prefetch(x + n + kFetchAhead, 1);
     const Vector scaled = hn::Mul(load_some(x + n, width - n), hn::LoadU(Floats(), scale + at));
     store_some(hn::Add(scaled, hn::LoadU(Floats(), shift + at)), y + n, width - n);
     at += stride;
@@ -79,15 +94,28 @@ void scale(float* x, int64_t count, float factor) {
   });
 }
 
+bool all_finite(const float* x, int64_t count) {
+  const auto kernel = SNN_DISPATCH(finite_span);
+  std::atomic<bool> finite = true;
+  for_spans(count, [&](int64_t at, int64_t size) {
+    if (!kernel(x + at, size)) finite = false;
+  });
+  return finite;
+}
+
 void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high) {
   SNN_DISPATCH(add_clipped_span)(w, x, count, rate, low, high);
 }
 
 void add_clipped(float* w, int64_t stride, Events::Row x, float rate, float low, float high) {
-  for (int32_t e = 0; e < x.count; ++e) {
+  const auto update = [=](int32_t e, float change) {
     float& weight = w[x.index[e] * stride];
-    const float change = rate * x.at(e);
     if (change != 0) weight = std::min(std::max(weight + change, low), high);
+  };
+  if (x.value) {
+    for (int32_t e = 0; e < x.count; ++e) update(e, rate * x.value[e]);
+  } else {
+    for (int32_t e = 0; e < x.count; ++e) update(e, rate);
   }
 }
 

@@ -7,6 +7,9 @@ namespace snn::cpu {
 /// x <- factor * x
 void scale(float* x, int64_t count, float factor);
 
+/// Whether none is NaN or infinite.
+bool all_finite(const float* x, int64_t count);
+
 /// w <- clip(w + rate * x, low, high) wherever rate * x is not 0.
 void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high);
 /// The same for a sparse x, and weights that lie `stride` apart.

@@ -13,39 +13,59 @@
 HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
 
-// Calls `work(rows, columns, channel, lanes, output)` for each vector of one image's outputs.
+// Calls `work(rows, columns, channel, lanes, output)` for each vector of one image's outputs. The
+// commonest windows get loops of a known length.
 template <class Work>
 HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
-  const int64_t channels = shape.channels;
-  int64_t output = 0;
-  for (const Pooling::Window rows : shape.rows) {
-    for (const Pooling::Window columns : shape.columns) {
-      int64_t c = 0;
-      for (; c + kLanes <= channels; c += kLanes) work(rows, columns, c, kLanes, output + c);
-      if (c < channels) work(rows, columns, c, channels - c, output + c);
-      output += channels;
+  const auto visit = [&, channels = shape.channels](const auto sized) HWY_ATTR {
+    int64_t output = 0;
+    for (const Pooling::Window rows : shape.rows) {
+      for (const Pooling::Window columns : shape.columns) {
+        int64_t c = 0;
+        for (; c + kLanes <= channels; c += kLanes)
+          work(sized(rows), sized(columns), c, kLanes, output + c);
+        if (c < channels) work(sized(rows), sized(columns), c, channels - c, output + c);
+        output += channels;
+      }
     }
+  };
+  if (!shape.halves()) return visit([](Pooling::Window window) { return window; });
+  visit([](Pooling::Window w) { return Pooling::Window{w.begin, w.begin + 2, w.divisor}; });
+}
+
+// Calls `work(pixel, its number as a vector)` for each pixel of a window.
+template <class Work>
+HWY_INLINE void for_each_pixel(Pooling::Window rows, Pooling::Window columns, int64_t width,
+                               const Work& work) {
+  const int64_t first = rows.begin * width + columns.begin;
+  Vector line = hn::Set(Floats(), static_cast<float>(first));
+  for (int64_t y = 0; y < rows.end - rows.begin; ++y) {
+    Vector number = line;
+    for (int64_t x = 0; x < columns.end - columns.begin; ++x) {
+      work(first + y * width + x, number);
+      number = hn::Add(number, hn::Set(Floats(), 1));
+    }
+    line = hn::Add(line, hn::Set(Floats(), static_cast<float>(width)));
   }
 }
 
 [[gnu::flatten]] void pool_maximum(const Pooling& shape, const float* image, float* out,
                                    float* winners) {
   const int64_t width = shape.width, channels = shape.channels;
-  for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
-                             int64_t at) HWY_ATTR {
-    Vector best = hn::Set(Floats(), -INFINITY);
-    Vector winner = hn::Set(Floats(), static_cast<float>(rows.begin * width + columns.begin));
-    for (int64_t y = rows.begin; y < rows.end; ++y) {
-      for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
-        const Vector value = load_some(image + place * channels + c, lanes);
-        winner = hn::IfThenElse(hn::Gt(value, best), hn::Set(Floats(), static_cast<float>(place)),
-                                winner);
-        best = hn::Max(best, value);
-      }
-    }
-    store_some(best, out + at, lanes);
-    if (winners) store_some(winner, winners + at, lanes);
-  });
+  for_each_window(
+      shape, [=](auto rows, auto columns, int64_t c, int64_t lanes, int64_t at) HWY_ATTR {
+        Vector best = hn::Set(Floats(), -INFINITY);
+        Vector winner = hn::Set(Floats(), static_cast<float>(rows.begin * width + columns.begin));
+        for_each_pixel(rows, columns, width, [&](int64_t pixel, Vector number) HWY_ATTR {
+          const Vector value = load_some(image + pixel * channels + c, lanes);
+          winner = hn::IfThenElse(hn::Gt(value, best), number, winner);
+          best = hn::Max(best, value);
+        });
+        store_some(best, out + at, lanes);
+        if (!winners) return;
+        prefetch(winners + at + kFetchAhead, 1);
+        store_some(winner, winners + at, lanes);
+      });
 }
 
 [[gnu::flatten]] void pool_average(const Pooling& shape, const float* image, float* out,
@@ -54,11 +74,9 @@ HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
   for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
                              int64_t at) HWY_ATTR {
     Vector sum = hn::Zero(Floats());
-    for (int64_t y = rows.begin; y < rows.end; ++y) {
-      for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
-        sum = hn::Add(sum, load_some(image + place * channels + c, lanes));
-      }
-    }
+    for_each_pixel(rows, columns, width, [&](int64_t pixel, Vector /*number*/) HWY_ATTR {
+      sum = hn::Add(sum, load_some(image + pixel * channels + c, lanes));
+    });
     const Vector divisor = hn::Set(Floats(), static_cast<float>(rows.divisor * columns.divisor));
     store_some(hn::Div(sum, divisor), out + at, lanes);
   });
@@ -67,21 +85,22 @@ HWY_INLINE void for_each_window(const Pooling& shape, const Work& work) {
 [[gnu::flatten]] void unpool(const Pooling& shape, const float* g, const float* winners,
                              float* gradient) {
   const int64_t width = shape.width, channels = shape.channels;
-  std::fill_n(gradient, shape.inputs(), 0.0F);
+  const bool apart = shape.halves();
+  if (!apart || width % 2 != 0 || shape.height % 2 != 0)
+    std::fill_n(gradient, shape.inputs(), 0.0F);
   for_each_window(shape, [=](auto rows, auto columns, int64_t c, int64_t lanes,
                              int64_t at) HWY_ATTR {
+    prefetch(g + at + kFetchAhead, 1);
+    if (winners) prefetch(winners + at + kFetchAhead, 1);
     Vector share = load_some(g + at, lanes);
     const Vector winner = winners ? load_some(winners + at, lanes) : share;
     if (!winners)
       share = hn::Div(share, hn::Set(Floats(), static_cast<float>(rows.divisor * columns.divisor)));
-    for (int64_t y = rows.begin; y < rows.end; ++y) {
-      for (int64_t place = y * width + columns.begin; place < y * width + columns.end; ++place) {
-        float* to = gradient + place * channels + c;
-        const auto won = hn::Eq(winner, hn::Set(Floats(), static_cast<float>(place)));
-        store_some(hn::Add(load_some(to, lanes), winners ? hn::IfThenElseZero(won, share) : share),
-                   to, lanes);
-      }
-    }
+    for_each_pixel(rows, columns, width, [&](int64_t pixel, Vector number) HWY_ATTR {
+      float* const to = gradient + pixel * channels + c;
+      const Vector own = winners ? hn::IfThenElseZero(hn::Eq(winner, number), share) : share;
+      store_some(hn::Add(apart ? hn::Zero(Floats()) : load_some(to, lanes), own), to, lanes);
+    });
   });
 }
 
@@ -106,15 +125,21 @@ std::vector<std::pair<int64_t, int64_t>> covering(const std::vector<Pooling::Win
 
 }  // namespace
 
-void pool(const Pooling& shape, const RowReader& images, int64_t count, float* out,
-          float* winners) {
-  const auto kernel = shape.maximum ? SNN_DISPATCH(pool_maximum) : SNN_DISPATCH(pool_average);
-  parallel_for(count, shape.inputs(), [&](int64_t begin, int64_t end) {
-    for (int64_t r = begin; r < end; ++r) {
-      const int64_t first = r * shape.outputs();
-      kernel(shape, images(r), out + first, winners ? winners + first : nullptr);
+bool Pooling::halves() const {
+  const auto in_pairs = [](const std::vector<Window>& windows, int64_t size) {
+    int64_t next = 0;
+    for (const Window& window : windows) {
+      if (window.begin != next || window.end != next + 2) return false;
+      next += 2;
     }
-  });
+    return next + 1 >= size;
+  };
+  return in_pairs(rows, height) && in_pairs(columns, width);
+}
+
+void pool(const Pooling& shape, const float* image, float* out, float* winners) {
+  (shape.maximum ? SNN_DISPATCH(pool_maximum) : SNN_DISPATCH(pool_average))(shape, image, out,
+                                                                            winners);
 }
 
 void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out) {

@@ -19,12 +19,14 @@ struct Pooling {
   int64_t channels, height, width;
   std::vector<Window> rows, columns;
 
+  /// Whether the windows are 2 by 2, and lie side by side over all but an odd last line or column.
+  bool halves() const;
   int64_t inputs() const { return height * width * channels; }
   int64_t outputs() const { return std::ssize(rows) * std::ssize(columns) * channels; }
 };
 
-/// `winners`, if given, gets the index of each maximum: the first, as in torch.
-void pool(const Pooling& shape, const RowReader& images, int64_t count, float* out, float* winners);
+/// One image. `winners`, if given, gets the index of each maximum: the first, as in torch.
+void pool(const Pooling& shape, const float* image, float* out, float* winners);
 
 /// The same from events, which for a maximum must all be 1. `out` must be zeros.
 void pool_events(const Pooling& shape, const Events& images, int64_t count, float* out);

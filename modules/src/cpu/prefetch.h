@@ -9,6 +9,9 @@
 
 namespace snn::cpu {
 
+/// How many values ahead a loop fetches an array that it reads from main memory.
+constexpr int64_t kFetchAhead = 768;
+
 template <class T>
 SNN_INLINE void prefetch(const T* first, int64_t count) {
   for (int64_t k = 0; k < count; k += 64 / sizeof(T)) __builtin_prefetch(first + k);

@@ -7,6 +7,9 @@
 #undef HWY_TARGET_INCLUDE
 #define HWY_TARGET_INCLUDE "cpu/sampling.cpp"
 #include <hwy/foreach_target.h>
+#include <hwy/highway.h>
+// After highway.h:
+#include <hwy/contrib/math/math-inl.h>
 
 #include "snn/core/vector-inl.h"
 
@@ -89,6 +92,24 @@ void run_trials(const Draws& draws, int64_t sample, Events::Row rates, float gai
   }
 }
 
+// `Random::normal` for a row of neurons.
+void normal_row(const Random& random, int64_t sample, int64_t step, int64_t width, float* out) {
+  const Floats d;
+  const auto uniform = [&](Word bits) HWY_ATTR {
+    const auto high = hn::BitCast(hn::RebindToSigned<Floats>(), hn::ShiftRight<9>(bits));
+    return hn::Mul(hn::Add(hn::ConvertTo(d, high), hn::Set(d, 0.5F)), hn::Set(d, 0x1p-23F));
+  };
+  for (int64_t n = 0; n < width; n += kLanes) {
+    Word word[4];
+    random_words(random, sample,
+                 hn::Add(hn::Iota(Words(), 0), hn::Set(Words(), static_cast<uint32_t>(n))), step,
+                 word);
+    const Vector radius = hn::Sqrt(hn::Mul(hn::Set(d, -2), hn::Log(d, uniform(word[0]))));
+    const Vector angle = hn::Mul(hn::Set(d, 6.2831853F), uniform(word[1]));
+    store_some(hn::Mul(radius, hn::Cos(d, angle)), out + n, width - n);
+  }
+}
+
 }  // namespace snn::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -121,6 +142,16 @@ void draw(const Draws& draws, Distribution distribution, int64_t width, float* o
   parallel_for(draws.steps * draws.batch, 100 * width, [&](int64_t begin, int64_t end) {
     for (int64_t r = begin; r < end; ++r) {
       for (int64_t n = 0; n < width; ++n) out[r * width + n] = draws.number(distribution, r, n);
+    }
+  });
+}
+
+void draw_normal_quickly(const Draws& draws, int64_t width, float* out) {
+  const auto kernel = SNN_DISPATCH(normal_row);
+  parallel_for(draws.steps * draws.batch, 8 * width, [&](int64_t begin, int64_t end) {
+    for (int64_t r = begin; r < end; ++r) {
+      kernel(draws.random, draws.first_sample + r % draws.batch, draws.first_step + r / draws.batch,
+             width, out + r * width);
     }
   });
 }

@@ -30,5 +30,7 @@ void bernoulli(const Draws& draws, const Events& rates, bool held, float gain, i
 
 /// Fills a row for each step and sample.
 void draw(const Draws& draws, Distribution distribution, int64_t width, float* out);
+/// The same normal numbers but for their last digits, a vector at a time. `ids` must be null.
+void draw_normal_quickly(const Draws& draws, int64_t width, float* out);
 
 }  // namespace snn::cpu

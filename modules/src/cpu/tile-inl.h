@@ -17,7 +17,8 @@ HWY_BEFORE_NAMESPACE();
 namespace snn::cpu::HWY_NAMESPACE {
 
 constexpr int64_t kTileVectors = kLanes >= 16 ? 4 : 8;
-constexpr int64_t kTileWidth = kTileVectors * kLanes;
+// For weights that are not packed, whose rows are best read in long runs.
+constexpr int64_t kWideTile = kLanes >= 16 ? 16 : 8;
 
 // The sums of `width` targets, which fill `kVectors` vectors, the last perhaps in part.
 template <int kVectors>
@@ -28,6 +29,7 @@ struct Tile {
   Tile() = default;
   // Starts from `values`, or from zeros if that is null.
   HWY_INLINE Tile(const float* values, int64_t targets) : width(targets) {
+    HWY_UNROLL(16)
     for (Vector& vector : sum) vector = hn::Zero(Floats());
     if (values) load(values, targets);
   }
@@ -43,18 +45,18 @@ struct Tile {
 
   HWY_INLINE void load(const float* values, int64_t targets) {
     width = targets;
-    HWY_UNROLL(8)
+    HWY_UNROLL(16)
     for (int k = 0; k < kVectors; ++k) sum[k] = load_some(values + k * kLanes, part(k));
   }
 
   HWY_INLINE void add(const float* row) {
-    HWY_UNROLL(8)
+    HWY_UNROLL(16)
     for (int k = 0; k < kVectors; ++k)
       sum[k] = hn::Add(load_some(row + k * kLanes, part(k)), sum[k]);
   }
 
   HWY_INLINE void add(const float* row, Vector factor) {
-    HWY_UNROLL(8)
+    HWY_UNROLL(16)
     for (int k = 0; k < kVectors; ++k) {
       sum[k] = hn::MulAdd(load_some(row + k * kLanes, part(k)), factor, sum[k]);
     }
@@ -74,7 +76,7 @@ struct Tile {
 
   // row += factor * sums
   HWY_INLINE void add_to(float* row, Vector factor) const {
-    HWY_UNROLL(8)
+    HWY_UNROLL(16)
     for (int k = 0; k < kVectors; ++k) {
       const Vector old = load_some(row + k * kLanes, part(k));
       store_some(hn::MulAdd(sum[k], factor, old), row + k * kLanes, part(k));
@@ -82,24 +84,27 @@ struct Tile {
   }
 
   HWY_INLINE void store(float* values) const {
-    HWY_UNROLL(8)
+    HWY_UNROLL(16)
     for (int k = 0; k < kVectors; ++k) store_some(sum[k], values + k * kLanes, part(k));
   }
 };
 
 // Calls `work.template operator()<vectors>(first, width)` for tiles that cover `[begin, end)`.
-template <class Work>
+// Their vectors are a power of two, and no more than `kMost`.
+template <int kMost = kTileVectors, class Work>
 HWY_INLINE void for_each_tile(int64_t begin, int64_t end, const Work& work) {
-  while (begin < end) {
-    const int64_t vectors = std::min(kTileVectors, (end - begin + kLanes - 1) / kLanes);
-    const int64_t taken = vectors >= 8 ? 8 : vectors >= 4 ? 4 : vectors >= 2 ? 2 : 1;
-    const int64_t width = std::min(taken * kLanes, end - begin);
-    if (taken == 8) work.template operator()<kTileVectors>(begin, width);
-    if (taken == 4) work.template operator()<4>(begin, width);
-    if (taken == 2) work.template operator()<2>(begin, width);
-    if (taken == 1) work.template operator()<1>(begin, width);
-    begin += width;
+  for (; end - begin > (kMost - 1) * kLanes; begin += kMost * kLanes)
+    work.template operator()<kMost>(begin, std::min(kMost * kLanes, end - begin));
+  if constexpr (kMost > 1) for_each_tile<kMost / 2>(begin, end, work);
+}
+
+// Calls `work.template operator()<count>()`, for a count from 1 to `kMost`.
+template <int kMost, class Work>
+HWY_INLINE void with_count(int64_t count, const Work& work) {
+  if constexpr (kMost > 1) {
+    if (count < kMost) return with_count<kMost - 1>(count, work);
   }
+  work.template operator()<kMost>();
 }
 
 }  // namespace snn::cpu::HWY_NAMESPACE

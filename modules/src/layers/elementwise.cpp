@@ -1,7 +1,9 @@
 #include "snn/modules/elementwise.h"
 
 #include "cpu/event_lists.h"
+#include "cpu/scratch.h"
 #include "draws.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace {
@@ -12,7 +14,8 @@ void flatten_events(Signal& image, Signal& flat) {
   const cpu::PlaceOf place_of(channels);
   const Events& from = image.events();
   const auto spread = [&](int64_t r) {
-    float* const values = cpu::row_scratch(width);
+    const cpu::Scratch<float> room(width);
+    float* const values = room.data();
     std::fill_n(values, width, 0.0F);
     const auto row = from[r];
     for (int32_t e = 0; e < row.count; ++e) {
@@ -83,7 +86,10 @@ void FlattenImpl::process(Ports inputs, SignalPtr& output) {
   if (input.has_events() && input.shape().is_image()) {
     flatten_events(input, *output);
   } else {
-    output->assign(input.stored_tensor().flatten(2));
+    output->assign((input.shape().is_image() && !input.held()
+                        ? channels_first(input.stored_tensor(), input.shape())
+                        : input.stored_tensor())
+                       .flatten(2));
   }
   if (input.needs_gradient) record(inputs[0], output, reshaping_to(input));
 }

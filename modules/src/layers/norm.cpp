@@ -3,7 +3,8 @@
 #include <ATen/OpMathType.h>
 
 #include "cpu/pointwise.h"
-#include "layers/device_norm.h"
+#include "cpu/statistics.h"
+#include "layers/fused_norm.h"
 #include "snn/modules/model.h"
 #include "tensor_memory.h"
 #include "transfers.h"
@@ -93,8 +94,8 @@ void BatchNormImpl::fold_tensors() {
   std::vector versions = {version_of(weight), version_of(bias), version_of(running_mean),
                           version_of(running_var), version_of(num_batches_tracked)};
   if (versions == folded_versions_) return;
-  if (detail::DeviceNorm::applies(*this)) {
-    const detail::DeviceNorm fixed(*this, 1, 1);
+  if (detail::FusedNorm::applies(*this)) {
+    const detail::FusedNorm fixed(*this, 1, 1);
     scale_ = fixed.scales()[0];
     shift_ = fixed.shifts()[0];
   } else {
@@ -112,13 +113,12 @@ void BatchNormImpl::fold_on_host() {
   const auto eps = static_cast<float>(options.eps());
   const int64_t size = features + NeuronPass::padding;
   for (Tensor* table : {&scale_, &shift_}) {
-    if (!table->defined() || table->numel() != size) *table = at::empty({size}, at::kFloat);
+    // A backward step may still hold the old one.
+    if (!table->defined() || table->numel() != size || table->use_count() > 1)
+      *table = at::empty({size}, at::kFloat);
   }
-  auto *scale = scale_.mutable_data_ptr<float>(), *shift = shift_.mutable_data_ptr<float>();
-  for (int64_t c = 0; c < size; ++c) {
-    scale[c] = c < features ? gamma[c] / std::sqrt(var[c] + eps) : scale[c - features];
-    shift[c] = c < features ? beta[c] - mean[c] * scale[c] : shift[c - features];
-  }
+  cpu::fold_norm({gamma, beta, mean, var, eps}, features, size, scale_.mutable_data_ptr<float>(),
+                 shift_.mutable_data_ptr<float>());
 }
 
 // The weight of this update in the running statistics.
@@ -282,8 +282,15 @@ void BatchNormImpl::process(Ports inputs, SignalPtr& output) {
   };
   constexpr int64_t kCheckEvery = 64;
   const bool check = uses_batch() && input->steps() > length && sequences_++ % kCheckEvery == 0;
-  if (channels_last && detail::DeviceNorm::applies(*this)) {
-    return process_on_device(input, output, input->steps() / length, record, check);
+  if (channels_last && detail::FusedNorm::applies(*this)) {
+    if (!input->held() || length == 1)
+      return process_fused(input, output, input->steps() / length, 1, record, check);
+    // All steps of a static input have the statistics of one, and so the same output.
+    const auto step = std::make_shared<Signal>(1, input->batch(), input->shape(), placement());
+    process_fused(input->held(), step, 1, length, record, false);
+    output = std::make_shared<Signal>(step, length);
+    output->needs_gradient = step->needs_gradient;
+    return;
   }
   activity_.path = "tensor";
   const Tensor result = empty_rows({input->steps(), input->batch()}, input->shape(), placement());

@@ -2,19 +2,24 @@
 
 #include "snn/core/device.h"
 
-// A batch norm's arithmetic on its channels, as device kernels. The sums over a batch are ATen's.
+// A batch norm's arithmetic on its channels, as kernels for a device or the host.
 // A segment is a set of rows that share their statistics: one step, or a whole sequence.
 namespace snn::device {
 
 // Where a norm's mean and variance come from.
 enum class Statistics : uint8_t { fixed, batch, adapting };
 
-// What a norm does to each segment and channel, each as `[segments, channels]`.
+// What a norm does to each segment and channel, each as `[segments, pitch]`. For the SIMD loops a
+// segment's channels repeat up to the pitch.
 struct NormTables {
-  int64_t segments, channels;
+  int64_t segments, channels, pitch;
   float *mean, *inverse_std;
   float *scale, *shift;  // y = scale * x + shift
   float *slope, *bias;   // dx = scale * dy + slope * (x - mean) + bias
+
+  SNN_INLINE void set(float* table, int64_t segment, int64_t channel, float value) const {
+    for (int64_t c = channel; c < pitch; c += channels) table[segment * pitch + c] = value;
+  }
 };
 
 // A thread for each channel, which takes the segments in order and updates the running statistics.
@@ -27,6 +32,7 @@ struct NormStatistics {
   float *running_mean, *running_var;
   const int64_t* updates;  // so far, counting these segments and `later` more
   int64_t later;
+  float repeats;  // how many values of the batch each of those stands for
 
   SNN_INLINE void operator()(int64_t c) const {
     float mean = running_mean[c], variance = running_var[c];
@@ -37,17 +43,19 @@ struct NormStatistics {
         mean = means[at];
         variance = variances[at];
         running_mean[c] += m * (mean - running_mean[c]);
-        running_var[c] += m * (variance * count / (count - 1) - running_var[c]);
+        running_var[c] +=
+            m * (variance * (repeats * count) / (repeats * count - 1) - running_var[c]);
       } else if (source == Statistics::adapting) {  // as `BatchNormImpl::adapt`
         const float drift = means[at] - mean;
         running_var[c] = variance += m * (variances[at] + (1 - m) * drift * drift - variance);
         running_mean[c] = mean += m * drift;
       }
       const float deviation = sqrtf(variance + eps);
-      out.mean[at] = mean;
-      out.inverse_std[at] = 1 / deviation;
-      out.scale[at] = weight[c] / deviation;
-      out.shift[at] = bias[c] - mean * out.scale[at];
+      const float scale = weight[c] / deviation;
+      out.set(out.mean, s, c, mean);
+      out.set(out.inverse_std, s, c, 1 / deviation);
+      out.set(out.scale, s, c, scale);
+      out.set(out.shift, s, c, bias[c] - mean * scale);
     }
   }
 };
@@ -62,10 +70,12 @@ struct NormGradients {
 
   SNN_INLINE void operator()(int64_t c) const {
     const int64_t size = tables.segments * tables.channels;
-    for (int64_t at = c; at < size; at += tables.channels) {
-      const float plain = sums[at], weighted = sums[size + at] * tables.inverse_std[at];
-      tables.slope[at] = -tables.scale[at] * tables.inverse_std[at] * weighted / count;
-      tables.bias[at] = -tables.scale[at] * plain / count;
+    for (int64_t s = 0, at = c; s < tables.segments; ++s, at += tables.channels) {
+      const float inverse_std = tables.inverse_std[s * tables.pitch + c],
+                  scale = tables.scale[s * tables.pitch + c];
+      const float plain = sums[at], weighted = sums[size + at] * inverse_std;
+      tables.set(tables.slope, s, c, -scale * inverse_std * weighted / count);
+      tables.set(tables.bias, s, c, -scale * plain / count);
       if (!weight_gradient) continue;
       weight_gradient[c] += weighted;
       bias_gradient[c] += plain;

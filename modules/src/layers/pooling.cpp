@@ -1,12 +1,20 @@
 #include "snn/modules/pooling.h"
 
 #include "both_axes.h"
+#include "connections/rows.h"
 #include "cpu/pooling.h"
 #include "determinism.h"
+#include "internals.h"
 #include "transfers.h"
 
 namespace snn {
 namespace {
+
+// A user's subclass may look at its output's gradient, which for lazy rows comes back lazily.
+bool is_plain(const Module& pool) {
+  return typeid(pool) == typeid(MaxPool2dImpl) || typeid(pool) == typeid(AvgPool2dImpl) ||
+         typeid(pool) == typeid(SumPool2dImpl);
+}
 
 // `[windows, size]`: the share that each position has in each window's mean.
 Tensor averaging_matrix(const std::vector<cpu::Pooling::Window>& windows, int64_t size,
@@ -94,30 +102,36 @@ void detail::Pool::process(Ports inputs, SignalPtr& output) {
   activity_.path = by_events ? "events" : "dense";
   const Tensor winners =
       needs_winners ? empty_rows({output->rows()}, output->width(), placement()) : Tensor();
+  auto* const chosen = needs_winners ? winners.mutable_data_ptr<float>() : nullptr;
+  const bool lazy = input->lazy();
+  const auto pooled = [chosen, width = output->width()](const cpu::Pooling& windows,
+                                                        const float* image, int64_t row,
+                                                        float* out) {
+    cpu::pool(windows, image, out, chosen ? chosen + row * width : nullptr);
+  };
   if (by_events) {
     cpu::pool_events(*windows_, input->events(), input->rows(), output->write_zeros());
+  } else if (lazy && output->read_next && is_plain(*this)) {
+    output->write_lazily([pooled, windows = windows_, winners, images = input->reader()](
+                             int64_t row, float* out) { pooled(*windows, images(row), row, out); });
   } else {
-    cpu::pool(*windows_, input->reader(), input->rows(), output->write_data(),
-              needs_winners ? winners.mutable_data_ptr<float>() : nullptr);
+    const cpu::RowReader images = rows_without_copy(*input);
+    float* const out = output->write_data();
+    cpu::parallel_for(input->rows(), input->width(), [&](int64_t begin, int64_t end) {
+      for (int64_t r = begin; r < end; ++r)
+        pooled(*windows_, images(r), r, out + r * output->width());
+    });
   }
   if (!input->needs_gradient) return;
   output->needs_gradient = true;
-  required_tape().record([input, output, windows = windows_, winners, lazy = input->lazy()] {
-    if (!output->gradient.defined()) return;
-    const auto g = std::make_shared<Signal>(std::exchange(output->gradient, {}), Placement());
-    cpu::RowMaker unpool = [windows, winners, g, rows = g->data()](int64_t row, float* out) {
+  required_tape().record([input, output, windows = windows_, winners, chosen, lazy] {
+    const SignalPtr g = Internals::take_gradient(*output);
+    if (!g) return;
+    const auto unpool = [windows, winners, chosen, g, rows = g->data()](int64_t row, float* out) {
       const int64_t first = row * g->width();
-      cpu::pool_backward(*windows, rows + first,
-                         winners.defined() ? winners.const_data_ptr<float>() + first : nullptr,
-                         out);
+      cpu::pool_backward(*windows, rows + first, chosen ? chosen + first : nullptr, out);
     };
-    if (lazy) {
-      input->lazy_gradient = std::move(unpool);
-      return;
-    }
-    Signal whole(input->steps(), input->batch(), input->shape(), {});
-    whole.write_lazily(std::move(unpool));
-    input->add_gradient(whole.tensor());
+    Internals::add_lazy_gradient(*input, unpool, lazy);
   });
 }
 

@@ -1,20 +1,21 @@
 #pragma once
 
-#include "layers/device_norm.h"
+#include "cpu/sampling.h"
+#include "layers/fused_norm.h"
 #include "snn/modules/dynamics.h"
 
 namespace snn::detail {
 
-/// Takes a population on a device through steps that each need statistics of the whole batch: for
-/// a norm on the membrane, or for training noise. The model's kernel runs twice in each step, first
-/// to show its membranes and then to normalise them and fire. The backward pass mirrors that.
+/// Takes a population through steps that each need statistics of the whole batch: for a norm on the
+/// membrane, or for training noise. The model's kernel runs twice in each step, first to show its
+/// membranes and then to normalise them and fire. The backward pass mirrors that.
 class BatchSteps {
  public:
-  /// `norm` may be null. `normal` is the noise's N(0, 1), `[T, B, ...]`, or undefined.
+  /// `norm` may be null. `draws` are those of the noise, if there is any.
   struct Midway {
     BatchNormImpl* norm;
     double noise;
-    Tensor normal;
+    std::optional<cpu::Draws> draws;
   };
 
   BatchSteps(Shape shape, const Placement& placement)
@@ -24,10 +25,20 @@ class BatchSteps {
   void backward(const Dynamics& dynamics, const NeuronPass& pass) const;
 
  private:
+  /// That of one step, with the tensors that it points into.
+  struct Noise {
+    NeuronPass::Midway::Noise arrays;
+    Tensor normal, sigma;
+  };
+
+  Noise noise_on_cpu(const Midway& midway, const Tensor& v, int64_t t) const;
+  Noise noise_on_device(const Midway& midway, const Tensor& v, const Tensor& normal) const;
+
   Shape shape_;
   Placement placement_;
-  std::optional<DeviceNorm> norm_;
+  std::optional<FusedNorm> norm_;
   Tensor membranes_;  // before the norm, `[T, count, channels]`; only one step unless recorded
+  std::vector<Noise> noise_;  // if the backward pass replays the steps
 };
 
 }  // namespace snn::detail

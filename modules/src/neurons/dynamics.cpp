@@ -6,6 +6,13 @@ namespace snn {
 
 using TV = TensorValue;
 
+TensorValue::TensorValue() = default;
+TensorValue::TensorValue(Tensor value) : raw(std::move(value)) {}
+TensorValue::TensorValue(const TensorValue&) = default;
+TensorValue::TensorValue(TensorValue&&) noexcept = default;
+TensorValue& TensorValue::operator=(const TensorValue&) = default;
+TensorValue& TensorValue::operator=(TensorValue&&) noexcept = default;
+TensorValue::~TensorValue() = default;
 TensorValue::TensorValue(double value) : raw(at::scalar_tensor(value, at::kDouble)) {}
 
 TV operator+(const TV& a, const TV& b) { return a.raw + b.raw; }

@@ -1,6 +1,8 @@
 // Advances a population by its model's fused kernel.
 #include "snn/modules/neuron.h"
 
+#include "connections/feedback.h"
+#include "draws.h"
 #include "internals.h"
 #include "neurons/batch_steps.h"
 #include "neurons/neuron_gradients.h"
@@ -17,9 +19,15 @@ NeuronPass::Rows rows_of(Signal* signal) {
   return {signal->data(), signal->batch() * signal->width()};
 }
 
+// Lazy rows are made by the thread that has their sample, so there must be samples enough for all.
+bool reads_lazily(const NeuronPass& pass) {
+  const int64_t threads = cpu::thread_count();
+  return !pass.queue && (pass.batch % threads == 0 || pass.batch >= 4 * threads);
+}
+
 // A device kernel adds up the terms of a sum itself, unless there are too many.
 void bind_input(NeuronPass& pass, size_t port, Signal* input) {
-  auto& addends = pass.on_device.addends[port];
+  auto& addends = pass.addends[port];
   if (pass.queue) std::ranges::fill(addends, NeuronPass::Rows());
   const size_t count = input ? Internals::terms_of(*input).size() : 0;
   if (count == 0 || count > 1 + std::size(addends)) {
@@ -56,7 +64,8 @@ struct FusedBackward {
   std::vector<Tensor> inputs;  // if it replays the steps
   std::shared_ptr<const detail::BatchSteps> steps;
   std::shared_ptr<const std::vector<Tensor>> tables;  // what `forward` points into
-  Tensor scale;
+  Tensor scale, shift;
+  std::shared_ptr<detail::Feedback> feedback;
 
   // `values` `[T, B, ...]` as rows, which live in `holder`.
   NeuronPass::Rows rows(const Tensor& values, std::optional<Signal>& holder) const {
@@ -71,12 +80,13 @@ struct FusedBackward {
     pass.queue = placement.queue();
     // The forward pass's arrays may be gone by now.
     std::ranges::fill(pass.inputs, NeuronPass::Rows());
-    pass.on_device = {};
+    for (auto& addends : pass.addends) std::ranges::fill(addends, NeuronPass::Rows());
     pass.output = pass.wait = nullptr;
-    pass.offset = pass.shift.data = nullptr;
+    pass.offset = nullptr;
+    pass.gradient_reader = g.lazy_output ? &g.lazy_output : nullptr;
     for (size_t k = 0; k < g.state.size(); ++k) {
       Tensor& state = g.state[k];
-      if (!state.defined()) state = empty_rows({pass.batch}, shape, placement).zero_();
+      if (!state.defined()) state = zero_rows({pass.batch}, shape, placement);
       if (!is_rows(state, shape)) state = empty_rows({pass.batch}, shape, placement).copy_(state);
       pass.state[k] = state.mutable_data_ptr<float>();
     }
@@ -101,6 +111,8 @@ struct FusedBackward {
                         : empty_rows({pass.steps, pass.batch}, shape, placement);
       pass.input_gradients[k] = g.inputs[k].mutable_data_ptr<float>();
     }
+    const NeuronPass::StepHook hook = feedback ? feedback->backward_hook(pass) : nullptr;
+    pass.before_step = hook ? &hook : nullptr;
     steps ? steps->backward(*dynamics, pass) : dynamics->backward(pass);
   }
 };
@@ -118,6 +130,7 @@ void NeuronImpl::bind_fused() {
     }
     pass_.offset = threshold_offset.const_data_ptr<float>();
   }
+  pass_.scale = pass_.shift = {};
   if (norm && norm->is_affine()) {
     pass_.scale = {norm->scale_.const_data_ptr<float>(), norm->options.num_features()};
     pass_.shift = {norm->shift_.const_data_ptr<float>(), norm->options.num_features()};
@@ -134,12 +147,25 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
   for (size_t k = 0; k < replayed.size(); ++k) {
     if (inputs[k]) replayed[k] = kept(*inputs[k]);
   }
-  for (size_t k = 0; k < inputs.size(); ++k) bind_input(pass_, k, inputs[k].get());
+  const bool stepwise = needs_batch_steps(record);
+  // A user's subclass may look at its input, or at its output's gradient, after this.
+  const bool plain = has_plain_process() && detail::has_library_kernels(*dynamics_);
+  const bool by_rows = plain && !stepwise && reads_lazily(pass_);
+  Signal* const first = inputs[0].get();
+  const cpu::RowReader lazy_input = first && first->lazy() && by_rows ? first->reader() : nullptr;
+  for (size_t k = 0; k < inputs.size(); ++k)
+    bind_input(pass_, k, k == 0 && lazy_input ? nullptr : inputs[k].get());
   pass_.output = spiking() && !pass_.queue ? nullptr : output->write_data();
   pass_.spikes = spiking() && !pass_.queue ? output->write_events(false) : Events();
 
   const int64_t saved_size = output->rows() * pass_.slots * pass_.width;
-  if (record || (settings_.winner_take_all && (!saved_.defined() || saved_.numel() < saved_size))) {
+  // A neuron reads its input before it saves its state, which can therefore take that place.
+  const bool in_place =
+      plain && record && !pass_.queue && pass_.slots == 1 && !pass_.replays && first;
+  if (const Tensor spare = in_place ? Internals::spare_rows(*first) : Tensor(); spare.defined()) {
+    saved_ = spare.as_strided({saved_size}, {1});
+  } else if (record ||
+             (settings_.winner_take_all && (!saved_.defined() || saved_.numel() < saved_size))) {
     saved_ = empty_rows({}, saved_size, placement());
   }
   pass_.saved = saved_.defined() ? saved_.mutable_data_ptr<float>() : nullptr;
@@ -147,10 +173,17 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
     output->write_silence();
     return {};
   }
-  auto steps = pass_.queue ? run_batch_steps(record) : nullptr;
+  const NeuronPass::StepHook hook = feedback_ ? feedback_->forward_hook(pass_) : nullptr;
+  pass_.before_step = hook ? &hook : nullptr;
+  pass_.input_reader = lazy_input ? &lazy_input : nullptr;
+  auto steps = stepwise ? run_batch_steps(record) : nullptr;
   if (!steps) dynamics_->forward(pass_);
+  pass_.input_reader = nullptr;
+  pass_.before_step = nullptr;
 
   if (record) {
+    // A lazy gradient is added last, whereas `exact` results keep the order of the sweep.
+    if (by_rows && !exact()) Internals::read_gradient_once(*output);
     return FusedBackward{pass_,
                          dynamics_,
                          shape_,
@@ -159,7 +192,9 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
                          std::move(replayed),
                          std::move(steps),
                          tables_,
-                         norm ? norm->scale_ : Tensor()};
+                         norm ? norm->scale_ : Tensor(),
+                         norm ? norm->shift_ : Tensor(),
+                         feedback_};
   }
   for (int64_t row = 0; settings_.winner_take_all && row < output->rows(); ++row) {
     keep_winners(pass_.spikes, row, pass_.saved + row * pass_.slots * pass_.width,
@@ -168,15 +203,17 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
   return {};
 }
 
-// Does nothing, and returns null, if one launch can take all the steps.
+// Whether each step needs sums over the whole batch, so that one pass cannot take them all.
+bool NeuronImpl::needs_batch_steps(bool record) const {
+  return (norm && (!norm->is_affine() || (record && !norm->frozen()))) || is_noisy();
+}
+
 std::shared_ptr<const detail::BatchSteps> NeuronImpl::run_batch_steps(bool record) {
-  const bool learning_norm = norm && (!norm->is_affine() || (record && !norm->frozen()));
-  if (!learning_norm && !is_noisy()) return nullptr;
   if (norm) norm->expect_fit_for_membrane();
   auto steps = std::make_shared<detail::BatchSteps>(shape_, placement());
   steps->forward(*dynamics_, pass_,
                  {norm ? norm.get() : nullptr, settings_.noise,
-                  is_noisy() ? normal_noise(0, pass_.steps) : Tensor()},
+                  is_noisy() ? std::optional(noise_draws(*this, 0, pass_.steps)) : std::nullopt},
                  record);
   return steps;
 }

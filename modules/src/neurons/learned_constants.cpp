@@ -60,7 +60,7 @@ std::map<int, Tensor> ConstantChain::sums(Tape& tape, const Signal& output) cons
     if (term.initial) continue;
     Tensor& sum = tape.adjoint(this, key_of(term));
     if (!sum.defined())
-      sum = empty_rows({output.batch()}, output.shape(), output.placement().wide()).zero_();
+      sum = zero_rows({output.batch()}, output.shape(), output.placement().wide());
     all[term.index] = sum;
   }
   return all;
@@ -382,10 +382,7 @@ void LearnedConstants::prepare_chain() {
 }
 
 std::shared_ptr<const ConstantChain> LearnedConstants::record(Tape& tape) {
-  if (!tape.follows(chain_.get(), false)) {
-    tape.follows(chain_.get(), true);
-    tape.record([chain = chain_, &tape] { chain->finish(tape); });
-  }
+  Internals::record_last(tape, chain_.get(), [chain = chain_, &tape] { chain->finish(tape); });
   return chain_;
 }
 

@@ -1,9 +1,31 @@
 // How a population's backward step gets onto the tape, or into a rule's history.
 #include "neurons/neuron_gradients.h"
 
+#include "cpu/event_lists.h"
+#include "internals.h"
 #include "neurons/learned_constants.h"
 
 namespace snn {
+namespace {
+
+Tensor sum_of_steps(const Tensor& values, const Shape& shape) {
+  Signal steps(values, {});
+  const float* const rows = steps.data();
+  const Tensor sum = empty_rows({1, steps.batch()}, shape, {});
+  cpu::for_spans(sum.numel(), [&, out = sum.mutable_data_ptr<float>(), size = sum.numel()](
+                                  int64_t first, int64_t count) {
+    constexpr int64_t kCached = 2048;
+    for (int64_t at = first; at < first + count; at += kCached) {
+      const int64_t part = std::min(kCached, first + count - at);
+      std::copy_n(rows + at, part, out + at);
+      for (int64_t t = 1; t < steps.steps(); ++t)
+        cpu::add_rows(out + at, rows + t * size + at, part, out + at);
+    }
+  });
+  return sum;
+}
+
+}  // namespace
 
 bool NeuronImpl::records(Ports inputs) const {
   Tape* recorder = tape();
@@ -46,8 +68,13 @@ void NeuronImpl::record_backward(Ports inputs, const SignalPtr& output,
   const auto chain = learned_ && !frozen() ? learned_->record(recorder) : nullptr;
   recorder.record([key = this, &recorder, sources, output, backward = std::move(backward), chain,
                    states = dynamics_->states.size(), last = !history_, fresh = fresh_,
-                   drawn = fresh_ ? drawn_share_ : Tensor()] {
-    detail::NeuronGradients g{.output = std::exchange(output->gradient, {}), .last = last};
+                   exact = exact(), drawn = fresh_ ? drawn_share_ : Tensor()] {
+    detail::NeuronGradients g{.last = last};
+    if (const SignalPtr rows = Internals::take_gradient(*output); rows && rows->lazy()) {
+      g.lazy_output = rows->reader();
+    } else if (rows) {
+      g.output = rows->stored_tensor();
+    }
     for (size_t k = 0; k < states; ++k) g.state.push_back(recorder.adjoint(key, k));
     for (const SignalPtr& source : sources) g.wanted.push_back(source && source->needs_gradient);
     if (chain) g.parameters = chain->sums(recorder, *output);
@@ -55,7 +82,12 @@ void NeuronImpl::record_backward(Ports inputs, const SignalPtr& output,
     for (size_t k = 0; k < states; ++k) recorder.adjoint(key, k) = g.state[k];
     if (chain && fresh) chain->add_initial(recorder, g.state, drawn);
     for (size_t k = 0; k < sources.size(); ++k) {
-      if (g.wanted[k]) sources[k]->add_gradient(g.inputs[k]);
+      if (!g.wanted[k]) continue;
+      if (const SignalPtr& step = sources[k]->held(); step && step->native() && !exact) {
+        step->add_gradient(sum_of_steps(g.inputs[k], step->shape()));
+      } else {
+        sources[k]->add_gradient(g.inputs[k]);
+      }
     }
   });
 }

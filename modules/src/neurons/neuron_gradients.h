@@ -4,6 +4,12 @@
 
 namespace snn::detail {
 
+/// Whether a model's loops are the library's, which know all of a `NeuronPass`. A `Dynamics` that
+/// was written by hand gets only plain rows.
+inline bool has_library_kernels(const Dynamics& dynamics) {
+  return dynamics.can_launch({device::Queue::host});
+}
+
 /// What a population's backward step takes and gives: gradients, of which an undefined one is 0.
 struct NeuronGradients {
   /// Of the output, `[T, B, ...]`.
@@ -18,6 +24,8 @@ struct NeuronGradients {
   std::map<int, Tensor> parameters = {};
   /// Whether the step will not run again, and so may overwrite what it has saved.
   bool last = false;
+  /// Instead of `output`, for a step that has said `Internals::read_gradient_once`.
+  cpu::RowReader lazy_output = {};
 
   uint32_t learned() const {
     uint32_t bits = 0;

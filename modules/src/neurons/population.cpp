@@ -1,11 +1,14 @@
 // A population's state and parameters. fused_path.cpp and tensor_path.cpp advance it.
 #include "snn/modules/neuron.h"
 
+#include <c10/util/ScopeExit.h>
+
 #include "bridge.h"
+#include "connections/feedback.h"
 #include "draws.h"
 #include "exchange.h"
 #include "internals.h"
-#include "layers/device_norm.h"
+#include "layers/fused_norm.h"
 #include "neurons/learned_constants.h"
 #include "neurons/neuron_gradients.h"
 #include "pool.h"
@@ -272,6 +275,7 @@ float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
 }
 
 Shape NeuronImpl::prepare(const Shape& input) {
+  feedback_ = nullptr;
   if (!step_problem_.empty()) throw Error(label(), ": ", step_problem_);
   if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
   if (threshold_offset.defined() && !settings_.firing.homeostatic) {
@@ -321,10 +325,13 @@ Shape NeuronImpl::prepare(const Shape& input) {
 bool NeuronImpl::choose_fused() const {
   if (probe_ || by_hand_) return false;
   if (placement().native()) {
-    return !(settings_.noise > 0 && is_training()) && !(norm && !norm->is_affine());
+    if (!detail::has_library_kernels(*dynamics_)) return !needs_batch_steps(false);
+    // The kernels add up statistics in another order than `exact` results have.
+    return (!norm || norm->is_affine() || detail::FusedNorm::applies(*norm)) &&
+           !(exact() && settings_.noise > 0 && is_training());
   }
   if (dynamics_->can_launch(pass_.queue)) {
-    return !settings_.winner_take_all && (!norm || detail::DeviceNorm::applies(*norm));
+    return !settings_.winner_take_all && (!norm || detail::FusedNorm::applies(*norm));
   }
   if (pass_.queue) {
     warn_once(label() +
@@ -334,14 +341,23 @@ bool NeuronImpl::choose_fused() const {
   return false;
 }
 
-// Only a device's kernels go back through a norm, and none replays a norm or noise.
+// A device's kernels replay no norm or noise.
 detail::NeuronBackward NeuronImpl::run_model(Ports inputs, const SignalPtr& output, bool record) {
-  const bool beyond_kernels = record && (replays() ? norm || is_noisy() : norm && !pass_.queue);
+  const bool beyond_kernels =
+      record &&
+      ((pass_.queue && replays() && (norm || is_noisy())) ||
+       (norm && !(detail::FusedNorm::applies(*norm) && detail::has_library_kernels(*dynamics_))));
   return fused_ && !beyond_kernels ? run_fused(inputs, output, record)
                                    : run_tensors(inputs, output, record);
 }
 
 void NeuronImpl::process(Ports inputs, SignalPtr& output) {
+  if (!feedback_) return advance(inputs, output);
+  const auto done = c10::make_scope_exit([this] { feedback_ = nullptr; });
+  feedback_->process(inputs, output);
+}
+
+void NeuronImpl::advance(Ports inputs, SignalPtr& output) {
   if (dynamics_) {
     const bool taped = records(inputs), remembered = history_ && history_->recording();
     detail::NeuronBackward backward = run_model(inputs, output, taped || remembered);

@@ -1,5 +1,5 @@
-// Advances a population by tensor operations: on any device and dtype, and wherever a step needs
-// statistics of the whole batch.
+// Advances a population by tensor operations: on any device and dtype, and for whatever the kernels
+// lack.
 #include "draws.h"
 #include "neurons/membrane_probe.h"
 #include "neurons/neuron_gradients.h"
@@ -74,19 +74,13 @@ bool NeuronImpl::is_noisy() const {
   return settings_.noise > 0 && is_training() && values > 1;
 }
 
-// N(0, 1) for so many steps of this call, from its step `first` on.
-Tensor NeuronImpl::normal_noise(int64_t first, int64_t steps) const {
-  auto draws = draws_of(*this, steps);
-  draws.random = draws.random.fork(2);
-  draws.first_step += first;
-  return draw_tensor(draws, cpu::Distribution::normal, shape_, placement().wide());
-}
-
 // noise * sigma * N(0, 1), where sigma is the standard deviation of v over space, or over all of a
 // vector's batch.
 Tensor NeuronImpl::training_noise(const Tensor& v, int64_t t) const {
   const Tensor sigma = shape_.is_image() ? v.contiguous().std({2, 3}, 1, true) : v.std();
-  return settings_.noise * sigma * normal_noise(t, 1)[0];
+  return settings_.noise * sigma *
+         draw_tensor(noise_draws(*this, t, 1), cpu::Distribution::normal, shape_,
+                     placement().wide())[0];
 }
 
 detail::NeuronBackward NeuronImpl::run_tensors(Ports inputs, const SignalPtr& output, bool record) {

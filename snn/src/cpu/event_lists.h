@@ -1,5 +1,7 @@
 #pragma once
 
+#include <algorithm>
+
 #include "snn/core/cpu.h"
 #include "snn/core/events.h"
 
@@ -23,14 +25,16 @@ class PlaceOf {
   double share_;
 };
 
-/// Copies images whose channels are first.
+/// out[c * out_stride + r] = in[r * in_stride + c], on this thread.
+void transpose(const float* in, int64_t in_stride, int64_t rows, int64_t columns, float* out,
+               int64_t out_stride);
+
+/// Copies images whose channels are first. With their places as `channels`, it does the reverse.
 void put_channels_last(const float* images, int64_t rows, int64_t width, int64_t channels,
                        float* out);
 
-/// This thread's aligned room for one row.
-float* row_scratch(int64_t width);
-
 /// Writes whole rows from their events.
+void fill_row(Events::Row events, int64_t width, float* out);
 void fill_rows(const Events& events, int64_t rows, int64_t width, float* out);
 
 /// Copies one row to the end of another, adding `offset` to its columns.
@@ -39,6 +43,17 @@ void append_row(Events::Row from, int32_t offset, Events& to, int64_t row);
 /// Multiplies row r of `from` by row `r % factor_rows` of `factors`, and lists what is not zero.
 void multiply_events(const Events& from, int64_t rows, const float* factors, int64_t factor_rows,
                      int64_t width, Events& to);
+
+/// Calls `work(first, size)` on parts of an array that takes about one load and store per value.
+/// That is bound by memory, so only what outgrows a core's cache is worth sharing.
+template <class Work>
+void for_spans(int64_t count, const Work& work) {
+  constexpr int64_t kSpan = 4096;
+  if (count < 16 * kSpan) return work(0, count);
+  share_work((count + kSpan - 1) / kSpan, 8, [&](int64_t begin, int64_t end) {
+    work(begin * kSpan, std::min(count, end * kSpan) - begin * kSpan);
+  });
+}
 
 /// out = a + b, where out may be a.
 void add_rows(const float* a, const float* b, int64_t count, float* out);

@@ -4,7 +4,12 @@
 
 namespace snn {
 
-struct BPTTOptions : Options<BPTTOptions> {};
+struct BPTTOptions : Options<BPTTOptions> {
+  Optional<int64_t> recompute{this, "recompute", unset,
+                              "save memory: of a longer run keep only the state every so many "
+                              "steps, and compute the rest again when going back",
+                              at_least(1)};
+};
 
 /// Backpropagation through time, by a hand-derived reverse sweep with no autograd. While it is
 /// enabled and the network is in training mode, every call is recorded until `backward` or
@@ -19,7 +24,8 @@ class BPTT : public Rule {
 
   explicit BPTT(torch::nn::Module& network, const BPTTOptions& options = {});
   template <class Impl>
-  explicit BPTT(const torch::nn::ModuleHolder<Impl>& network) : BPTT(*network.ptr()) {}
+  explicit BPTT(const torch::nn::ModuleHolder<Impl>& network, const BPTTOptions& options = {})
+      : BPTT(*network.ptr(), options) {}
   ~BPTT() override;
 
   /// Makes the next `backward` add to `input.grad()` too. Call it before the network gets that

@@ -208,9 +208,20 @@ class ConnectionLayerImpl : public Module {
   friend class Conv2dImpl;
   friend class LinearImpl;
   friend LearnedDelays;
+  friend detail::Feedback;
   struct BackwardStep;
   struct LateGradient;
   using Version = std::pair<const void*, int64_t>;
+
+  /// Whether the next four take the place of the tensor operations, for so many native rows. Not in
+  /// a user's subclass, whose operations may be its own.
+  virtual bool has_dense_kernels(int64_t /*rows*/) const { return false; }
+  virtual void propagate_dense(Signal& /*input*/, Signal& /*output*/) {}
+  /// The gradient of the weights chooses between events and dense kernels on its own.
+  virtual bool gradient_prefers_events(Signal& /*input*/) const { return true; }
+  virtual void add_dense_gradient(Signal& /*input*/, Signal& /*output_gradient*/,
+                                  float* /*gradient*/) {}
+  virtual void propagate_dense_backward(const SignalPtr& /*output_gradient*/, Signal& /*input*/) {}
 
   void check_targets(c10::ArrayRef<const Module*> targets) const override;
   bool resolve_delays();
@@ -225,12 +236,14 @@ class ConnectionLayerImpl : public Module {
   void count_operations(Signal& axons);
   void follow_source_trace();
   void subtract_traces(Signal& axons, Signal& output);
-  void record_backward(Tape& tape, const SignalPtr& axons, const SignalPtr& output, bool by_events);
+  void record_backward(Tape& tape, const SignalPtr& axons, const SignalPtr& output,
+                       bool by_kernels);
   std::shared_ptr<LateGradient> late_gradient(Tape& tape);
   void backward(const BackwardStep& step);
   void add_gradient(const Tensor& axons, Signal& output_gradient);
+  void add_gradient(Signal& axons, Signal& output_gradient);
   void add_gradient(LateGradient& late);
-  Tensor input_gradient(Signal& output_gradient);
+  void add_input_gradient(Signal& axons, const SignalPtr& output_gradient);
 
   ConnectionSettings settings_;
   Random wiring_;

@@ -52,6 +52,11 @@ class Conv2dImpl : public Configured<Conv2dImpl, Conv2dOptions, ConnectionLayerI
   Tensor propagate_backward(Signal& output_gradient) override;
 
  private:
+  bool has_dense_kernels(int64_t rows) const override;
+  void propagate_dense(Signal& input, Signal& output) override;
+  bool gradient_prefers_events(Signal& input) const override;
+  void add_dense_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
+  void propagate_dense_backward(const SignalPtr& output_gradient, Signal& input) override;
   Fan listed() const;
 
   Shape kernel_, stride_, padding_, dilation_;

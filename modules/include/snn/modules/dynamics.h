@@ -12,9 +12,15 @@ namespace snn {
 struct TensorValue {
   Tensor raw;
 
-  TensorValue() = default;
+  // A derived gradient has thousands of these, so they are not inline.
+  TensorValue();
   TensorValue(double value);
-  TensorValue(Tensor value) : raw(std::move(value)) {}
+  TensorValue(Tensor value);
+  TensorValue(const TensorValue& other);
+  TensorValue(TensorValue&& other) noexcept;
+  TensorValue& operator=(const TensorValue& other);
+  TensorValue& operator=(TensorValue&& other) noexcept;
+  ~TensorValue();
 };
 
 TensorValue operator+(const TensorValue& a, const TensorValue& b);

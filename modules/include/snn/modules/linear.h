@@ -4,6 +4,10 @@
 
 namespace snn {
 
+namespace cpu {
+class PackedMatrix;
+}
+
 namespace detail {
 
 /// Every source to every target: I = W s + b.
@@ -29,9 +33,18 @@ class DenseConnection : public ConnectionLayerImpl {
   int64_t whole_targets_ = 0;
 
  private:
+  bool has_dense_kernels(int64_t rows) const override;
+  void propagate_dense(Signal& input, Signal& output) override;
+  bool gradient_prefers_events(Signal& input) const override;
+  void add_dense_gradient(Signal& input, Signal& output_gradient, float* gradient) override;
+  void propagate_dense_backward(const SignalPtr& output_gradient, Signal& input) override;
+  bool feed_back(Module& population, int64_t steps) override;
   void index_delays();
 
   int64_t sources_ = 0, targets_ = 0;
+  // The weights as the steps of a sweep share them, and the tensor that they were taken from.
+  std::shared_ptr<const cpu::PackedMatrix> transposed_;
+  Tensor transposed_from_;
   // With a delay per synapse: each source's targets in the order of their delays, and where those
   // of each source and delay start.
   std::vector<int32_t> by_delay_;

@@ -3,6 +3,7 @@
 #include <array>
 #include <cstdint>
 
+#include "snn/core/cpu.h"
 #include "snn/core/device.h"
 #include "snn/core/events.h"
 #include "snn/core/random.h"
@@ -219,14 +220,22 @@ struct NeuronPass {
   uint32_t learned = 0;           ///< as in `Cell`
   float* parameter_gradients[most_parameters] = {};  ///< `[B, width]`, added to
 
-  /// What only the device kernels read.
-  struct OnDevice {
-    static constexpr int most_addends = 3;
-    Rows addends[most_ports][most_addends];  ///< further terms of each port's input
+  /// For the SIMD loops: where these are set, they give the rows of the first port, and of
+  /// `output_gradient`. Each row is read once.
+  const cpu::RowReader *input_reader = nullptr, *gradient_reader = nullptr;
+  /// For the SIMD loops: called before they take the samples `[first, last)` through step `t`, in
+  /// either direction, by the thread that has those samples throughout.
+  using StepHook = std::function<void(int64_t t, int64_t first, int64_t last)>;
+  const StepHook* before_step = nullptr;
+  /// For the device kernels: further terms of each port's input.
+  static constexpr int most_addends = 3;
+  Rows addends[most_ports][most_addends];
 
-    /// A step that needs statistics of the whole batch takes two launches. The first has a probe:
-    /// it stops where the norm acts, writes what it has there, and changes nothing else. That is
-    /// the membrane u or, going backward, the gradient g and then g (u - mean), each `[B, width]`.
+  /// What acts between integrating and firing, in a pass of one step.
+  struct Midway {
+    /// A step that needs statistics of the whole batch takes two passes. The first has a probe: it
+    /// stops where the norm acts, writes what it has there, and changes nothing else. That is the
+    /// membrane u or, going backward, the gradient g, `[B, width]`. A device adds g (u - mean).
     float* probe = nullptr;
 
     /// Training noise: v += gain * sigma * normal.
@@ -240,7 +249,7 @@ struct NeuronPass {
     /// Through a norm by the batch, the gradient of u is scale * g + slope * (u - mean) + bias.
     const float* membrane = nullptr;  ///< u, `[B, width]`
     Table mean, slope, bias;
-  } on_device;
+  } midway;
 };
 
 /// A model's loops over time and neurons. `SNN_COMPILE_NEURON` in neuron_kernel.h defines them.

@@ -45,6 +45,7 @@ struct PopulationOptions : Options<Self> {
 namespace detail {
 class BatchSteps;
 class CustomNeuronBase;
+class Feedback;
 class LearnedConstants;
 class MembraneProbe;
 class NeuronHistory;
@@ -171,6 +172,7 @@ class NeuronImpl : public Module {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool autonomous() const override { return dynamics_ && settings_.shape; }
+  bool reads_rows_once() const override { return dynamics_ && !by_hand_; }
 
   void project_parameters() override;
   Role role() const override;
@@ -181,16 +183,20 @@ class NeuronImpl : public Module {
 
  private:
   friend detail::CustomNeuronBase;
+  friend detail::Feedback;
   friend detail::LearnedConstants;
   friend detail::MembraneProbe;
   friend detail::NeuronHistory;
 
+  /// Whether its `process` is known to be this class's own.
+  virtual bool has_plain_process() const { return false; }
   void follow_children() override;
   Tensor spread(const Tensor& values) const;
   void bind_parameters();
   float* bind_state(Tensor& state, const Tensor& initial);
   void bind_fused();
   bool choose_fused() const;
+  void advance(Ports inputs, SignalPtr& output);
   /// Whether the call goes on the tape, and whether its backward step needs derived gradients.
   bool records(Ports inputs) const;
   bool replays() const;
@@ -202,10 +208,10 @@ class NeuronImpl : public Module {
   virtual detail::NeuronBackward run_model(Ports inputs, const SignalPtr& output, bool record);
   detail::NeuronBackward run_fused(Ports inputs, const SignalPtr& output, bool record);
   detail::NeuronBackward run_tensors(Ports inputs, const SignalPtr& output, bool record);
+  bool needs_batch_steps(bool record) const;
   std::shared_ptr<const detail::BatchSteps> run_batch_steps(bool record);
   /// Whether there is training noise, which needs several values to take their spread from.
   bool is_noisy() const;
-  Tensor normal_noise(int64_t first, int64_t steps) const;
   Tensor training_noise(const Tensor& v, int64_t t) const;
 
   NeuronSettings settings_;
@@ -222,9 +228,10 @@ class NeuronImpl : public Module {
   std::shared_ptr<detail::LearnedConstants> learned_;  // null unless it has any
   detail::MembraneProbe* probe_ = nullptr;
   detail::NeuronHistory* history_ = nullptr;
-  bool by_hand_ = false;  // it is a `CustomNeuron`
-  bool fresh_ = false;    // the state is the initial one
-  Tensor drawn_share_;    // of the way from v_init to v_init_max
+  std::shared_ptr<detail::Feedback> feedback_;  // for one call
+  bool by_hand_ = false;                        // it is a `CustomNeuron`
+  bool fresh_ = false;                          // the state is the initial one
+  Tensor drawn_share_;                          // of the way from v_init to v_init_max
 
   // Derived from the above, for the present shape and placement:
   Shape shape_;
@@ -259,6 +266,11 @@ class NeuronOf : public Configured<Derived, OptionsType, NeuronImpl> {
   }
 
  private:
+  bool has_plain_process() const override {
+    using Plain = void (NeuronImpl::*)(Ports, SignalPtr&);
+    return requires(Plain process) { process = &Derived::process; }
+    &&typeid(*this) == typeid(Derived);
+  }
   std::shared_ptr<Dynamics> present_dynamics() {
     return this->dynamics_for_dt([this](double dt) { return this->options.dynamics(dt); });
   }

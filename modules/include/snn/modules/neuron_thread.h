@@ -47,7 +47,7 @@ struct NeuronThread {
   }
   SNN_INLINE Real input(int port, int64_t t, int64_t cell) const {
     Real sum = of(pass.inputs[port], t, cell);
-    for (const NeuronPass::Rows& addend : pass.on_device.addends[port]) {
+    for (const NeuronPass::Rows& addend : pass.addends[port]) {
       if (addend.data) sum = sum + of(addend, t, cell);
     }
     return sum;
@@ -63,7 +63,7 @@ struct NeuronForward : NeuronThread<Model> {
   using Base = NeuronThread<Model>;
 
   SNN_INLINE Real noise(int64_t cell) const {
-    const auto& [normal, gain, sigma, stride] = this->pass.on_device.noise;
+    const auto& [normal, gain, sigma, stride] = this->pass.midway.noise;
     if (!normal) return 0.0;
     const int64_t sample = cell / this->pass.width, n = cell % this->pass.width;
     return gain * sigma.data[sample * stride + n % sigma.period] * normal[cell];
@@ -92,13 +92,13 @@ struct NeuronForward : NeuronThread<Model> {
       const bool fired = step_cell(this->model, pass.firing, c, [&] {
         if (pass.scale.data) x[0] = x[0] * scale + shift;
         membrane = x[0];
-        if (pass.on_device.noise.normal) x[0] = x[0] + noise;
+        if (pass.midway.noise.normal) x[0] = x[0] + noise;
         for (int k = 0; k < Base::kSaved; ++k) {
           if (saved && !replays) saved[k * pass.width] = x[k].raw;
         }
       });
-      if (pass.on_device.probe) {
-        pass.on_device.probe[cell] = membrane.raw;
+      if (pass.midway.probe) {
+        pass.midway.probe[cell] = membrane.raw;
         return;
       }
       if (pass.firing.output == Firing::Output::membrane) c.output = membrane;
@@ -161,7 +161,7 @@ struct NeuronBackward : NeuronThread<Model> {
     }
     if constexpr (Model::saved >= 0) {
       const NeuronPass& pass = this->pass;
-      const NeuronPass::OnDevice& norm = pass.on_device;
+      const NeuronPass::Midway& norm = pass.midway;
       const int64_t n = cell % pass.width, cells = pass.batch * pass.width;
       Real p[Base::kParameters + 1], x[Base::kStates] = {}, g[Base::kStates], g_in[Base::kPorts];
       for (int k = 0; k < Base::kParameters; ++k) p[k] = Base::of(pass.parameters[k], n);

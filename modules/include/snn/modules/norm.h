@@ -6,7 +6,7 @@
 namespace snn {
 
 namespace detail {
-class DeviceNorm;
+class FusedNorm;
 }
 
 struct BatchNormOptions : Options<BatchNormOptions> {
@@ -57,6 +57,7 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   bool memoryless() const override { return is_affine(); }
+  bool reads_rows_once() const override { return true; }
   bool needs_whole_sequence() const override { return options.over_time() && uses_batch(); }
   OptionChange option_change(const std::string& option) const override {
     return option == "scale" ? OptionChange::refused : OptionChange::applies;
@@ -64,7 +65,7 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
 
  private:
   friend class NeuronImpl;
-  friend detail::DeviceNorm;
+  friend detail::FusedNorm;
 
   using Backward = std::function<Tensor(const Tensor&)>;
   struct Normalised {
@@ -90,8 +91,8 @@ class BatchNormImpl : public Configured<BatchNormImpl, BatchNormOptions> {
   void bind(const Shape& input, bool new_sample);
   void fold_on_host();
   void fold_tensors();
-  void process_on_device(const SignalPtr& input, const SignalPtr& output, int64_t segments,
-                         bool record, bool check);
+  void process_fused(const SignalPtr& input, const SignalPtr& output, int64_t segments,
+                     int64_t repeats, bool record, bool check);
   void process_padded(const SignalPtr& input, const SignalPtr& output, bool record);
   double count_step();
   void adapt(const Tensor& x);

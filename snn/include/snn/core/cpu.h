@@ -34,8 +34,25 @@ using RowMaker = std::function<void(int64_t row, float* out)>;
 /// Gives one row of a matrix, valid until the same thread reads another.
 using RowReader = std::function<const float*(int64_t row)>;
 
-/// LibTorch's thread count, which `torch::set_num_threads` sets.
+/// LibTorch's thread count, which `torch::set_num_threads` sets, but no more than the cores that
+/// this thread's affinity and the process's CPU quota allow.
 int64_t thread_count();
+
+/// While it lives, the kernels and LibTorch operators that this thread calls use so many threads,
+/// within the cores that it may use. 0 keeps the present number.
+class ThreadCount {
+ public:
+  explicit ThreadCount(int64_t threads);
+  ThreadCount(const ThreadCount&) = delete;
+  ThreadCount& operator=(const ThreadCount&) = delete;
+  ~ThreadCount();
+
+ private:
+  int previous_ = 0, previous_of_blas_ = 0;
+};
+
+/// While other work keeps threads from running, it leaves them out for a time, so the result must
+/// not depend on where the parts begin.
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body);
 
 /// The cycles of work that make a thread worth waking, which takes several thousand.

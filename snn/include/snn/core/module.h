@@ -93,6 +93,8 @@ class Module : public torch::nn::Module, public Stateful {
   double dt() const { return dt_; }
   bool exact() const { return exact_; }
   bool frozen() const { return frozen_; }
+  /// What `set_threads` has given it, or 0.
+  int64_t threads() const { return threads_; }
   /// Its path in the network that last ran it, or its type, for messages.
   std::string label() const;
 
@@ -263,6 +265,9 @@ class Module : public torch::nn::Module, public Stateful {
   virtual void follow_children() {}
   /// Planner callback with all the modules that it feeds, after `meet_target` with each.
   virtual void check_targets(c10::ArrayRef<const Module*> /*targets*/) const {}
+  /// For the one recurrent edge from `population` to itself: whether that will compute it too,
+  /// within its next call of `process`, which takes so many steps at once.
+  virtual bool feed_back(Module& /*population*/, int64_t /*steps*/) { return false; }
   NamedOutputs call(const NamedInputs& inputs, const std::vector<std::string>& outputs,
                     std::optional<int64_t> steps, bool single_step);
   void clone_(torch::nn::Module& other, const std::optional<torch::Device>& device) override;
@@ -277,6 +282,7 @@ class Module : public torch::nn::Module, public Stateful {
 
   Clock clock_;
   double dt_ = 1;
+  int64_t threads_ = 0;
   bool own_dt_ = false, exact_ = false, frozen_ = false;
   bool interrupted_ = false;  // a call threw halfway
   bool ran_in_inference_mode_ = false;
@@ -297,7 +303,7 @@ class Module : public torch::nn::Module, public Stateful {
 
   int64_t revision_ = 0;  // grows with each change that outdates the plans that it is in
   std::shared_ptr<const Graph> graph_;
-  std::unique_ptr<Executor> executor_;
+  std::shared_ptr<Executor> executor_;  // a tape that recomputes holds it too
 };
 
 /// A module that is built from, and described by, one options struct.
@@ -344,6 +350,10 @@ void set_sample(torch::nn::Module& module, int64_t sample);
 /// Makes CPU results bit-identical for any split of the steps, and any number of threads and ranks,
 /// and a GPU's the same from run to run.
 void set_exact(torch::nn::Module& module, bool exact = true);
+/// Gives a network its own number of CPU threads, for its calls, backward passes and optimiser
+/// steps; 0 returns it to LibTorch's. It belongs to the machine, so clones keep it but files do
+/// not.
+void set_threads(torch::nn::Module& module, int64_t threads);
 /// Sets the length of a step, in ms, wherever no option fixes it.
 void set_dt(torch::nn::Module& module, double dt);
 

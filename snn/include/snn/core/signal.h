@@ -87,6 +87,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   void add_gradient(const Tensor& more);
 
  private:
+  friend class Executor;
   friend struct Internals;
 
   void add_terms();
@@ -108,6 +109,7 @@ class Signal : public std::enable_shared_from_this<Signal> {
   Events events_;
   cpu::RowMaker lazy_;
   bool has_data_ = false, has_events_ = false, buffer_is_zero_ = false;
+  bool gradient_read_once_ = false;
   Tensor data_buffer_;
   float* buffer_ = nullptr;
   c10::DataPtr index_buffer_, value_buffer_;

@@ -99,7 +99,8 @@ class Tape {
   void finish_tracked();
   /// Runs backward steps, last first. Each goes as it is done, and with it the memory that it held.
   void unwind(std::vector<std::function<void()>>& steps, torch::Device device);
-  void add_wide_gradients();
+  /// What follows the last backward step.
+  void finish(torch::Device device);
   void refuse_gradient(const SignalPtr& signal, std::string reason);
   void expect_gradient_at_each(const Module& module, std::vector<SignalPtr> inputs,
                                const SignalPtr& output, const std::function<void()>& process);
@@ -113,7 +114,7 @@ class Tape {
   bool retired() const { return retired_; }
   const Lineage& lineage() const { return *lineage_; }
 
-  std::vector<std::function<void()>> steps_;
+  std::vector<std::function<void()>> steps_, last_steps_;
   std::map<std::pair<const void*, int64_t>, Tensor> adjoints_;
   std::set<const void*> followed_;
   std::vector<Published> published_;
@@ -128,6 +129,8 @@ class Tape {
   bool sealed_ = false;              // the bridge must start another for the next call
   std::function<bool()> unclaimed_;  // for a rule that a file brought: whether nobody holds it
   int64_t longest_history_ = 0;      // steps
+  int64_t recompute_ = 0;            // the steps of a block that is run again in the sweep, or 0
+  int64_t threads_ = 0;              // of the network that has run on it
   bool paused_ = false;              // by `pause_if_unused`, until the next reset
   std::string problem_;              // why the sweep would be wrong
   bool deterministic_ = false;       // whether a module that is exact on a device has run on it

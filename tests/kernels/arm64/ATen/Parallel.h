@@ -8,6 +8,7 @@
 namespace at {
 
 inline int get_num_threads() { return 3; }
+inline bool in_parallel_region() { return false; }
 
 template <class Body>
 void parallel_for(int64_t begin, int64_t end, int64_t grain, const Body& body) {
