@@ -64,11 +64,13 @@ def main() -> None:
     print("|---" * 7 + "|")
     ratios = {}
     for name in arguments.workloads:
+        command = [arguments.snn, "bench", name, "--data", arguments.data, "--threads=2", "--json"]
+        [before] = results_of(*command)
         # A process for each, so that none has another's threads or memory beside it.
         peers = [results_of(*script, name, peer)[-1] for peer in output_of(*script, name).split()]
-        options = ["--data", arguments.data, "--threads", "2", "--json"]
-        [ours] = results_of(arguments.snn, "bench", name, *options)
+        [ours] = results_of(*command)
         key = next(key for key in ours if key.endswith("_per_s"))
+        ours[key] = (before[key] + ours[key]) / 2  # the machine may have changed meanwhile
         best = max(peers, key=lambda peer: peer[key])
         ratios[name] = ours[key] / best[key]
         firing = ", ".join(f"{100 * rate:.2g}" for rate in ours["firing"].values())

@@ -41,14 +41,16 @@ class Bench : public Command {
     if (!counts_apart) timed.network->clear_activity();
     latencies.clear();
     set_profiling(profile_);
-    double best = INFINITY;
-    for (int64_t k = 0; k < repeats_.value_or(5); ++k) {
+    const int64_t repeats = repeats_.value_or(5);
+    double best = INFINITY, total = 0;
+    for (int64_t k = 0; k < repeats; ++k) {
       wait_for(device);
       const auto start = std::chrono::steady_clock::now();
       timed.work();
       wait_for(device);
-      best = std::min(
-          best, std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count());
+      const std::chrono::duration<double> taken = std::chrono::steady_clock::now() - start;
+      best = std::min(best, taken.count());
+      total += taken.count();
     }
     if (counts_apart) {
       const size_t timed_frames = latencies.size();
@@ -69,6 +71,7 @@ class Bench : public Command {
       result["latency_us"] = {{"median", latencies[latencies.size() / 2]},
                               {"p99", latencies[latencies.size() * 99 / 100]}};
     }
+    result["mean_rate"] = timed.amount * static_cast<double>(repeats) / total;
     result.update(timed.facts);
     result["added_memory_mib"] = resident_mib("VmHWM:") - timed.start_mib;
     result.update({{"threads", cpu::thread_count()}, {"simd", cpu::simd_target()}});
