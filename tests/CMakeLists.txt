@@ -66,6 +66,7 @@ add_test(NAME kernels/plain_loops COMMAND plain_loops)
 find_package(benchmark QUIET)
 if(benchmark_FOUND)
   snn_benchmark(bench/kernels.cpp snn_internal)
+  target_compile_options(bench_kernels PRIVATE -ffp-contract=fast)  # for the peak of multiply-adds
 endif()
 
 # The documentation's C++ blocks are compiled, and its commands are run.

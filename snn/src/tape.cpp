@@ -101,6 +101,8 @@ SignalPtr Tape::receive(const Tensor& steps, const Placement& placement, const T
 // those are copied. A whole sequence is not worth a copy: its version is checked instead.
 SignalPtr Tape::own_input(const Tensor& steps, const Placement& placement) {
   if (steps.size(0) == 1 || steps.is_inference() || !steps.storage().resizable()) {
+    // LibTorch would wake its threads for a short copy, and then wait for any that is busy.
+    const cpu::ThreadCount threads(steps.numel() < (1 << 20) ? 1 : 0);
     return std::make_shared<Signal>(steps.clone(), placement);
   }
   inputs_.emplace(storage_key(steps), std::pair(steps, version_of(steps).second));

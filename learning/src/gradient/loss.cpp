@@ -1,5 +1,6 @@
 #include "snn/learning/loss.h"
 
+#include <ATen/TensorIterator.h>
 #include <torch/types.h>
 
 #include "gradient/loss_parts.h"
@@ -52,6 +53,8 @@ Loss cross_entropy(const Tensor& outputs, const Tensor& labels,
       class_targets(outputs, labels, 1 - options.label_smoothing() + spread, spread);
   const Tensor logits =
       over_time == "each" ? widened(outputs) : reduce_steps(widened(outputs), over_time);
+  // LibTorch would wake its threads for the smallest softmax, and then wait for any that is busy.
+  const cpu::ThreadCount threads(logits.numel() <= at::internal::GRAIN_SIZE ? 1 : 0);
   const Tensor log_p = (logits * options.scale()).log_softmax(-1);
   const int64_t rows = logits.numel() / logits.size(-1);
   const Tensor gradient =
