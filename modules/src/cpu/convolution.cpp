@@ -8,6 +8,7 @@
 #include <numeric>
 
 #include "cpu/event_lists.h"
+#include "cpu/lanes.h"
 #include "cpu/scratch.h"
 #include "snn/core/simd.h"
 
@@ -235,8 +236,6 @@ int64_t convolve_region(const Convolution& shape, Region region, Events::Row ima
   return operations;
 }
 
-int64_t vectors_for(int64_t width) { return (width + kLanes - 1) / kLanes; }
-
 }  // namespace snn::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -253,8 +252,7 @@ int64_t cycles_of(const Convolution& shape, const Images& images) {
 bool events_pay(const Convolution& shape, Pass pass, double density) {
   const bool back = pass == Pass::input;
   const auto count = [](int64_t n) { return static_cast<double>(n); };
-  const double vectors =
-      count(SNN_DISPATCH(vectors_for)(back ? shape.depth() : shape.filters / shape.groups));
+  const double vectors = count(vectors_for(back ? shape.depth() : shape.filters / shape.groups));
   const double taps = count(shape.y.kernel * shape.x.kernel);
   const double uses = back ? taps : taps * count(shape.places()) / count(shape.y.in * shape.x.in);
   const double event = pass == Pass::weights

@@ -7,6 +7,7 @@
 
 #include "cpu/changes.h"
 #include "cpu/event_lists.h"
+#include "cpu/lanes.h"
 #include "cpu/scratch.h"
 #include "cpu/sharing.h"
 #include "snn/core/simd.h"
@@ -271,6 +272,8 @@ constexpr int64_t kUsesToPack = 3;
 
 }  // namespace
 
+int64_t lanes_in_use() { return SNN_DISPATCH(lane_count)(); }
+
 // In cycles for each vector of targets. A product reuses each weight that it loads across many
 // rows, which the gather cannot.
 bool gather_pays(const SparseRows& input, int64_t targets, bool transposed) {
@@ -281,7 +284,7 @@ bool gather_pays(const SparseRows& input, int64_t targets, bool transposed) {
   if (may_use_changes(input, targets))
     events = std::min(events,
                       sources * static_cast<double>(input.batch) + 2 * (rows * sources - events));
-  const int64_t lanes = SNN_DISPATCH(lane_count)(), vectors = (targets + lanes - 1) / lanes;
+  const int64_t lanes = lanes_in_use(), vectors = vectors_for(targets);
   const int64_t bytes = 4 * input.sources * targets;
   const double fetch = bytes < (1 << 20)    ? 1.4
                        : bytes < (16 << 20) ? 2.5
