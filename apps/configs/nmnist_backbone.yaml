@@ -17,7 +17,7 @@ network:
   hidden: 256
   classes: 10
   norm_momentum: 0.005  # a step; at BIDL's 0.1 the running statistics are those of the last batch
-  lif: {noise: 0}  # BIDL's is 0.001, and costs more than the rest of a step
+  lif: {noise: 0}  # BIDL's is 0.001, which makes training slower
 
 rules: [{type: BPTT}]
 loss: {type: CrossEntropy, scale: 4}

@@ -3,12 +3,14 @@
 #include <algorithm>
 #include <atomic>
 #include <ctime>
+#include <vector>
 
 #if defined(__x86_64__)
 #include <xmmintrin.h>
 #endif
 
 #include "cores.h"
+#include "shares.h"
 #include "snn/core/cpu.h"
 
 // LibTorch's BLAS on x86 keeps a thread count of its own. This returns the one before.
@@ -93,18 +95,28 @@ void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, 
   const int64_t wanted =
       at::in_parallel_region() || count <= grain || works_alone() ? 1 : thread_count();
   const double start = wanted > 1 ? seconds_on(CLOCK_MONOTONIC) : 0;
-  const int64_t threads = wanted > 1 ? contention.threads(wanted, start) : 1;
+  const int64_t threads =
+      wanted > 1 ? std::min(contention.threads(wanted, start), (count + grain - 1) / grain) : 1;
   if (threads == 1) {
     const FlushDenormals flush;
     if (count > 0) body(0, count);
     return;
   }
+  thread_local std::vector<Share> storage;
+  if (std::ssize(storage) < threads) storage = std::vector<Share>(threads);
+  Share* const shares = storage.data();
+  // A part costs far less than waking a thread does.
+  for (int64_t k = 0; k < threads; ++k)
+    shares[k].assign(count * k / threads, count * (k + 1) / threads, (grain + 3) / 4);
   const ThreadCount team(threads);
   std::atomic<double> longest = 0;
-  at::parallel_for(0, count, grain, [&](int64_t begin, int64_t end) {
+  at::parallel_for(0, threads, 1, [&](int64_t thread, int64_t /*end*/) {
     const FlushDenormals flush;
     const double before = running_time();
-    body(begin, end);
+    for (int64_t k = 0; k < threads; ++k) {
+      while (const auto part = shares[(thread + k) % threads].take(k == 0))
+        body(part->first, part->second);
+    }
     const double ran = running_time() - before;
     for (double known = longest; ran > known && !longest.compare_exchange_weak(known, ran);) {
     }

@@ -9,14 +9,11 @@
 #include "tensor_memory.h"
 
 namespace snn {
-namespace {
 
 bool is_native(const Tensor& values, const Shape& shape) {
   return values.is_cpu() && values.scalar_type() == at::kFloat &&
          values.dim() >= std::ssize(shape) && is_rows(values, shape);
 }
-
-}  // namespace
 
 bool is_rows(const Tensor& values, const Shape& shape) {
   if (!shape.is_image()) return values.is_contiguous();
@@ -63,12 +60,27 @@ Tensor zero_rows(const Shape& leading, const Shape& shape, const Placement& plac
   return zeros;
 }
 
+Tensor copy_values(const Tensor& values, const Shape& shape, const Tensor& to) {
+  const bool from_rows = !values.is_contiguous();
+  const Tensor &rows = from_rows ? values : to, &planes = from_rows ? to : values;
+  if (rows.is_contiguous() || !is_native(rows, shape) || !is_native(planes, Shape(1)))
+    return to.copy_(values);
+  cpu::put_channels_last(values.const_data_ptr<float>(), values.numel() / shape.numel(),
+                         shape.numel(), from_rows ? shape[1] * shape[2] : shape[0],
+                         to.mutable_data_ptr<float>());
+  return to;
+}
+
 Tensor channels_first(const Tensor& values, const Shape& shape) {
   if (values.is_contiguous() || !is_native(values, shape)) return values.contiguous();
-  Tensor result = empty_rows({}, values.numel(), {}).view(values.sizes());
-  cpu::put_channels_last(values.const_data_ptr<float>(), values.numel() / shape.numel(),
-                         shape.numel(), shape[1] * shape[2], result.mutable_data_ptr<float>());
-  return result;
+  return copy_values(values, shape, empty_rows({}, values.numel(), {}).view(values.sizes()));
+}
+
+Tensor channels_last(const Tensor& values, const Shape& shape) {
+  if (is_rows(values, shape)) return values;
+  const Shape leading = values.sizes().slice(0, values.dim() - shape.size());
+  return copy_values(values, shape,
+                     empty_rows(leading, shape, {values.device(), values.scalar_type()}));
 }
 
 Tensor sum_of_rows(const Tensor& a, const Tensor& b, const Shape& shape) {
@@ -148,11 +160,7 @@ const float* Signal::make_data() {
     data_ = values.const_data_ptr<float>();
   } else {
     data_ = reserve_data();
-    if (native_ && values.is_contiguous()) {
-      cpu::put_channels_last(values.const_data_ptr<float>(), rows(), width_, shape_[0], buffer_);
-    } else {
-      data_buffer_.copy_(values);
-    }
+    copy_values(values, shape_, data_buffer_);
     buffer_is_zero_ = false;
   }
   has_data_ = true;

@@ -12,11 +12,17 @@ namespace snn {
 
 /// Whether the memory of `[..., shape...]` is a signal's rows, one after another.
 bool is_rows(const Tensor& values, const Shape& shape);
+/// Whether it is that, in float32 on the CPU.
+bool is_native(const Tensor& values, const Shape& shape);
 
 /// `empty_rows`, filled with zeros.
 Tensor zero_rows(const Shape& leading, const Shape& shape, const Placement& placement);
-/// `values.contiguous()`, for `[..., shape...]`, but quick for images in the order of rows.
+/// `to.copy_(values)` for two `[..., shape...]`, but quick for images whose channels are first in
+/// the one and last in the other. It returns `to`.
+Tensor copy_values(const Tensor& values, const Shape& shape, const Tensor& to);
+/// `values`, or such a copy: contiguous, or in the order of rows.
 Tensor channels_first(const Tensor& values, const Shape& shape);
+Tensor channels_last(const Tensor& values, const Shape& shape);
 /// a + b, for two tensors `[..., shape...]`.
 Tensor sum_of_rows(const Tensor& a, const Tensor& b, const Shape& shape);
 

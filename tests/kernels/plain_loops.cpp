@@ -119,30 +119,42 @@ void check_lists(int64_t width) {
   expect("find_events in an image of bytes", image.dense(), wanted);
 }
 
-void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes) {
-  constexpr int64_t kSources = 50;
-  const int64_t rows = steps * batch;
-  Floats x = numbers(rows * kSources, 30, spikes);
-  // Each step is much like the one before, so that only its changes need be summed.
-  for (size_t i = batch * kSources; i < x.size(); ++i) {
-    if (dice() % 20 != 0) x[i] = x[i - batch * kSources];
+// On both sides of a pixel's start, up to the largest entry.
+void check_places() {
+  for (const int64_t channels : {1, 2, 3, 7, 64, 641, 65537, INT32_MAX}) {
+    const cpu::PlaceOf place_of(channels);
+    Floats errors;
+    for (int64_t place = INT32_MAX / channels; place > 0; place /= 2) {
+      errors.push_back(static_cast<float>(place_of(place * channels) - place));
+      errors.push_back(static_cast<float>(place_of(place * channels - 1) - (place - 1)));
+    }
+    expect("PlaceOf", errors, Floats(errors.size()));
   }
-  const Floats w = numbers(kSources * targets), bias = numbers(targets),
+}
+
+void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes, int64_t sources = 50) {
+  const int64_t rows = steps * batch;
+  Floats x = numbers(rows * sources, 30, spikes);
+  // Each step is much like the one before, so that only its changes need be summed.
+  for (size_t i = batch * sources; i < x.size(); ++i) {
+    if (dice() % 20 != 0) x[i] = x[i - batch * sources];
+  }
+  const Floats w = numbers(sources * targets), bias = numbers(targets),
                g = numbers(rows * targets);
   Floats y(g.size()), g_w(w.size()), g_bias(targets);
   for (int64_t r = 0; r < rows; ++r) {
     for (int64_t n = 0; n < targets; ++n) {
       y[r * targets + n] = bias[n];
       g_bias[n] += g[r * targets + n];
-      for (int64_t j = 0; j < kSources; ++j) {
-        y[r * targets + n] += x[r * kSources + j] * w[j * targets + n];
-        g_w[j * targets + n] += x[r * kSources + j] * g[r * targets + n];
+      for (int64_t j = 0; j < sources; ++j) {
+        y[r * targets + n] += x[r * sources + j] * w[j * targets + n];
+        g_w[j * targets + n] += x[r * sources + j] * g[r * targets + n];
       }
     }
   }
-  const Lists lists(x, kSources, !spikes);
+  const Lists lists(x, sources, !spikes);
   for (const bool exact : {false, true}) {
-    const cpu::SparseRows input{lists.events, steps, batch, kSources, lists.total, exact};
+    const cpu::SparseRows input{lists.events, steps, batch, sources, lists.total, exact};
     Floats got(y.size()), got_w(w.size());
     cpu::gather(input, w.data(), bias.data(), targets, got.data());
     expect("gather", got, y);
@@ -150,10 +162,10 @@ void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes) {
     expect("gather_transposed", got_w, g_w);
   }
   Floats product(y.size()), transposed(w.size());
-  cpu::multiply({x.data(), kSources}, {w.data(), targets}, rows, kSources, targets,
+  cpu::multiply({x.data(), sources}, {w.data(), targets}, rows, sources, targets,
                 {cpu::Start::afresh, bias.data()}, product.data());
   expect("multiply", product, y);
-  cpu::multiply({x.data(), 1, kSources}, {g.data(), targets}, kSources, rows, targets,
+  cpu::multiply({x.data(), 1, sources}, {g.data(), targets}, sources, rows, targets,
                 {cpu::Start::resumed}, transposed.data());
   expect("multiply, transposed", transposed, g_w);
   Floats sums(targets);
@@ -280,9 +292,13 @@ void check_pointwise(int64_t width) {
       "scale", [&](float* w) { cpu::scale(w, width, 0.5); }, [](float w, float) { return w / 2; });
   check(
       "add_rows", [&](float* w) { cpu::add_rows(w, x.data(), width, w); }, std::plus());
-  check(
-      "add_clipped", [&](float* w) { cpu::add_clipped(w, x.data(), width, 2, 0, 0.5); },
-      [](float w, float step) { return step == 0 ? w : std::clamp(w + 2 * step, 0.0F, 0.5F); });
+  const auto clipped = [](float w, float step) { return step == 0 ? w : std::clamp(w + 2 * step, 0.0F, 0.5F); };
+  check("add_clipped", [&](float* w) { cpu::add_clipped(w, x.data(), width, 2, 0, 0.5); }, clipped);
+  const Lists sparse(Floats(x.begin(), x.begin() + width), width, true);
+  check("add_clipped from events", [&](float* w) {
+    Floats other = start;
+    cpu::add_clipped(std::array{other.data(), w}, 1, sparse.events[0], 2, 0, 0.5);
+  }, clipped);
   check(
       "normalize_columns", [&](float* w) { cpu::normalize_columns(w, 1, width, 3); },
       [](float w, float) { return w == 0 ? 0 : std::copysign(3.0F, w); });
@@ -395,6 +411,7 @@ void check_exponential(int64_t width) {
 
 int main() {
   cpu::usable_cores() = 3;
+  check_places();
   for (const std::string& target : cpu::simd_targets()) {
     cpu::set_simd_target(target);
     for (const int64_t width : {1, 3, 4, 7, 16, 33, 100, 259}) {
@@ -406,6 +423,7 @@ int main() {
       check_exponential(width);
       for (const bool either : {false, true}) {
         check_gather(width, 1, 1, either);
+        check_gather(width, 1, 1, either, 5000);
         check_gather(width, 20, 9, either);
         check_convolution(width, 2, 1, either);
         check_convolution(width, 9, 2, either);

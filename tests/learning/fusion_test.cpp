@@ -247,6 +247,26 @@ TEST(Fusion, LeavesASubclassItsWeightsInputAndGradient) {
   EXPECT_TRUE(cells->saw_gradient);
 }
 
+// A pooling's gradient can come row by row, and would then be added last. A subclass never takes it so.
+TEST(Fusion, KeepsTheOrderOfExactGradients) {
+  const OnThreads team(1);
+  const auto gradient_through = [](const std::shared_ptr<Module>& cells) {
+    torch::manual_seed(0);
+    Network net(NetworkOptions().output("out"));
+    net->add("cells", cells);
+    net->add("out", LI());
+    for (const char* name : {"a", "b", "c"}) net->connect(name, "cells", "out", AvgPool2d(2));
+    net->connect("d", "cells", "out", Conv2d(Conv2dOptions(3, 3, 2).stride(2)));
+    set_exact(*net, true);
+    BPTT bptt(net);
+    const Tensor input = torch::rand({4, 5, 3, 6, 6});
+    bptt.track(input);
+    bptt.backward(torch::randn_like(net->run(input)));
+    return input.grad();
+  };
+  EXPECT_TRUE(gradient_through(LIF().ptr()).equal(gradient_through(std::make_shared<Prying<OpenLIF>>(LIFOptions()))));
+}
+
 TEST(Recompute, GivesTheSameGradientsAndLeavesTheSameState) {
   torch::manual_seed(0);
   const Sequential mixed(

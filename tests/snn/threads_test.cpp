@@ -2,10 +2,12 @@
 #include <sched.h>
 #include <torch/types.h>
 
+#include <condition_variable>
 #include <mutex>
 #include <set>
 #include <thread>
 
+#include "shares.h"
 #include "snn/snn.h"
 #include "support.h"
 #include "threads.h"
@@ -73,6 +75,41 @@ TEST(Threads, APinnedThreadWorksAlone) {
     witness->forward(torch::ones({1, 2}));
     EXPECT_EQ(at::get_num_threads(), 2);
     EXPECT_THAT(witness->seen, testing::ElementsAre(1));
+  }).join();
+}
+
+TEST(Threads, AShareIsTakenInHalvesFromBothEnds) {
+  cpu::Share share;
+  share.assign(100, 132, 1);
+  std::vector<std::pair<int64_t, int64_t>> parts;
+  for (bool own = true; const auto part = share.take(own); own = !own) parts.push_back(*part);
+  const decltype(parts) halves{{100, 116}, {124, 132}, {116, 120}, {122, 124}, {120, 122}};
+  EXPECT_EQ(parts, halves);
+
+  share.assign(0, 5, 8);
+  EXPECT_EQ(share.take(false), (std::pair<int64_t, int64_t>(0, 5)));
+  share.assign(3, 3, 1);
+  EXPECT_FALSE(share.take(true));
+}
+
+// The thread that has the first item stays on it until all other parts are done.
+TEST(Threads, OthersFinishTheShareOfOneThatIsHeldUp) {
+  std::thread([] {
+    const OnThreads team(3);
+    std::vector<int> visits(96);
+    int64_t done = 0;
+    std::mutex mutex;
+    std::condition_variable progress;
+    cpu::share_work(96, 1, [&](int64_t begin, int64_t end) {
+      std::unique_lock lock(mutex);
+      for (int64_t k = begin; k < end; ++k) ++visits[k];
+      done += end - begin;
+      progress.notify_all();
+      if (begin > 0) return;
+      EXPECT_LE(end, 16);
+      EXPECT_TRUE(progress.wait_for(lock, std::chrono::minutes(1), [&] { return done == 96; }));
+    });
+    EXPECT_THAT(visits, testing::Each(1));
   }).join();
 }
 

@@ -71,31 +71,36 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   };
   for (int64_t b = 0; b < pre.batch(); ++b) {
     const auto row = driver.events()[b];
+    c10::SmallVector<float*, 64> alike;  // fans that all get the same changes
     for (int32_t e = 0; e < row.count; ++e) {
       const Fan fan = by_pre ? link.outgoing(row.index[e]) : link.incoming(row.index[e]);
       const float amount = static_cast<float>(rate) * row.at(e);
       // A fan that reaches every neuron in order needs to visit only the active ones.
       const bool whole = !fan.partners && !fan.slots && fan.count == other.width();
+      float* const first = apply.w + fan.first_slot;
       if (whole && (fan.slot_stride > 1 || other.events().count[b] * 12 < fan.count)) {
         const auto active = other.events()[b];
-        if (plain) {
-          cpu::add_clipped(apply.w + fan.first_slot, fan.slot_stride, active, amount, apply.low,
-                           apply.high);
-          continue;
+        if (!plain) {
+          for (int32_t k = 0; k < active.count; ++k)
+            change(fan.slot(active.index[k]), amount * active.at(k));
+        } else if (!row.value && fan.slot_stride == 1) {
+          alike.push_back(first);
+        } else {
+          cpu::add_clipped({&first, 1}, fan.slot_stride, active, amount, apply.low, apply.high);
         }
-        for (int32_t k = 0; k < active.count; ++k)
-          change(fan.slot(active.index[k]), amount * active.at(k));
         continue;
       }
       const float* factors = other.data() + b * other.width();
       if (whole && plain) {
-        cpu::add_clipped(apply.w + fan.first_slot, factors, fan.count, amount, apply.low,
-                         apply.high);
+        cpu::add_clipped(first, factors, fan.count, amount, apply.low, apply.high);
       } else {
         for (int64_t k = 0; k < fan.count; ++k)
           change(fan.slot(k), amount * factors[fan.partner(k)]);
       }
     }
+    if (!alike.empty())
+      cpu::add_clipped({alike.data(), alike.size()}, 1, other.events()[b], static_cast<float>(rate),
+                       apply.low, apply.high);
   }
   if (!direct) commit(mu);
 }

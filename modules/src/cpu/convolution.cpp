@@ -10,6 +10,7 @@
 #include "cpu/event_lists.h"
 #include "cpu/lanes.h"
 #include "cpu/scratch.h"
+#include "cpu/sharing.h"
 #include "snn/core/simd.h"
 
 #ifndef SNN_CONVOLUTION_SHARED
@@ -318,20 +319,25 @@ int64_t convolve(const Convolution& shape, const Images& images, const float* we
   constexpr int64_t kShare = 64, kCached = 128 * 1024;
   const bool by_filters = images.rows == 1 && shape.weights() > kCached &&
                           shape.filters % (kShare * thread_count()) == 0;
-  const int64_t count = by_filters ? shape.filters / kShare : images.rows * lines;
   std::atomic<int64_t> operations = 0;
-  parallel_for(count, cycles / count, [&](int64_t begin, int64_t end) {
-    int64_t own = 0;
-    if (by_filters)
-      own = kernel(shape, {0, lines, begin * kShare, (end - begin) * kShare}, images.events[0],
-                   weights, bias, out);
-    for (int64_t r = begin / lines; !by_filters && r * lines < end; ++r) {
-      const Region region{std::max<int64_t>(begin - r * lines, 0), std::min(end - r * lines, lines),
-                          0, shape.filters};
-      own += kernel(shape, region, images.events[r], weights, bias, out + r * shape.outputs());
-    }
-    operations += own;
-  });
+  if (by_filters) {
+    share_evenly(shape.filters / kShare, cycles * kShare / shape.filters,
+                 [&](int64_t begin, int64_t end) {
+                   operations += kernel(shape, {0, lines, begin * kShare, (end - begin) * kShare},
+                                        images.events[0], weights, bias, out);
+                 });
+    return operations;
+  }
+  parallel_for(
+      images.rows * lines, cycles / (images.rows * lines), [&](int64_t begin, int64_t end) {
+        int64_t own = 0;
+        for (int64_t r = begin / lines; r * lines < end; ++r) {
+          const Region region{std::max<int64_t>(begin - r * lines, 0),
+                              std::min(end - r * lines, lines), 0, shape.filters};
+          own += kernel(shape, region, images.events[r], weights, bias, out + r * shape.outputs());
+        }
+        operations += own;
+      });
   return operations;
 }
 

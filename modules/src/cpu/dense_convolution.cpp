@@ -79,17 +79,26 @@ ImageMap dense_transposed(const Convolution& shape, const float* weights) {
   }
   std::vector<int64_t> columns(filters);
   std::iota(columns.begin(), columns.end(), 0);
-  return [&shape, runs, columns = std::move(columns)](const float* gradient, float* out) {
+  // Neighbouring windows overlap, and each would wait for the last one's sums. So go down the
+  // columns.
+  std::vector<int64_t> outputs, windows;
+  for (int64_t k = 0; k < shape.places(); ++k) {
+    const int64_t place = k % shape.y.out * shape.x.out + k / shape.y.out;
+    outputs.push_back(shape.output_rows[place]);
+    windows.push_back(shape.windows[place]);
+  }
+  return [&shape, runs, columns = std::move(columns), outputs = std::move(outputs),
+          windows = std::move(windows)](const float* gradient, float* out) {
     const Scratch<float> padded(shape.padded_size);
     std::fill_n(padded.data(), shape.padded_size, 0.0F);
     for (const Run& run : *runs) {
       multiply({gradient + run.output,
-                shape.output_rows.data(),
+                outputs.data(),
                 columns.data(),
                 shape.places(),
                 run.weights.strips(),
                 &padded[run.input],
-                shape.windows.data(),
+                windows.data(),
                 {Start::added}});
     }
     const int64_t line = shape.x.in * shape.channels;

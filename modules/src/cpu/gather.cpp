@@ -267,6 +267,36 @@ void gather_narrow(const SparseRows& input, const float* output_gradient, int64_
     std::copy_n(&partial[j * kNarrow], targets, gradient + j * targets);
 }
 
+constexpr int64_t kEventsOfPart = 96;
+
+// One row with many events and few targets: threads could not divide those finely enough.
+bool is_long_row(const SparseRows& input, int64_t targets) {
+  return input.steps * input.batch == 1 && !input.exact && targets <= 512 &&
+         input.total >= 4 * kEventsOfPart && worth_sharing(input.total * targets / 6);
+}
+
+// Its events fall into parts that no thread count changes, each with sums of its own.
+void gather_long_row(const SparseRows& input, const float* weights, const float* bias,
+                     int64_t targets, float* out) {
+  const auto block = SNN_DISPATCH(gather_direct);
+  const Events::Row all = input.events[0];
+  const int64_t parts = std::min<int64_t>(all.count / kEventsOfPart, 16),
+                pitch = (targets + 15) / 16 * 16;
+  const Scratch<float> partial(parts * pitch);
+  share_work(parts, 1, [&](int64_t begin, int64_t end) {
+    for (int64_t part = begin; part < end; ++part) {
+      const int64_t first = all.count * part / parts;
+      auto count = static_cast<int32_t>(all.count * (part + 1) / parts - first);
+      Changes some{input};
+      some.events = {&count, all.index + first, all.value ? all.value + first : nullptr};
+      block(some, weights, part == 0 ? bias : nullptr, targets, &partial[part * pitch], 0, targets,
+            0, 1);
+    }
+  });
+  add_rows(partial.data(), &partial[pitch], targets, out);
+  for (int64_t part = 2; part < parts; ++part) add_rows(out, &partial[part * pitch], targets, out);
+}
+
 // Weights are packed once each row of them is used so often.
 constexpr int64_t kUsesToPack = 3;
 
@@ -303,23 +333,21 @@ bool gather_pays(const SparseRows& input, int64_t targets, bool transposed) {
 
 void gather(const SparseRows& given, const float* weights, const float* bias, int64_t targets,
             float* out) {
+  if (is_long_row(given, targets)) return gather_long_row(given, weights, bias, targets, out);
   const Changes input = as_changes(given, targets);
   const auto block = input.total > kUsesToPack * input.sources ? SNN_DISPATCH(gather_packed)
                                                                : SNN_DISPATCH(gather_direct);
   const int64_t cycles = (input.total + input.steps * input.batch) * (targets + 8) / 6;
   // Where each thread can afford to pack all the weights, it keeps to the samples whose neurons it
   // has, so that no currents pass from core to core.
-  const int64_t threads = thread_count();
-  if (input.total > 16 * threads * input.sources &&
-      (input.batch % threads == 0 || input.batch >= 8 * threads)) {
-    return parallel_for(input.batch, cycles / input.batch, [&](int64_t first, int64_t last) {
-      block(input, weights, bias, targets, out, 0, targets, first, last);
-    });
-  }
-  share_out(targets, input.batch, cycles,
-            [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
-              block(input, weights, bias, targets, out, begin, end, first, last);
-            });
+  const bool by_samples = input.batch > 1 && input.total > 16 * thread_count() * input.sources &&
+                          (input.batch % thread_count() == 0 || input.batch >= 8 * thread_count());
+  share_out(
+      targets, input.batch, cycles,
+      [&](int64_t begin, int64_t end, int64_t first, int64_t last) {
+        block(input, weights, bias, targets, out, begin, end, first, last);
+      },
+      by_samples);
 }
 
 void gather_transposed(const SparseRows& given, const float* output_gradient, int64_t targets,

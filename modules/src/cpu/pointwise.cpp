@@ -107,15 +107,13 @@ void add_clipped(float* w, const float* x, int64_t count, float rate, float low,
   SNN_DISPATCH(add_clipped_span)(w, x, count, rate, low, high);
 }
 
-void add_clipped(float* w, int64_t stride, Events::Row x, float rate, float low, float high) {
-  const auto update = [=](int32_t e, float change) {
-    float& weight = w[x.index[e] * stride];
-    if (change != 0) weight = std::min(std::max(weight + change, low), high);
-  };
-  if (x.value) {
-    for (int32_t e = 0; e < x.count; ++e) update(e, rate * x.value[e]);
-  } else {
-    for (int32_t e = 0; e < x.count; ++e) update(e, rate);
+void add_clipped(std::span<float* const> w, int64_t stride, Events::Row x, float rate, float low,
+                 float high) {
+  for (int32_t e = 0; e < x.count; ++e) {
+    const float change = rate * x.at(e);
+    if (change == 0) continue;
+    const int64_t at = x.index[e] * stride;
+    for (float* const own : w) own[at] = std::min(std::max(own[at] + change, low), high);
   }
 }
 

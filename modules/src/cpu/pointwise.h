@@ -1,5 +1,7 @@
 #pragma once
 
+#include <span>
+
 #include "snn/core/events.h"
 
 namespace snn::cpu {
@@ -12,8 +14,9 @@ bool all_finite(const float* x, int64_t count);
 
 /// w <- clip(w + rate * x, low, high) wherever rate * x is not 0.
 void add_clipped(float* w, const float* x, int64_t count, float rate, float low, float high);
-/// The same for a sparse x, and weights that lie `stride` apart.
-void add_clipped(float* w, int64_t stride, Events::Row x, float rate, float low, float high);
+/// The same for a sparse x and each of several w, whose weights lie `stride` apart.
+void add_clipped(std::span<float* const> w, int64_t stride, Events::Row x, float rate, float low,
+                 float high);
 
 /// Scales each column of a matrix so that its magnitudes sum to `total`, unless they are all 0.
 void normalize_columns(float* w, int64_t rows, int64_t columns, float total);

@@ -6,6 +6,7 @@
 #include "cpu/statistics.h"
 #include "internals.h"
 #include "snn/modules/model.h"
+#include "tensor_memory.h"
 
 namespace snn {
 namespace detail {
@@ -168,8 +169,8 @@ void BatchNormImpl::process_fused(const SignalPtr& input, const SignalPtr& outpu
         at::addcmul_out(result, shift_.view(along), input->tensor(), scale_.view(along)));
   }
   const auto in_segments = [segments, channels, shape = input->shape()](const Tensor& values) {
-    const Tensor rows = to_rows(values, shape).reshape({segments, -1, channels});
-    return rows.is_cpu() ? rows.contiguous() : rows;
+    return to_rows(values.is_cpu() ? channels_last(values, shape) : values, shape)
+        .reshape({segments, -1, channels});
   };
   const auto like_input = [input](const Tensor& rows) {
     return from_rows(rows.reshape({input->steps(), input->batch(), -1}), input->shape());

@@ -148,10 +148,11 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
     if (inputs[k]) replayed[k] = kept(*inputs[k]);
   }
   const bool stepwise = needs_batch_steps(record);
-  // A user's subclass may look at its input, or at its output's gradient, after this.
-  const bool plain = has_plain_process() && detail::has_library_kernels(*dynamics_);
-  const bool by_rows = plain && !stepwise && reads_lazily(pass_);
   Signal* const first = inputs[0].get();
+  // A user's subclass may look at its input, or at its output's gradient, after this.
+  const bool plain = (record || (first && first->lazy())) && has_plain_process() &&
+                     detail::has_library_kernels(*dynamics_);
+  const bool by_rows = plain && !stepwise && reads_lazily(pass_);
   const cpu::RowReader lazy_input = first && first->lazy() && by_rows ? first->reader() : nullptr;
   for (size_t k = 0; k < inputs.size(); ++k)
     bind_input(pass_, k, k == 0 && lazy_input ? nullptr : inputs[k].get());

@@ -31,9 +31,7 @@ constexpr double kDifference = 6e-6, kClearance = 1e-4;
 
 Tensor sum_of_samples(const Tensor& values) {
   const Shape shape = values.sizes().slice(1);
-  if (!values.is_cpu() || values.scalar_type() != at::kFloat || !is_rows(values, shape)) {
-    return values.sum(0);
-  }
+  if (!is_native(values, shape)) return values.sum(0);
   Tensor sum = empty_rows({}, shape, {}).zero_();
   cpu::add_column_sums(values.const_data_ptr<float>(), values.size(0), shape.numel(),
                        sum.mutable_data_ptr<float>());

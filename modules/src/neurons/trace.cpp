@@ -85,15 +85,20 @@ void Trace::advance(Signal& spikes, double dt, int64_t first_step) {
                            options.nearest()});
   }
   for (int64_t t = 0; t < spikes.steps(); ++t) {
-    fade(spikes, dt);
+    decay();
     absorb(spikes, t);
   }
 }
 
 void Trace::fade(const Signal& spikes, double dt) {
   bind(spikes, dt);
+  decay();
+}
+
+void Trace::decay() {
   signal_->changed();
-  if (rows_) return cpu::scale(rows_, spikes.batch() * spikes.width(), static_cast<float>(decay_));
+  if (rows_)
+    return cpu::scale(rows_, signal_->batch() * signal_->width(), static_cast<float>(decay_));
   value.mul_(decay_);
 }
 

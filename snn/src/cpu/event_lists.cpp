@@ -244,6 +244,7 @@ void fill_rows(const Events& events, int64_t rows, int64_t width, float* out) {
 }
 
 void append_row(Events::Row from, int32_t offset, Events& to, int64_t row) {
+  if (from.count == 0) return;
   const auto into = to[row];
   SNN_DISPATCH(copy_columns)(from.index, from.count, offset, into.index + into.count);
   if (into.value) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <algorithm>
+#include <bit>
 
 #include "snn/core/cpu.h"
 #include "snn/core/events.h"
@@ -13,16 +14,17 @@ bool find_events(const float* data, int64_t rows, int64_t width, int64_t channel
 bool find_events(const uint8_t* data, int64_t rows, int64_t width, int64_t channels, Events& out);
 bool find_events(const RowReader& data, int64_t rows, int64_t width, Events& out);
 
-/// The pixel of an entry in an image whose channels are last, by multiplying instead of dividing.
+/// The pixel of an entry in an image whose channels are last. It multiplies instead of dividing,
+/// which is exact for entries below 2^31 (Granlund and Montgomery, 1994).
 class PlaceOf {
  public:
-  explicit PlaceOf(int64_t channels) : share_(1 / static_cast<double>(channels)) {}
-  int64_t operator()(int64_t entry) const {
-    return static_cast<int64_t>((static_cast<double>(entry) + 0.5) * share_);
-  }
+  explicit PlaceOf(int64_t channels)
+      : shift_(31 + std::bit_width(static_cast<uint64_t>(channels - 1))),
+        factor_(((int64_t{1} << shift_) + channels - 1) / channels) {}
+  int64_t operator()(int64_t entry) const { return entry * factor_ >> shift_; }
 
  private:
-  double share_;
+  int64_t shift_, factor_;
 };
 
 /// out[c * out_stride + r] = in[r * in_stride + c], on this thread.

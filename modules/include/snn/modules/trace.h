@@ -48,6 +48,7 @@ class Trace {
 
  private:
   void bind(const Signal& spikes, double dt);
+  void decay();
   void remember(Signal& spikes, int64_t first_step);
 
   double dt_ = 0, decay_ = 0, gain_ = 0;

@@ -51,8 +51,9 @@ class ThreadCount {
   int previous_ = 0, previous_of_blas_ = 0;
 };
 
-/// While other work keeps threads from running, it leaves them out for a time, so the result must
-/// not depend on where the parts begin.
+/// Calls `body(begin, end)` on parts of `[0, count)`, with a thread for each `grain` items at most.
+/// A thread that is done helps the others, and one that other work keeps from running is left out
+/// for a time. So the result must not depend on where the parts begin, or on which thread has them.
 void share_work(int64_t count, int64_t grain, const std::function<void(int64_t, int64_t)>& body);
 
 /// The cycles of work that make a thread worth waking, which takes several thousand.
