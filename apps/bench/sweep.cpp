@@ -37,10 +37,10 @@ ConnectionLayer connection(const typename Impl::Options& options, Path path) {
 }
 
 // The minimum time of each workload, over interleaved rounds.
-std::vector<double> best_seconds(const std::vector<Work>& works) {
+std::vector<double> best_seconds(const std::vector<Work>& works, int rounds = 4) {
   std::vector<double> best(works.size(), INFINITY);
   double spent = 0;
-  for (int round = 0; round < 4 || spent < 0.25; ++round) {
+  for (int round = 0; round < rounds || spent < rounds / 16.0; ++round) {
     for (size_t k = 0; k < works.size(); ++k) {
       if (round > 0 && best[k] < 0.01) works[k]();  // so that none finds the caches cold
       const auto start = std::chrono::steady_clock::now();
@@ -213,8 +213,11 @@ int main(int count, char** arguments) {
   std::vector<double> over_eager, over_better, over_one;
   for_each_case([&](const Case& trial) {
     if (count > 1 && !trial.name.starts_with(arguments[1])) return;
-    const auto t = best_seconds({ours(trial), under_autograd(trial), ours(trial, true),
-                                 ours(trial, false), ours(trial, {}, 1)});
+    const std::vector works{ours(trial), under_autograd(trial), ours(trial, true),
+                            ours(trial, false), ours(trial, {}, 1)};
+    auto t = best_seconds(works);
+    // What looks like a cliff is timed afresh and for longer, since noise looks the same.
+    if (t[0] > t[1] || t[0] > 1.2 * std::min(t[2], t[3])) t = best_seconds(works, 24);
     std::cout << trial.name << ": " << 1000 * t[0];
     for (size_t k = 1; k < t.size(); ++k) std::cout << ' ' << t[0] / t[k];
     std::cout << '\n' << std::flush;

@@ -238,6 +238,30 @@ SignalPtr Executor::new_signal(const Slot& slot, int64_t steps) const {
   return std::make_shared<Signal>(steps, batch_, slot.shape, root_.placement());
 }
 
+// A stream's calls are short, and would spend a twentieth of their time on allocation.
+SignalPtr Executor::output_signal(Slot& slot, int64_t steps) {
+  if (steps > 1 || tape_ || slot.wanted || !root_.placement().native())
+    return new_signal(slot, steps);
+  const Signal* const kept = slot.kept.get();
+  const bool fits =
+      kept && kept->batch() == batch_ && kept->shape() == slot.shape &&
+      slot.kept.use_count() == 1 &&
+      (!kept->buffer_ || kept->data_buffer_.is_inference() == c10::InferenceMode::is_enabled());
+  if (!fits) slot.kept = new_signal(slot, 1);
+  return slot.kept;
+}
+
+// Makes a signal as new, or lets go of it if anybody else can see it or its memory.
+void Executor::recycle(SignalPtr& kept) {
+  if (kept.use_count() != 1) return kept.reset();
+  kept->forget();
+  kept->needs_values = kept->needs_gradient = kept->buffer_is_zero_ = false;
+  const Tensor& rows = kept->data_buffer_;
+  if (kept->gradient.defined() ||
+      (rows.defined() && (rows.use_count() > 1 || rows.storage().use_count() > 1)))
+    kept.reset();
+}
+
 // `process`, and then a check that the module has left the backward step that its inputs need.
 void Executor::process_on_tape(Slot& slot, Ports inputs, SignalPtr& output) {
   Module& module = *slot.module;
@@ -322,7 +346,7 @@ void Executor::run_block(Slot& slot, int64_t steps) {
   const auto is_varying = [](const SignalPtr* port) { return *port && !(*port)->held(); };
   const bool constant = std::ranges::any_of(slot.whole_ports, is_held) &&
                         std::ranges::none_of(slot.whole_ports, is_varying) && module.memoryless();
-  SignalPtr output = new_signal(slot, constant ? 1 : steps);
+  SignalPtr output = constant ? new_signal(slot, 1) : output_signal(slot, steps);
   output->read_next = slot.stage->fused && !slot.wanted;
   if (constant) {
     // One step serves for all, and its operations count for each.
@@ -395,6 +419,8 @@ void Executor::end(bool finished) {
     if (interrupted && !slot.stateless) slot.module->interrupted_ = true;
     if (slot.module != &root_) Internals::unclaim(*slot.module);
   }
+  // Readers first, since their signals may refer to those that they have read.
+  for (auto slot = slots_.rbegin(); slot != slots_.rend(); ++slot) recycle(slot->kept);
   if (interrupted && tape_) tape_->clear();
   if (interrupted) exchange_ = {};
   tape_ = nullptr;

@@ -35,6 +35,7 @@ class Executor : public std::enable_shared_from_this<Executor> {
     SignalPtr whole;              // all steps of a block
     SignalPtr now;                // one step, in a segment
     SignalPtr gathered;           // one step of all processes
+    SignalPtr kept;               // the output of a single step, whose memory serves the next call
   };
 
   struct Recomputation;
@@ -62,6 +63,8 @@ class Executor : public std::enable_shared_from_this<Executor> {
   void process_on_tape(Slot& slot, Ports inputs, SignalPtr& output);
   SignalPtr whole_output(const Slot& slot, int64_t steps);
   SignalPtr new_signal(const Slot& slot, int64_t steps) const;
+  SignalPtr output_signal(Slot& slot, int64_t steps);
+  static void recycle(SignalPtr& kept);
   void end(bool finished);
 
   Module& root_;

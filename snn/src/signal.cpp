@@ -54,9 +54,7 @@ Tensor empty_rows(const Shape& leading, const Shape& shape, const Placement& pla
 Tensor zero_rows(const Shape& leading, const Shape& shape, const Placement& placement) {
   Tensor zeros = empty_rows(leading, shape, placement);
   if (!placement.native()) return zeros.zero_();
-  float* const data = zeros.mutable_data_ptr<float>();
-  cpu::for_spans(zeros.numel(),
-                 [=](int64_t at, int64_t size) { std::fill_n(data + at, size, 0.0F); });
+  cpu::fill(zeros.mutable_data_ptr<float>(), zeros.numel(), 0);
   return zeros;
 }
 

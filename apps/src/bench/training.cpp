@@ -41,10 +41,13 @@ Workload updates_on(const std::vector<Batch>& batches, std::shared_ptr<Module> n
 // scores 80% on four new batches in a row.
 Workload once_trained(const Sequential& net, Loader& data, const Common& common) {
   const Update update = update_of(net.ptr(), "sum", common);
-  const auto batches = first_batches(data, kTimedBatches, common.device());
-  while (data.next()) {  // fills the loader's cache, which is no part of training
-  }
-  Workload workload = updates_on(batches, net.ptr(), update);
+  // As for the peers, the batches are in memory before the measurement starts.
+  const auto timed = first_batches(data, kTimedBatches, common.device());
+  std::vector<Batch> epoch;
+  data.rewind();
+  while (const auto batch = data.next())
+    epoch.push_back({batch->input.to(common.device()), batch->labels.to(common.device())});
+  Workload workload = updates_on(timed, net.ptr(), update);
 
   constexpr size_t kWindow = 4, kMostBatches = 2000;
   std::deque<double> recent;
@@ -53,13 +56,11 @@ Workload once_trained(const Sequential& net, Loader& data, const Common& common)
     return std::accumulate(recent.begin(), recent.end(), 0.0) / kWindow;
   };
   while (accuracy() < 0.8) {
-    const auto batch = data.next();
-    if (!batch) continue;
+    const Batch& batch = epoch[seen % epoch.size()];
     if (++seen > kMostBatches)
       throw RunError("the network did not reach 80% in ", kMostBatches, " batches");
-    const Batch placed{batch->input.to(common.device()), batch->labels.to(common.device())};
     recent.push_back(
-        update(placed).sum(0).argmax(1).eq(placed.labels).to(at::kDouble).mean().item<double>());
+        update(batch).sum(0).argmax(1).eq(batch.labels).to(at::kDouble).mean().item<double>());
     if (recent.size() > kWindow) recent.pop_front();
   }
   workload.facts = {{"accuracy", accuracy()}, {"batches_to_train", seen}};
@@ -197,7 +198,8 @@ Workload workloads::speech(const Common& common) {
   net->push_back("output", Linear(128, 10));
   return untrained(net.ptr(), samples,
                    Description::parse(R"([
-      {"type": "MelSpectrogram", "rate": 8000, "n_mels": 40, "n_fft": 256, "hop_length": 80},
+      {"type": "MelSpectrogram", "rate": 8000, "n_mels": 40, "n_fft": 256, "win_length": 200,
+       "hop_length": 80},
       {"type": "Standardize"}, {"type": "TimeCrop", "steps": 80, "pad": true}])")
                        .get<std::vector<Description>>(),
                    {}, common);

@@ -84,7 +84,9 @@ class Resample : public SequenceTransform<ResampleOptions> {
 struct MelSpectrogramOptions : Options<MelSpectrogramOptions> {
   Option<int64_t> rate{this, "rate", required, "the rate of the sound, Hz", between(1, 1e6)};
   Option<int64_t> n_mels{this, "n_mels", 40, "number of bands", between(1, 1024)};
-  Option<int64_t> n_fft{this, "n_fft", 512, "samples in a Hann window", between(2, 1 << 16)};
+  Option<int64_t> n_fft{this, "n_fft", 512, "samples in each FFT", between(2, 1 << 16)};
+  Optional<int64_t> win_length{this, "win_length", unset,
+                               "those under its Hann window; default: all", at_least(2)};
   Optional<int64_t> hop_length{this, "hop_length", unset,
                                "samples from one step to the next; default: 10 ms",
                                between(1, 1e6)};
@@ -107,7 +109,10 @@ class MelSpectrogram : public SequenceTransform<MelSpectrogramOptions> {
   explicit MelSpectrogram(Options given)
       : SequenceTransform(std::move(given)),
         hop_(options.hop_length().value_or(std::max<int64_t>(options.rate() / 100, 1))),
-        window_(at::hann_window(options.n_fft())) {
+        window_(at::zeros(options.n_fft())) {
+    const int64_t length = options.win_length().value_or(options.n_fft());
+    if (length > options.n_fft()) throw OptionError({"win_length"}, "must be at most n_fft");
+    window_.narrow(0, (options.n_fft() - length) / 2, length).copy_(at::hann_window(length));
     const auto rate = static_cast<double>(options.rate());
     const double top = options.f_max().value_or(rate / 2);
     if (top > rate / 2 || top <= options.f_min())

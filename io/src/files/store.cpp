@@ -61,7 +61,7 @@ class FileWriter : public Writer {
 
  private:
   static constexpr size_t kBuffer = 64 << 10;
-  static constexpr off_t kWriteback = 8 << 20;
+  static constexpr off_t kWriteback = 1 << 20;
 
   void check(ssize_t result) const {
     if (result < 0) {

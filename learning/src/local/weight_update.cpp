@@ -66,6 +66,7 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
   // Where a weight gets several changes that must be summed before it is clipped, they are staged.
   const bool direct = pre.batch() * link.sharing() == 1 || (!settings_.w_min && !settings_.w_max);
   const bool plain = direct && mu == 0 && !apply.changeable;
+  const auto fan_of = by_pre ? &ConnectionLayerImpl::outgoing : &ConnectionLayerImpl::incoming;
   const auto change = [&](int64_t slot, float amount) {
     direct ? apply(slot, amount) : stage(slot, amount);
   };
@@ -73,7 +74,7 @@ void LocalRule::correlate(Signal& pre, Signal& post, double rate, double mu, boo
     const auto row = driver.events()[b];
     c10::SmallVector<float*, 64> alike;  // fans that all get the same changes
     for (int32_t e = 0; e < row.count; ++e) {
-      const Fan fan = by_pre ? link.outgoing(row.index[e]) : link.incoming(row.index[e]);
+      const Fan fan = (link.*fan_of)(row.index[e]);
       const float amount = static_cast<float>(rate) * row.at(e);
       // A fan that reaches every neuron in order needs to visit only the active ones.
       const bool whole = !fan.partners && !fan.slots && fan.count == other.width();

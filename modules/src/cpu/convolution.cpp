@@ -165,7 +165,7 @@ template <int kVectors>
 
 int64_t pull_region(const Convolution& shape, Region region, Events::Row image,
                     const float* weights, const float* bias, float* out) {
-  const int64_t pixels = shape.y.in * shape.x.in, stride = shape.weights() / shape.channels;
+  const int64_t pixels = shape.y.in * shape.x.in;
   // Only the events under the region's lines.
   const auto first_from = [&](int64_t y) {
     const int64_t entry = (y - shape.y.padding) * shape.x.in * shape.channels;
@@ -175,19 +175,20 @@ int64_t pull_region(const Convolution& shape, Region region, Events::Row image,
   const int32_t first = first_from(region.top * shape.y.stride),
                 last = first_from((region.bottom - 1) * shape.y.stride +
                                   (shape.y.kernel - 1) * shape.y.dilation + 1);
-  const Scratch<int32_t> room(2 * pixels + 1 + image.count);
-  int32_t *const starts = room.data(), *const shifts = starts + pixels + 1,
-                 *const placed = shifts + pixels;
-  // An event's weights are at (entry - pixel * channels) * stride + x * filters, modulo 2^32.
-  for (int64_t p = 0, x = 0; p < pixels; ++p, x = x + 1 < shape.x.in ? x + 1 : 0)
-    shifts[p] = static_cast<int32_t>(x * shape.filters - p * shape.weights());
-  std::fill_n(starts, pixels + 1, first);
-  const PlaceOf place_of(shape.channels);
+  const Scratch<int32_t> room(pixels + 1 + 2 * int64_t{image.count});
+  int32_t *const starts = room.data(), *const placed = starts + pixels + 1,
+                 *const places = placed + image.count;
+  // An event's weights are at channel * stride + x * filters. The compiler vectorises this loop.
+  const PlaceOf place_of(shape.channels), line_of(shape.x.in);
+  const auto [channels, columns, filters, stride] =
+      std::array{shape.channels, shape.x.in, shape.filters, shape.weights() / shape.channels};
   for (int32_t e = first; e < last; ++e) {
-    const int64_t entry = image.index[e], place = place_of(entry);
-    placed[e] = static_cast<int32_t>(entry * stride + shifts[place]);
-    starts[place + 1] = e + 1;
+    const int32_t entry = image.index[e], place = places[e] = place_of(entry);
+    placed[e] = static_cast<int32_t>((entry - place * channels) * stride +
+                                     (place - line_of(place) * columns) * filters);
   }
+  std::fill_n(starts, pixels + 1, first);
+  for (int32_t e = first; e < last; ++e) starts[places[e] + 1] = e + 1;
   for (int32_t p = 0, seen = first; p < pixels; ++p)
     starts[p + 1] = seen = std::max(seen, starts[p + 1]);
   int64_t operations = 0;

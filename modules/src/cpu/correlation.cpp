@@ -163,29 +163,60 @@ HWY_AFTER_NAMESPACE();
 namespace snn::cpu {
 namespace {
 
-void correlate_densely(const Convolution& shape, Events::Row events, const float* gradient,
-                       float* sums) {
-  const int64_t width = shape.filters / shape.groups;
-  const Scratch<float> padded(shape.padded_size),
-      room(std::max(shape.inputs(), Strips::size(shape.places(), width)));
-  fill_row(events, shape.inputs(), room.data());
-  pad_image(shape, room.data(), padded.data());
-  const Strips strips{room.data(), shape.places(), width};
-  for (int64_t g = 0; g < shape.groups; ++g) {
-    strips.fill({gradient + g * width, shape.filters}, 0, shape.places());
-    parallel_for(std::ssize(shape.terms), shape.places() * (width + 8) / 24 + 1,
-                 [&](int64_t begin, int64_t end) {
-                   multiply({&padded[g * shape.depth()],
-                             &shape.terms[begin],
-                             shape.windows.data(),
-                             end - begin,
-                             strips,
-                             sums + g * width,
-                             &shape.weight_rows[begin],
-                             {Start::resumed}});
-                 });
+// Adds the products of dense images. Small ones wait for each other, since each product passes
+// through all the sums.
+class DenseCorrelation {
+ public:
+  DenseCorrelation(const Convolution& shape, bool used)
+      : shape_(shape),
+        width_(shape.filters / shape.groups),
+        most_(used ? std::max<int64_t>(kDepth / shape.places(), 1) : 0),
+        padded_(most_ * shape.padded_size),
+        gradients_(shape.groups * Strips::size(most_ * shape.places(), width_)),
+        windows_(most_ * shape.places()) {
+    for (int64_t k = 0; k < most_ * shape.places(); ++k)
+      windows_[k] = k / shape.places() * shape.padded_size + shape.windows[k % shape.places()];
   }
-}
+
+  // `left` images follow this one into the same sums.
+  void add(Events::Row events, const float* gradient, int64_t left, float* sums) {
+    if (waiting_ == 0) together_ = std::min(most_, left + 1);
+    const Scratch<float> image(shape_.inputs());
+    fill_row(events, shape_.inputs(), image.data());
+    pad_image(shape_, image.data(), &padded_[waiting_ * shape_.padded_size]);
+    for (int64_t g = 0; g < shape_.groups; ++g)
+      strips(g).fill({gradient + g * width_, shape_.filters}, waiting_ * shape_.places(),
+                     shape_.places());
+    if (++waiting_ < together_) return;
+    waiting_ = 0;
+    for (int64_t g = 0; g < shape_.groups; ++g) {
+      parallel_for(std::ssize(shape_.terms), strips(g).depth * (width_ + 8) / 24 + 1,
+                   [&](int64_t begin, int64_t end) {
+                     multiply({&padded_[g * shape_.depth()],
+                               &shape_.terms[begin],
+                               windows_.data(),
+                               end - begin,
+                               strips(g),
+                               sums + g * width_,
+                               &shape_.weight_rows[begin],
+                               {Start::resumed}});
+                   });
+    }
+  }
+
+ private:
+  static constexpr int64_t kDepth = 128;
+
+  Strips strips(int64_t group) const {
+    const int64_t depth = together_ * shape_.places();
+    return {&gradients_[group * Strips::size(depth, width_)], depth, width_};
+  }
+
+  const Convolution& shape_;
+  int64_t width_, most_, together_ = 0, waiting_ = 0;
+  Scratch<float> padded_, gradients_;
+  Scratch<int64_t> windows_;
+};
 
 }  // namespace
 
@@ -205,15 +236,17 @@ void convolve_gradient(const Convolution& shape, const Images& images, bool by_e
   parallel_for(parts, cycles / parts, [&](int64_t begin, int64_t end) {
     const Scratch<float> padded(by_events ? windows.size : 0);
     if (by_events) std::fill_n(padded.data(), windows.size, 0.0F);
+    DenseCorrelation dense(shape, !by_events);
     for (int64_t part = begin; part < end; ++part) {
       float* const sums = &partial[part * size];
       std::fill_n(sums, size, 0.0F);
-      for (int64_t r = images.rows * part / parts; r < images.rows * (part + 1) / parts; ++r) {
+      for (int64_t r = images.rows * part / parts, last = images.rows * (part + 1) / parts;
+           r < last; ++r) {
         const Events::Row image = images.events[r];
-        if (image.count == 0 && !biases) continue;
+        if (by_events && image.count == 0 && !biases) continue;
         const HeldRow gradient(output_gradient, r);
         if (biases) add_biases(shape, gradient, sums + shape.weights());
-        if (!by_events) correlate_densely(shape, image, gradient, sums);
+        if (!by_events) dense.add(image, gradient, last - r - 1, sums);
         if (!by_events || image.count == 0) continue;
         for (int64_t y = 0; y < shape.y.out; ++y) {
           std::copy_n(gradient + y * line, line,

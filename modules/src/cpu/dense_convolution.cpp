@@ -14,6 +14,12 @@ int64_t padded_start(const Convolution& shape, int64_t line) {
   return (shape.y.padding + line) * shape.padded_line + shape.x.padding * shape.channels;
 }
 
+void crop_image(const Convolution& shape, const float* padded, float* image) {
+  const int64_t line = shape.x.in * shape.channels;
+  for (int64_t y = 0; y < shape.y.in; ++y)
+    std::copy_n(padded + padded_start(shape, y), line, image + y * line);
+}
+
 }  // namespace
 
 void pad_image(const Convolution& shape, const float* image, float* padded) {
@@ -101,9 +107,7 @@ ImageMap dense_transposed(const Convolution& shape, const float* weights) {
                 windows.data(),
                 {Start::added}});
     }
-    const int64_t line = shape.x.in * shape.channels;
-    for (int64_t y = 0; y < shape.y.in; ++y)
-      std::copy_n(&padded[padded_start(shape, y)], line, out + y * line);
+    crop_image(shape, padded.data(), out);
   };
 }
 

@@ -1,5 +1,6 @@
 #include "cpu/statistics.h"
 
+#include <bit>
 #include <numeric>
 
 #include "cpu/scratch.h"
@@ -83,7 +84,8 @@ void centred_sums(const float* x, const float* dy, Segments shape, const float* 
   const int64_t segments = shape.segments, count = shape.count, channels = shape.channels;
   const int64_t places = channels >= 64 ? 1 : 64 / std::gcd<int64_t>(channels, 64);
   const int64_t width = places * channels, rows = count / places, rest = count % places;
-  const int64_t parts = std::clamp<int64_t>(rows / kBlock, 1, 32);
+  const auto parts = static_cast<int64_t>(
+      std::bit_floor<uint64_t>(std::clamp<int64_t>(rows / (2 * kBlock), 1, 32)));
   const Scratch<float> partial(segments * parts * 2 * width);
   parallel_for(segments * parts, count * channels / parts + 200, [&](int64_t begin, int64_t end) {
     const Scratch<float> centre(width);
@@ -125,20 +127,22 @@ void centred_sums(const float* x, const float* dy, Segments shape, const float* 
 void moments(const float* x, Segments shape, float* means, float* variances) {
   const auto [segments, count, channels] = shape;
   const int64_t guesses = std::min<int64_t>(count, 8);
+  const float share = 1 / static_cast<float>(guesses);
   for (int64_t s = 0; s < segments; ++s) {
     float* const guess = means + s * channels;
     std::fill_n(guess, channels, 0.0F);
     for (int64_t k = 0; k < guesses; ++k) {
       const float* place = x + (s * count + (2 * k + 1) * count / (2 * guesses)) * channels;
-      for (int64_t c = 0; c < channels; ++c) guess[c] += place[c] / static_cast<float>(guesses);
+      for (int64_t c = 0; c < channels; ++c) guess[c] += share * place[c];
     }
   }
+  const double each = 1 / static_cast<double>(count);
   centred_sums(
       x, nullptr, shape, means, channels, [&](int64_t s, int64_t c, double sum, double squares) {
-        const auto n = static_cast<double>(shape.count);
         const int64_t at = s * shape.channels + c;
-        means[at] = static_cast<float>(means[at] + sum / n);
-        variances[at] = static_cast<float>(std::max(squares / n - sum * sum / (n * n), 0.0));
+        const double offset = each * sum;
+        means[at] = static_cast<float>(means[at] + offset);
+        variances[at] = static_cast<float>(std::max(each * squares - offset * offset, 0.0));
       });
 }
 

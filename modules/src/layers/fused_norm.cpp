@@ -3,6 +3,7 @@
 #include <torch/types.h>
 
 #include "cpu/pointwise.h"
+#include "cpu/scratch.h"
 #include "cpu/statistics.h"
 #include "internals.h"
 #include "snn/modules/model.h"
@@ -46,9 +47,8 @@ FusedNorm::FusedNorm(BatchNormImpl& norm, int64_t segments, int64_t count, int64
 }
 
 device::NormTables FusedNorm::tables(int64_t first, int64_t segments) const {
-  const auto start = [&](Table table) {
-    return tables_.mutable_data_ptr<float>() + table * tables_.stride(0) + first * tables_.size(2);
-  };
+  const auto start = [data = tables_.mutable_data_ptr<float>() + first * tables_.size(2),
+                      stride = tables_.stride(0)](Table table) { return data + table * stride; };
   return {segments,      channels_,     tables_.size(2), start(kMean), start(kInverseStd),
           start(kScale), start(kShift), start(kSlope),   start(kBias)};
 }
@@ -79,18 +79,17 @@ void FusedNorm::launch_statistics(BatchNormImpl& norm, const device::NormTables&
 
 void FusedNorm::measure(BatchNormImpl& norm, const Tensor& x, int64_t first) const {
   if (!measures()) return;
-  Tensor means, variances;
+  const int64_t segments = x.size(0), later = tables_.size(1) - first - segments;
   if (placement_.native()) {
-    means = x.new_empty({x.size(0), channels_});
-    variances = at::empty_like(means);
-    cpu::moments(x.const_data_ptr<float>(), {x.size(0), count_, channels_},
-                 means.mutable_data_ptr<float>(), variances.mutable_data_ptr<float>());
-  } else {
-    std::tie(variances, means) = at::var_mean(x, at::IntArrayRef{1}, /*unbiased=*/false);
+    const cpu::Scratch<float> means(segments * channels_), variances(segments * channels_);
+    cpu::moments(x.const_data_ptr<float>(), {segments, count_, channels_}, means.data(),
+                 variances.data());
+    return launch_statistics(norm, tables(first, segments), means.data(), variances.data(), later);
   }
+  const auto [variances, means] = at::var_mean(x, at::IntArrayRef{1}, /*unbiased=*/false);
   const Tensor dense_means = means.contiguous(), dense_variances = variances.contiguous();
-  launch_statistics(norm, tables(first, x.size(0)), dense_means.const_data_ptr<float>(),
-                    dense_variances.const_data_ptr<float>(), tables_.size(1) - first - x.size(0));
+  launch_statistics(norm, tables(first, segments), dense_means.const_data_ptr<float>(),
+                    dense_variances.const_data_ptr<float>(), later);
 }
 
 void FusedNorm::take_gradient(const Tensor& x, const Tensor& gradient, int64_t first) const {
@@ -99,23 +98,25 @@ void FusedNorm::take_gradient(const Tensor& x, const Tensor& gradient, int64_t f
     const Tensor centred = x - broadcast(kMean, first, x.size(0));
     return take_sums(at::stack({gradient.sum(1), (gradient * centred).sum(1)}), first);
   }
-  const Tensor sums = x.new_empty({2, x.size(0), channels_});
+  const cpu::Scratch<float> sums(2 * x.size(0) * channels_);
   const device::NormTables known = tables(first, x.size(0));
   cpu::gradient_sums(x.const_data_ptr<float>(), gradient.const_data_ptr<float>(),
-                     {x.size(0), count_, channels_}, known.mean, known.pitch,
-                     sums.mutable_data_ptr<float>());
-  take_sums(sums, first);
+                     {x.size(0), count_, channels_}, known.mean, known.pitch, sums.data());
+  launch_gradients(known, sums.data());
 }
 
 void FusedNorm::take_sums(const Tensor& sums, int64_t first) const {
+  const Tensor dense = sums.contiguous();
+  launch_gradients(tables(first, sums.size(1)), dense.const_data_ptr<float>());
+}
+
+void FusedNorm::launch_gradients(const device::NormTables& known, const float* sums) const {
   const auto gradient = [](const Tensor& parameter) {
     return parameter.defined() ? gradient_of(parameter).mutable_data_ptr<float>() : nullptr;
   };
-  const Tensor dense = sums.contiguous();
-  device::launch(
-      queue(), channels_,
-      device::NormGradients{tables(first, sums.size(1)), dense.const_data_ptr<float>(),
-                            static_cast<float>(count_), gradient(weight_), gradient(bias_)});
+  device::launch(queue(), channels_,
+                 device::NormGradients{known, sums, static_cast<float>(count_), gradient(weight_),
+                                       gradient(bias_)});
 }
 
 cpu::RowMaker FusedNorm::normalised_rows(const Tensor& x, int64_t width, int64_t first) const {

@@ -48,6 +48,7 @@ class FusedNorm {
 
   void launch_statistics(BatchNormImpl& norm, const device::NormTables& out, const float* means,
                          const float* variances, int64_t later) const;
+  void launch_gradients(const device::NormTables& known, const float* sums) const;
   Tensor table(Table which) const { return tables_[which].narrow(1, 0, channels_); }
   device::Queue queue() const;
   /// `[segments, 1, channels]`

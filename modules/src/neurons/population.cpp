@@ -5,6 +5,7 @@
 
 #include "bridge.h"
 #include "connections/feedback.h"
+#include "cpu/event_lists.h"
 #include "draws.h"
 #include "exchange.h"
 #include "internals.h"
@@ -209,10 +210,9 @@ Tensor NeuronImpl::spread(const Tensor& values) const {
 }
 
 void NeuronImpl::bind_parameters() {
-  std::vector<std::pair<const void*, int64_t>> versions;
-  versions.reserve(persisted_.size());
+  c10::SmallVector<std::pair<const void*, int64_t>, 4> versions;
   for (const auto& [index, buffer] : persisted_) versions.push_back(version_of(buffer));
-  if (bound_ && versions == persisted_versions_) return;
+  if (bound_ && std::ranges::equal(versions, persisted_versions_)) return;
 
   constants_.clear();
   const Placement wide = placement().wide();
@@ -247,7 +247,7 @@ void NeuronImpl::bind_parameters() {
     initial_.push_back(spread(values.tensor()));
     if (initial_.back().dim() > 0) initial_.back() = wide.convert(initial_.back());
   }
-  persisted_versions_ = std::move(versions);
+  persisted_versions_.assign(versions.begin(), versions.end());
   bound_ = true;
 }
 
@@ -261,7 +261,7 @@ float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
       state.copy_(initial);
     } else if (const double value = initial.defined() ? *initial.const_data_ptr<double>() : 0;
                placement().native()) {
-      std::fill_n(state.mutable_data_ptr<float>(), state.numel(), static_cast<float>(value));
+      cpu::fill(state.mutable_data_ptr<float>(), state.numel(), static_cast<float>(value));
     } else {
       state.fill_(value);
     }

@@ -20,11 +20,14 @@ class PlaceOf {
  public:
   explicit PlaceOf(int64_t channels)
       : shift_(31 + std::bit_width(static_cast<uint64_t>(channels - 1))),
-        factor_(((int64_t{1} << shift_) + channels - 1) / channels) {}
-  int64_t operator()(int64_t entry) const { return entry * factor_ >> shift_; }
+        factor_(static_cast<uint32_t>(((int64_t{1} << shift_) + channels - 1) / channels)) {}
+  int32_t operator()(int64_t entry) const {
+    return static_cast<int32_t>(uint64_t{static_cast<uint32_t>(entry)} * factor_ >> shift_);
+  }
 
  private:
-  int64_t shift_, factor_;
+  uint64_t shift_;
+  uint32_t factor_;
 };
 
 /// out[c * out_stride + r] = in[r * in_stride + c], on this thread.
@@ -55,6 +58,10 @@ void for_spans(int64_t count, const Work& work) {
   share_work((count + kSpan - 1) / kSpan, 8, [&](int64_t begin, int64_t end) {
     work(begin * kSpan, std::min(count, end * kSpan) - begin * kSpan);
   });
+}
+
+inline void fill(float* data, int64_t count, float value) {
+  for_spans(count, [=](int64_t at, int64_t size) { std::fill_n(data + at, size, value); });
 }
 
 /// out = a + b, where out may be a.

@@ -38,6 +38,21 @@ TEST(Signals, HaveTheMelBandsOfTorchaudioAndLibrosa) {
                "put Resample before it");
 }
 
+// The band holds only the bin at 2 kHz.
+TEST(Signals, HaveAWindowThatMayBeShorterThanTheFft) {
+  const Tensor sound = torch::randn(400);
+  const std::string mel = R"({"type": "MelSpectrogram", "rate": 8000, "n_fft": 64, "hop_length": 80,
+      "n_mels": 1, "f_min": 1900, "f_max": 2100, "log": false, "win_length": )";
+  const Tensor band =
+      transformed({nullptr, sound.unsqueeze(1), true}, mel + "41}").values.flatten();
+  const Tensor bin =
+      at::stft(sound, 64, 80, 41, at::hann_window(41), true, "reflect", false, true, true)[16]
+          .abs()
+          .square();
+  EXPECT_TRUE(close(band / band.sum(), bin / bin.sum(), 1e-5));
+  EXPECT_ERROR(transformed(chirp(), mel + "65}"), OptionError, "at most n_fft");
+}
+
 TEST(Signals, AreFollowedByTheirDeltaSpikes) {
   const Tensor x = torch::randn({200, 3}).cumsum(0);
   const Tensor spikes =
