@@ -237,6 +237,34 @@ TEST(Network, ReturnedTensorsBelongToTheCaller) {
   EXPECT_TRUE(same(first, kept));
 }
 
+// Keeps every input: the signal itself, or a view of its tensor.
+struct Hoarder : Module {
+  explicit Hoarder(bool keeps_views) : views(keeps_views) {}
+  void process(Ports inputs, SignalPtr& output) override {
+    views ? tensors.push_back(inputs[0]->tensor()[0]) : signals.push_back(inputs[0]);
+    output->assign(inputs[0]->tensor() * 2);
+  }
+  bool views;
+  std::vector<Tensor> tensors;
+  std::vector<SignalPtr> signals;
+};
+
+TEST(Network, AStreamReusesOnlyMemoryThatNobodyElseHolds) {
+  const Tensor input = torch::rand({4, 2, 6}).round();
+  for (const bool views : {false, true}) {
+    const Linear weights(LinearOptions(6, 5));
+    const auto hoarder = std::make_shared<Hoarder>(views);
+    Network net;
+    net->add("weights", weights);
+    net->add("hoarder", hoarder);
+    net->link("weights", "hoarder");
+    for (const Tensor& frame : input.unbind()) net->forward(frame);
+    for (const SignalPtr& signal : hoarder->signals) hoarder->tensors.push_back(signal->tensor()[0]);
+    EXPECT_TRUE(close(torch::stack(hoarder->tensors),
+                      torch::linear(input, weights->weight, weights->bias), 1e-5));
+  }
+}
+
 TEST(Network, ALongRunIsCutIntoBlocksWithoutATrace) {
   const auto make = [] {
     torch::manual_seed(0);
