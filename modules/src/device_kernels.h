@@ -1,6 +1,5 @@
 #pragma once
 
-#include "cpu/pointwise.h"
 #include "cpu/sampling.h"
 #include "snn/core/device.h"
 

@@ -1,5 +1,6 @@
 #include "snn/modules/trace.h"
 
+#include "cpu/pointwise.h"
 #include "device_kernels.h"
 #include "snn/modules/functional.h"
 #include "tensor_memory.h"
