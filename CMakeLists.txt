@@ -48,7 +48,7 @@ snn_add_layer(io io ABOVE learning LIGHT PLAIN io/src/files/*.cpp io/src/*/forma
 
 # The gradients that these derive for the tensor path are very long functions that only call ATen.
 set_source_files_properties(
-  modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp
+  modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp modules/src/neurons/psc_lif.cpp
   PROPERTIES COMPILE_OPTIONS "${SNN_LIGHT_OPTIMISATION}" SKIP_PRECOMPILE_HEADERS ON
              SKIP_UNITY_BUILD_INCLUSION ON)
 

@@ -6,7 +6,7 @@ build_packages=(
   nlohmann-json3-dev libyaml-dev libhwy-dev libcli11-dev
   zlib1g-dev libpng-dev libdeflate-dev liblz4-dev libzstd-dev
 )
-test_packages=(python3 libgtest-dev libgmock-dev librapidcheck-dev)
+test_packages=(python3 libgtest-dev libgmock-dev librapidcheck-dev iproute2)
 # Without these, a build is slower or lacks a feature.
 optional_packages=(
   ccache mold libhdf5-dev libblosc-dev liblzf-dev libopenmpi-dev openmpi-bin libbenchmark-dev

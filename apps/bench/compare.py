@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 TRAINING = ["mlp", "events", "conv", "recurrent", "speech", "deep", "backbone"]
-WORKLOADS = [*TRAINING, "stream", "rstdp", "stdp", "cuba"]
+WORKLOADS = [*TRAINING, "stream", "rstdp", "stdp", "cuba", "brunel", "microcircuit"]
 HERE = Path(__file__).resolve().parent
 
 
@@ -32,20 +32,20 @@ def chart(ratios: dict[str, float]) -> str:
     scale = 440 / math.log(max(ticks[-1], *ratios.values()))
     parts = [
         (
-            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 580 {height}" '
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 600 {height}" '
             'font-family="sans-serif" font-size="14"><rect width="100%" height="100%" fill="white"/>'
         ),
-        '<text x="80" y="18">Speed over the fastest peer</text>',
+        '<text x="100" y="18">Speed over the fastest peer</text>',
     ]
     for tick in ticks:
-        x = 80 + scale * math.log(tick)
+        x = 100 + scale * math.log(tick)
         parts.append(f'<path d="M{x:.0f} 26V{height - 22}" stroke="#ddd"/>')
         parts.append(f'<text x="{x:.0f}" y="{height - 6}" text-anchor="middle">{tick}</text>')
     for row, (name, ratio) in enumerate(ratios.items()):
         y, width = 30 + 28 * row, max(scale * math.log(ratio), 0)
-        parts.append(f'<text x="72" y="{y + 15}" text-anchor="end">{name}</text>')
-        parts.append(f'<rect x="80" y="{y}" width="{width:.0f}" height="20" fill="#2a6fb0"/>')
-        parts.append(f'<text x="{86 + width:.0f}" y="{y + 15}">{ratio:.1f}</text>')
+        parts.append(f'<text x="92" y="{y + 15}" text-anchor="end">{name}</text>')
+        parts.append(f'<rect x="100" y="{y}" width="{width:.0f}" height="20" fill="#2a6fb0"/>')
+        parts.append(f'<text x="{106 + width:.0f}" y="{y + 15}">{ratio:.1f}</text>')
     return "\n".join([*parts, "</svg>\n"])
 
 
@@ -60,7 +60,7 @@ def main() -> None:
     os.environ["SNN_DATA"] = arguments.data
     script = [output_of(HERE / "peers/setup").strip(), "-B", str(HERE / "peers/peer.py")]
 
-    print("| workload | unit | snn | fastest peer | ratio | firing, % | MiB, snn : SpikingJelly |")
+    print("| workload | unit | snn | fastest peer | ratio | firing, % | beside, ours first |")
     print("|---" * 7 + "|")
     ratios = {}
     for name in arguments.workloads:
@@ -74,13 +74,15 @@ def main() -> None:
         best = max(peers, key=lambda peer: peer[key])
         ratios[name] = ours[key] / best[key]
         firing = ", ".join(f"{100 * rate:.2g}" for rate in ours["firing"].values())
-        memory = ""
+        beside = ""
         for peer in peers:
             if peer["peer"] == "spikingjelly":
-                memory = f"{ours['added_memory_mib']:.0f} : {peer['added_memory_mib']:.0f}"
+                beside = f"{ours['added_memory_mib']:.0f} : {peer['added_memory_mib']:.0f} MiB"
+            if peer["peer"] == "nest":
+                beside = f"{ours['build_s']:.2f} : {peer['build_s']:.2f} s to build"
         print(
             f"| `{name}` | {key} | {ours[key]:,.4g} | {best['peer']}: {best[key]:,.4g} "
-            f"| {ratios[name]:.1f} | {firing} | {memory} |",
+            f"| {ratios[name]:.1f} | {firing} | {beside} |",
             flush=True,
         )
     if arguments.chart:

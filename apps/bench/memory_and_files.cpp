@@ -5,10 +5,14 @@
 //     inference | zo               peak memory with 50 million parameters
 //     drift                        what in-place perturbation does to the weights
 //     simulate FILE | restore FILE   250 million synapses, under mpirun
+//     reload FILE                  a simulation's checkpoint, beside plain reading of it
 #include <ATen/Parallel.h>
+#include <fcntl.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 #include <chrono>
+#include <fstream>
 #include <iostream>
 
 #include "snn/core/distributed.h"
@@ -82,6 +86,32 @@ void large_network(bool restore, const std::string& file) {
   if (ranks->rank() == 0) std::cout << "state hash " << hash << '\n';
 }
 
+// The restore lasts from the file's name to the end of the first step.
+void reload(const std::string& file) {
+  const auto size = static_cast<std::streamsize>(std::filesystem::file_size(file));
+  for (const bool cached : {false, true}) {
+    const auto timed = [&](const std::function<void()>& work) {
+      const int descriptor = open(file.c_str(), O_RDONLY);
+      if (!cached) posix_fadvise(descriptor, 0, 0, POSIX_FADV_DONTNEED);
+      close(descriptor);
+      return seconds_of(work);
+    };
+    std::unique_ptr<char[]> bytes;
+    const double reading = timed([&] {
+      bytes = std::make_unique_for_overwrite<char[]>(size);
+      std::ifstream(file, std::ios::binary).read(bytes.get(), size);
+    });
+    bytes.reset();
+    snn::Model model;
+    const double restoring = timed([&] {
+      model = snn::load_checkpoint(file);
+      model.network->run({}, {}, 1);
+    });
+    std::cout << (cached ? "from the page cache" : "from the disk") << ": reading " << reading
+              << " s, restoring " << restoring << " s\n";
+  }
+}
+
 void memory(bool learn) {
   auto net = square_layers(3, 4096);
   const snn::Tensor input = torch::rand({4, 8, 4096});
@@ -121,13 +151,15 @@ int main(int argc, char** argv) {
     checkpoint(words[0] == "save", words[1]);
   } else if (words.size() == 2 && (words[0] == "simulate" || words[0] == "restore")) {
     large_network(words[0] == "restore", words[1]);
+  } else if (words.size() == 2 && words[0] == "reload") {
+    reload(words[1]);
   } else if (words.size() == 1 && (words[0] == "inference" || words[0] == "zo")) {
     memory(words[0] == "zo");
   } else if (words.size() == 1 && words[0] == "drift") {
     drift();
   } else {
-    std::cerr
-        << "usage: save FILE | load FILE | inference | zo | drift | simulate FILE | restore FILE\n";
+    std::cerr << "usage: save FILE | load FILE | inference | zo | drift | simulate FILE | restore "
+                 "FILE | reload FILE\n";
     return 2;
   }
 }

@@ -9,19 +9,27 @@ namespace snn::app {
 namespace {
 
 constexpr std::pair<const char*, Workload (*)(const Common&)> kWorkloads[] = {
-    {"mlp", workloads::mlp},           {"events", workloads::events},
-    {"conv", workloads::conv},         {"recurrent", workloads::recurrent},
-    {"speech", workloads::speech},     {"deep", workloads::deep},
-    {"backbone", workloads::backbone}, {"stream", workloads::stream},
-    {"rstdp", workloads::rstdp},       {"stdp", workloads::stdp},
+    {"mlp", workloads::mlp},
+    {"events", workloads::events},
+    {"conv", workloads::conv},
+    {"recurrent", workloads::recurrent},
+    {"speech", workloads::speech},
+    {"deep", workloads::deep},
+    {"backbone", workloads::backbone},
+    {"stream", workloads::stream},
+    {"rstdp", workloads::rstdp},
+    {"stdp", workloads::stdp},
     {"cuba", workloads::cuba},
+    {"brunel", workloads::brunel},
+    {"microcircuit", workloads::microcircuit},
 };
 
 class Bench : public Command {
  public:
   std::vector<Flag> flags() override {
     return {{"WORKLOAD", &name_,
-             "mlp, events, conv, recurrent, speech, deep, backbone, stream, rstdp, stdp or cuba"},
+             "mlp, events, conv, recurrent, speech, deep, backbone, stream, rstdp, stdp, cuba, "
+             "brunel or microcircuit"},
             {"--repeats", &repeats_, "report the best of N timings (default: 5)"},
             {"--profile", &profile_, "show each layer's time, firing and synaptic operations"}};
   }
@@ -64,8 +72,11 @@ class Bench : public Command {
     for (const auto& [path, module] : spiking_modules(*timed.network)) {
       if (module->spiking()) result["firing"][path] = module->activity().firing();
     }
-    if (name_ == "cuba")
-      result["rate_hz"] = result["firing"].front().get<double>() * 1000 / timed.network->dt();
+    if (timed.key == "simulated_s_per_s") {
+      Description rates = result["firing"];
+      for (Description& rate : rates) rate = rate.get<double>() * 1000 / timed.network->dt();
+      result["rate_hz"] = rates.size() == 1 ? rates.front() : rates;
+    }
     if (!latencies.empty()) {
       std::ranges::sort(latencies);
       result["latency_us"] = {{"median", latencies[latencies.size() / 2]},

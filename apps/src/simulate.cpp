@@ -16,6 +16,7 @@ class SimulateCommand : public Command {
         {"MODEL", &model_, "a config, a shipped config's name, or a saved network of any format"},
         {"--steps", &steps_,
          "total steps, resumed ones included (default: the input's or config's)"},
+        {"--warmup", &warmup_, "first steps that the figures leave out (default: the config's)"},
         {"--resume", &run_.resume, "continue from last.pt, on any number of processes"},
         {"--overwrite", &run_.overwrite, "replace the results of an earlier run"},
         {"--checkpoint-every", &run_.checkpoint_every, "save every N steps, not only at the end"},
@@ -33,6 +34,7 @@ class SimulateCommand : public Command {
     check_flags();
     const auto options = run_.options<SimulationRunOptions>(common)
                              .steps(steps_)
+                             .warmup(warmup_)
                              .input(input_)
                              .output(output_)
                              .format(format_)
@@ -50,12 +52,27 @@ class SimulateCommand : public Command {
   void print(const Description& result, std::ostream& out) const override {
     out << result["steps"] << " steps, " << result["spikes"] << " spikes, "
         << fixed(result["rate_hz"], 2) << " Hz, at " << fixed(result["simulated_s_per_s"], 2)
-        << " simulated s/s\nstate hash: " << result["state_hash"].get<std::string>()
+        << " simulated s/s\n";
+    print_populations(result, out);
+    out << "state hash: " << result["state_hash"].get<std::string>()
         << "\nresults: " << result["out"].get<std::string>() << '\n';
     if (result.contains("profile")) print_profile(result["profile"], out);
   }
 
  private:
+  static void print_populations(const Description& result, std::ostream& out) {
+    constexpr size_t kMostListed = 20;
+    const Description& rates = result["population_rates_hz"];
+    if (result["measured_from_step"] > 0)
+      out << "counted from step " << result["measured_from_step"] << ", after the warm-up\n";
+    if (rates.size() > kMostListed) return;
+    for (const auto& item : rates.items()) {
+      const Description& cv = result["population_cv_isi"][item.key()];
+      out << "  " << (item.key().empty() ? "all" : item.key()) << ": " << fixed(item.value(), 2)
+          << " Hz" << (cv.is_null() ? "" : ", interval CV " + fixed(cv, 2)) << '\n';
+    }
+  }
+
   void check_flags() const {
     if (format_ != "csv" && format_ != "npy")
       throw Error("--format is csv or npy, not '", format_, "'");
@@ -71,7 +88,7 @@ class SimulateCommand : public Command {
   }
 
   std::string model_, input_, output_, format_ = "csv", distribution_ = "block";
-  std::optional<int64_t> steps_;
+  std::optional<int64_t> steps_, warmup_;
   RunFlags run_;
 };
 
@@ -80,6 +97,7 @@ class SimulateCommand : public Command {
 SNN_COMMAND(SimulateCommand, "simulate",
             "Run a network with its local rules, on one process or many",
             "snn simulate cuba --steps 10000\n"
+            "snn simulate microcircuit --set scale=0.2\n"
             "mpirun -n 3 snn simulate cuba --steps 20000 --resume\n"
             "snn simulate model.nir --input x.npy --output y.npy");
 

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "cpu/poisson.h"
 #include "cpu/sampling.h"
 #include "snn/core/device.h"
 
@@ -43,6 +44,24 @@ struct PoissonSpikes {
       }
       spikes[t * draws.batch * width + i] = static_cast<float>(hits >> (step % 16) & 1);
     }
+  }
+};
+
+// A thread for each number. `table` has the `modes` of a `cpu::PoissonCounts`, or else its limits.
+struct PoissonNumbers {
+  cpu::Draws draws;
+  const double* table;
+  bool modes;
+  int64_t limits, lowest, width;
+  float gain;
+  float* out;
+
+  SNN_INLINE void operator()(int64_t i) const {
+    const uint32_t bits = cpu::PoissonCounts::word_of(draws, i / width, i % width);
+    int64_t passed = 0;
+    while (passed < limits && bits > table[passed]) ++passed;
+    out[i] = gain * (modes ? static_cast<float>(cpu::poisson_from_mode(table + i % width * 3, bits))
+                           : static_cast<float>(lowest + passed));
   }
 };
 

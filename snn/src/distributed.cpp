@@ -3,6 +3,7 @@
 #include <c10/util/ScopeExit.h>
 
 #include "graph.h"
+#include "late_wiring.h"
 
 namespace snn {
 namespace {
@@ -95,16 +96,24 @@ void distribute(Module& network, const std::shared_ptr<Communicator>& communicat
   });
 }
 
-std::shared_ptr<Module> create_distributed(const Description& description,
-                                           const std::shared_ptr<Communicator>& communicator,
-                                           const Distribution& distribution) {
+std::shared_ptr<Module> create_unwired(const Description& description,
+                                       const std::shared_ptr<Communicator>& communicator,
+                                       const Distribution& distribution) {
   std::shared_ptr<Module> network;
   {
     awaiting_part = communicator->size() > 1;
     const auto restore = c10::make_scope_exit([] { awaiting_part = false; });
-    network = module_types().create(description);
+    network = create_unwired(description);
   }
   distribute(*network, communicator, distribution);
+  return network;
+}
+
+std::shared_ptr<Module> create_distributed(const Description& description,
+                                           const std::shared_ptr<Communicator>& communicator,
+                                           const Distribution& distribution) {
+  auto network = create_unwired(description, communicator, distribution);
+  communicator->together([&] { finish_wiring(*network); });
   return network;
 }
 

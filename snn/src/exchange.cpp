@@ -52,13 +52,14 @@ void Exchange::put(Signal& own, const Part& part, bool spikes) {
     return put(host, part, spikes);
   }
   const Events& events = own.events();
-  for (int64_t r = 0; r < own.rows(); ++r) {
-    const auto row = events[r];
-    outgoing_.push_back(row.count);
-    for (int32_t e = 0; e < row.count; ++e) {
-      outgoing_.push_back(static_cast<int32_t>(part.ids[row.index[e]]));
-      if (!spikes) outgoing_.push_back(std::bit_cast<int32_t>(row.at(e)));
-    }
+  for (int64_t r = 0; r < own.rows(); ++r) put(events[r], part, spikes);
+}
+
+void Exchange::put(const Events::Row& own, const Part& part, bool spikes) {
+  outgoing_.push_back(own.count);
+  for (int32_t e = 0; e < own.count; ++e) {
+    outgoing_.push_back(static_cast<int32_t>(part.ids[own.index[e]]));
+    if (!spikes) outgoing_.push_back(std::bit_cast<int32_t>(own.at(e)));
   }
 }
 
@@ -75,22 +76,24 @@ void Exchange::get(Signal& whole, bool spikes) {
     return whole.assign(whole.placement().convert(host.tensor()));
   }
   const Events& events = whole.write_events(!spikes);
-  for (int64_t r = 0; r < whole.rows(); ++r) {
-    row_.clear();
-    for (int& at : cursors_) {
-      for (int32_t count = incoming_[at++]; count > 0; --count) {
-        const int32_t id = incoming_[at++];
-        row_.emplace_back(id, spikes ? 1 : std::bit_cast<float>(incoming_[at++]));
-      }
+  for (int64_t r = 0; r < whole.rows(); ++r) get(events, r, spikes);
+}
+
+void Exchange::get(const Events& whole, int64_t r, bool spikes) {
+  row_.clear();
+  for (int& at : cursors_) {
+    for (int32_t count = incoming_[at++]; count > 0; --count) {
+      const int32_t id = incoming_[at++];
+      row_.emplace_back(id, spikes ? 1 : std::bit_cast<float>(incoming_[at++]));
     }
-    // Targets add their inputs in the order of ids, whoever sent them.
-    if (!std::ranges::is_sorted(row_)) std::ranges::sort(row_);
-    const auto row = events[r];
-    events.count[r] = static_cast<int32_t>(row_.size());
-    for (size_t e = 0; e < row_.size(); ++e) {
-      row.index[e] = row_[e].first;
-      if (!spikes) row.value[e] = row_[e].second;
-    }
+  }
+  // Targets add their inputs in the order of ids, whoever sent them.
+  if (!std::ranges::is_sorted(row_)) std::ranges::sort(row_);
+  whole.count[r] = static_cast<int32_t>(row_.size());
+  const auto row = whole[r];
+  for (size_t e = 0; e < row_.size(); ++e) {
+    row.index[e] = row_[e].first;
+    if (!spikes) row.value[e] = row_[e].second;
   }
 }
 

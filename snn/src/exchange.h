@@ -11,6 +11,9 @@ class Exchange {
   void put(Signal& own, const Part& part, bool spikes);
   void swap(const Communicator& communicator);
   void get(Signal& whole, bool spikes);
+  /// The same for one row.
+  void put(const Events::Row& own, const Part& part, bool spikes);
+  void get(const Events& whole, int64_t row, bool spikes);
 
   /// All three, for one signal.
   void gather(Signal& own, const Part& part, bool spikes, Signal& whole);

@@ -8,6 +8,7 @@
 #include "determinism.h"
 #include "internals.h"
 #include "lineage.h"
+#include "range_runner.h"
 #include "snn/core/cpu.h"
 #include "snn/core/network.h"
 #include "tensor_memory.h"
@@ -255,7 +256,7 @@ SignalPtr Executor::output_signal(Slot& slot, int64_t steps) {
 void Executor::recycle(SignalPtr& kept) {
   if (kept.use_count() != 1) return kept.reset();
   kept->forget();
-  kept->needs_values = kept->needs_gradient = kept->buffer_is_zero_ = false;
+  kept->counts = kept->needs_values = kept->needs_gradient = kept->buffer_is_zero_ = false;
   const Tensor& rows = kept->data_buffer_;
   if (kept->gradient.defined() ||
       (rows.defined() && (rows.use_count() > 1 || rows.storage().use_count() > 1)))
@@ -311,6 +312,13 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
   } else {
     module.process(inputs, output);
   }
+  note_steps(slot, output, steps);
+  if (profiling) module.activity_.seconds += std::chrono::duration<double>(now() - start).count();
+}
+
+// Moves the module's clock on, counts its spikes, and tells its observers.
+void Executor::note_steps(Slot& slot, const SignalPtr& output, int64_t steps) {
+  Module& module = *slot.module;
   advanced_ = true;
   module.clock_.step += steps;
   if (slot.shape.empty()) slot.shape = output->shape();
@@ -335,7 +343,6 @@ void Executor::execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t step
   }
   if (output->needs_values && module.observed()) output->gradient_read_once_ = false;
   if (output->needs_values && output->lazy()) output->data();
-  if (profiling) module.activity_.seconds += std::chrono::duration<double>(now() - start).count();
 }
 
 void Executor::run_block(Slot& slot, int64_t steps) {
@@ -363,6 +370,7 @@ void Executor::run_block(Slot& slot, int64_t steps) {
     execute(slot, Ports(slot.whole_ports), output, steps);
   }
   slot.whole = std::move(output);
+  if (out_of_order_) return;
   for (Slot* source : slot.sources) {
     if (!source || &slots_[source->stage->last_reader] != &slot || source->wanted) continue;
     // The tape holds every signal for its gradient, but few for their values.
@@ -372,12 +380,24 @@ void Executor::run_block(Slot& slot, int64_t steps) {
 }
 
 void Executor::advance(int64_t steps) {
+  constexpr int64_t kFewestSteps = 8;  // that are worth dividing a segment for
+  const bool simulates = runs_in_ranges && steps >= kFewestSteps && batch_ == 1 && !tape_ &&
+                         prepared_ == slots_.size() && root_.placement().native();
   size_t next = 0;
   for (const Plan::Segment& segment : plan_.segments()) {
-    for (; next < segment.first; ++next) run_block(slots_[next], steps);
-    if (!run_feedback(segment, steps)) run_segment(segment, steps);
+    const auto runner = simulates ? RangeRunner::of(*this, segment, next) : nullptr;
+    out_of_order_ = runner != nullptr;
+    for (; next < segment.first; ++next) {
+      if (!runner || !runner->takes(next)) run_block(slots_[next], steps);
+    }
+    if (runner) {
+      runner->run(steps);
+    } else if (!run_feedback(segment, steps)) {
+      run_segment(segment, steps);
+    }
     next = segment.last + 1;
   }
+  out_of_order_ = false;
   for (; next < slots_.size(); ++next) run_block(slots_[next], steps);
 }
 

@@ -18,6 +18,8 @@ class Executor : public std::enable_shared_from_this<Executor> {
                           std::optional<int64_t> steps, bool single_step);
 
   static inline bool profiling = false;
+  /// Tests and benchmarks switch this off, to compare with one step after another.
+  static inline bool runs_in_ranges = true;
 
  private:
   /// A stage, with its signals.
@@ -39,6 +41,7 @@ class Executor : public std::enable_shared_from_this<Executor> {
   };
 
   struct Recomputation;
+  class RangeRunner;
 
   void claim();
   std::pair<int64_t, int64_t> check_inputs(const NamedInputs& inputs, std::optional<int64_t> steps);
@@ -60,6 +63,7 @@ class Executor : public std::enable_shared_from_this<Executor> {
   bool run_feedback(const Plan::Segment& segment, int64_t steps);
   void send_bundle(const std::vector<size_t>& receivers, bool last_step);
   void execute(Slot& slot, Ports inputs, SignalPtr& output, int64_t steps);
+  void note_steps(Slot& slot, const SignalPtr& output, int64_t steps);
   void process_on_tape(Slot& slot, Ports inputs, SignalPtr& output);
   SignalPtr whole_output(const Slot& slot, int64_t steps);
   SignalPtr new_signal(const Slot& slot, int64_t steps) const;
@@ -77,6 +81,7 @@ class Executor : public std::enable_shared_from_this<Executor> {
   size_t claimed_ = 0, prepared_ = 0;  // slots so far
   bool deterministic_ = false;         // whether any module is exact on a device
   bool advanced_ = false;              // whether any module has taken a step
+  bool out_of_order_ = false;          // stages, so that a signal may outlast its last reader
   bool forgetting_ = false;            // steps that will be computed again
   bool recomputing_ = false;           // steps that observers have seen already
   std::shared_ptr<Tape> tape_;         // null unless it records

@@ -68,6 +68,22 @@ struct Internals {
     return module.tape_ ? module.tape_->bridge_ : nullptr;
   }
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
+  static std::shared_ptr<detail::Ranged> ranged(Module& module) { return module.ranged(); }
+  static Module::Activity& activity(Module& module) { return module.activity_; }
+  static bool is_only_events(const Signal& signal) {
+    return signal.has_events_ && !signal.has_data_ && !signal.tensor_.defined();
+  }
+  static void join(Module& module, bool to_itself) { module.join(to_itself); }
+  static void finish_wiring(Module& module) { module.finish_wiring(); }
+  /// Whether no user's code can reach its tensors, so that they may be kept in a read-only form.
+  static bool sealed(const Module& module) { return module.sealed_; }
+  static void seal(Module& module) { module.sealed_ = true; }
+  /// Whether a description names a type of the library's own.
+  static bool is_built_in(const TypeNames& registry, const Description& description) {
+    if (!description.contains("type") || !description["type"].is_string()) return false;
+    const auto found = registry.classes_.find(description["type"]);
+    return found != registry.classes_.end() && found->second.built_in;
+  }
   /// Whether the present step is to count spikes and operations. If not, `activity` will say so.
   static bool counts_activity(Module& module);
   /// Whether it counts them on a GPU. `clear_activity` turns this on.

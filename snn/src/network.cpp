@@ -1,7 +1,9 @@
 #include "snn/core/network.h"
 
+#include "dotted.h"
 #include "graph.h"
 #include "internals.h"
+#include "late_wiring.h"
 
 namespace snn {
 namespace {
@@ -22,6 +24,11 @@ bool has_option(const Description& module, std::string_view name) {
   return find_option(*types.at(type).options(), name) != nullptr;
 }
 
+// A stimulus may have a 'to' alone.
+bool describes_edge(const Description& member) {
+  return member.contains("from") || (member.contains("to") && !has_option(member, "to"));
+}
+
 // Moves a member's options out of the way of the keys that place it in its network.
 void make_room_for(std::initializer_list<const char*> keys, Description& member) {
   for (const char* key : keys) {
@@ -36,6 +43,7 @@ void make_room_for(std::initializer_list<const char*> keys, Description& member)
 
 NetworkImpl::NetworkImpl(const NetworkOptions& options)
     : input_(options.input()), output_(options.output()) {
+  const bool late = take_late_wiring();
   options.validate();
   if (const auto& dt = options.dt()) set_own_dt(*dt);
   if (options.exact()) set_exact(*this);
@@ -44,13 +52,14 @@ NetworkImpl::NetworkImpl(const NetworkOptions& options)
     // Members first, so that a connection may be written before the populations that it joins.
     for (const bool edges : {false, true}) {
       for (const auto& item : options.modules().items()) {
-        if ((item.value().contains("from") && !options.in_order()) != edges) continue;
+        if ((describes_edge(item.value()) && !options.in_order()) != edges) continue;
         within(item.key(), [&] { add_described(item.key(), item.value()); });
       }
     }
   });
   if (input_) within("input", [&] { check_member(*input_); });
   if (output_) within("output", [&] { check_member(*output_); });
+  if (!late) snn::finish_wiring(*this);
 }
 
 // While a network is being built from C++, its `input` and `output` are still to come.
@@ -85,7 +94,11 @@ void NetworkImpl::check_edge(const std::string& from, const std::string& to,
                              const std::string& port) {
   if (entries_.empty()) throw OptionError({"from"}, concat("unknown member '", from, "'"));
   within("from", [&] { check_member(from); });
-  if (to.empty()) return;
+  if (!to.empty()) check_target(to, port);
+}
+
+void NetworkImpl::check_target(const std::string& to, const std::string& port) {
+  if (entries_.empty()) throw OptionError({"to"}, concat("unknown member '", to, "'"));
   within("to", [&] { check_member(to); });
   auto* target = dynamic_cast<Module*>(member_at(to));
   if (!target || port.empty() || port == "input") return;
@@ -109,14 +122,19 @@ void NetworkImpl::add_described(const std::string& name, Description description
       !has_option(description, "options")) {
     description.update(take_key<Description>(description, "options"));
   }
-  if (from.empty() && !(to + port).empty()) throw OptionError({}, "'to' and 'port' need a 'from'");
-  if (!from.empty()) check_edge(from, to, port);
+  if (!from.empty()) {
+    check_edge(from, to, port);
+  } else if (!to.empty() && has_option(description, "neurons") && has_option(description, "stop")) {
+    check_target(to, port);
+  } else if (!(to + port).empty()) {
+    throw OptionError({}, "'to' and 'port' need a 'from', except that a stimulus has a 'to' alone");
+  }
   if (description.empty() && !to.empty()) return link(from, to, port);
   if (description.contains("type") && description["type"] == "Projection") {
     return project(name, from, to, ProjectionOptions::from(description), port);
   }
-  insert({name, module_types().create(sized(description, from, to, port)), std::move(tags), from,
-          to, port});
+  insert(
+      {name, create_unwired(sized(description, from, to, port)), std::move(tags), from, to, port});
 }
 
 // Fills in the sizes that a connection's two ends imply.
@@ -130,7 +148,8 @@ Description NetworkImpl::sized(Description connection, const std::string& from,
   for (const AnyOption* option : options->list()) {
     const std::string key = option->name();
     const bool source = key == "in_features" || key == "features";
-    if ((!source && key != "out_features") || connection.contains(key)) continue;
+    const bool target = key == "out_features" || (key == "neurons" && from.empty());
+    if ((!source && !target) || connection.contains(key)) continue;
     const auto* end = dynamic_cast<Module*>(member_at(source ? from : to));
     if (!end) continue;
     auto shape = source ? end->output_shape() : end->port_shape(port);
@@ -150,15 +169,17 @@ void NetworkImpl::insert(Entry entry) {
     throw OptionError({}, concat("there is a member '", name, "' already; choose another name"));
   }
   admit(entry.member);
+  if (auto* edge = entry.member.module()->as<Module>();
+      edge && !entry.from.empty() && !entry.to.empty())
+    Internals::join(*edge, is_within(entry.from, entry.to) || is_within(entry.to, entry.from));
   known_children_.push_back(register_module(name, entry.member.module()).get());
   positions_[name] = entries_.size();
-  if (entry.from.empty()) last_population_ = entries_.size();
+  if (!entry.is_edge()) last_population_ = entries_.size();
   entries_.push_back(std::move(entry));
   Internals::revise(*this);
-  if (const Entry& edge = entries_.back(); !edge.from.empty()) {
-    if (!edge.to.empty()) introduce(edge.name, edge.to);
-    introduce(edge.from, edge.name);
-  }
+  const Entry& edge = entries_.back();
+  if (!edge.to.empty()) introduce(edge.name, edge.to);
+  if (!edge.from.empty()) introduce(edge.from, edge.name);
 }
 
 // Gives a new member the network's step length, placement and time.
@@ -286,7 +307,7 @@ std::vector<std::string> NetworkImpl::populations(const std::string& name, const
     return found;
   }
   for (const Entry& entry : assembly->entries_) {
-    if (!entry.from.empty()) continue;
+    if (entry.is_edge()) continue;
     const bool whole = std::ranges::count(entry.tags, tag) > 0;
     for (const auto& inner : assembly->populations(entry.name, whole ? "" : tag)) {
       found.push_back(join_path(name, inner));
@@ -371,9 +392,9 @@ void NetworkImpl::expand(Graph& graph, const std::string& path) {
     for (; link != links_.end() && link->position == i; ++link) {
       graph.link(graph.exit(inside(link->from)), inside(link->to), link->port);
     }
-    if (i == entries_.size() || entries_[i].from.empty()) continue;
+    if (i == entries_.size()) break;
     const Entry& entry = entries_[i];
-    graph.link(graph.exit(inside(entry.from)), inside(entry.name), "");
+    if (!entry.from.empty()) graph.link(graph.exit(inside(entry.from)), inside(entry.name), "");
     if (!entry.to.empty()) graph.link(graph.exit(inside(entry.name)), inside(entry.to), entry.port);
   }
   graph.alias(path, inside(terminal(true)), inside(terminal(false)));
@@ -386,7 +407,7 @@ bool NetworkImpl::is_chain() const {
   for (size_t i = 0; i < links_.size(); ++i) {
     const Entry& next = entries_[i + 1];
     if (links_[i].from != entries_[i].name || links_[i].to != next.name ||
-        !links_[i].port.empty() || !next.from.empty()) {
+        !links_[i].port.empty() || next.is_edge()) {
       return false;
     }
   }
@@ -441,7 +462,7 @@ Description NetworkImpl::describe(const Entry& entry) const {
 
 Description NetworkImpl::describe() const {
   auto description = describe_container("Network");
-  const auto is_population = [](const Entry& entry) { return entry.from.empty(); };
+  const auto is_population = [](const Entry& entry) { return !entry.is_edge(); };
   // The order of adding decides which edges are recurrent.
   if (!std::ranges::is_partitioned(entries_, is_population)) description["in_order"] = true;
   // Appended to directly, since a look-up in it takes linear time.

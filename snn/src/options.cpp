@@ -9,6 +9,8 @@
 #include <cmath>
 #include <utility>
 
+#include "distributions.h"
+
 namespace snn {
 namespace {
 
@@ -141,6 +143,7 @@ void detail::expect_finite(double value) {
 }
 
 void detail::expect_finite(const Values& values) {
+  if (values.distribution()) return;
   const double* numbers = values.tensor().const_data_ptr<double>();
   for (int64_t i = 0, count = values.tensor().numel(); i < count; ++i) expect_finite(numbers[i]);
 }
@@ -232,6 +235,10 @@ void decode(const Description& from, Shape& value) {
 }
 
 void decode(const Description& from, Values& value) {
+  if (from.is_object() && from.contains("type")) {
+    value = Values::drawn(decode_distribution(from));
+    return;
+  }
   Shape sizes;
   for (const auto* level = &from; level->is_array(); level = &level->front()) {
     sizes.push_back(std::ssize(*level));
@@ -254,6 +261,7 @@ Description encode(const OptionSet& value) { return value.describe(); }
 Description encode(const Shape& value) { return std::vector<int64_t>(value.begin(), value.end()); }
 
 Description encode(const Values& value) {
+  if (value.distribution()) return encode_distribution(*value.distribution());
   const double* next = value.tensor().const_data_ptr<double>();
   return write_nested(next, value.tensor().sizes());
 }

@@ -288,6 +288,7 @@ void Signal::write_silence() {
 
 void Signal::take_step(Signal& whole, int64_t t) {
   if (whole.held_) return take_step(*whole.held_, 0);
+  counts = whole.counts;
   if (!native_) return assign(whole.tensor().narrow(0, t, 1));
   if (!whole.has_events_) {
     std::copy_n(whole.data() + t * batch_ * width_, batch_ * width_, write_data());
@@ -301,6 +302,7 @@ void Signal::take_step(Signal& whole, int64_t t) {
 }
 
 void Signal::put_step(int64_t t, Signal& step) {
+  counts = step.counts;
   if (!native_) {
     if (t == 0) assign(empty_rows({steps_, batch_}, shape_, placement_));
     tensor_.narrow(0, t, 1).copy_(step.tensor());

@@ -19,8 +19,9 @@ uint64_t digest(const StateEntry& entry) {
   if (value.numel() == 0 || entry.division.kind == Division::wiring) return 0;
   const bool divisible = entry.division.kind != Division::whole;
   value = divisible ? value.movedim(entry.division.axis, 0) : value.unsqueeze(0);
-  value = value.contiguous();
+  if (value.dim() > 1) value = value.contiguous();
   const int64_t length = value.numel() / value.size(0), size = value.element_size();
+  const int64_t stride = value.dim() > 1 ? length : value.stride(0);  // 0 for a shared weight
   const auto* bytes = static_cast<const char*>(value.const_data_ptr());
   uint64_t name = 0, sum = 0;
   for (const char letter : entry.name) name = scramble(name + letter);
@@ -28,7 +29,10 @@ uint64_t digest(const StateEntry& entry) {
     key = scramble(name + key);
     for (int64_t k = 0; k < length; ++k) {
       uint64_t bits = 0;
-      std::memcpy(&bits, bytes + (row * length + k) * size, std::min<size_t>(size, 8));
+      const char* const from = bytes + (row * stride + k) * size;
+      size == 4   ? std::memcpy(&bits, from, 4)  // a copy of known size is one instruction
+      : size == 2 ? std::memcpy(&bits, from, 2)
+                  : std::memcpy(&bits, from, std::min<size_t>(size, 8));
       sum += scramble(scramble(key + k) ^ bits);
     }
   };

@@ -38,9 +38,7 @@ TEST(ClosedForm, StimuliGiveTheirRatesChargesAndSpikes) {
     constexpr int64_t kSteps = 400, kNeurons = 50;
     PoissonSource poisson(PoissonSourceOptions(kNeurons).rate(rate).dt(dt));
     const double expected = rate * dt / 1000 * kSteps * kNeurons;
-    const auto too_fast = refusal(
-        [&] { EXPECT_NEAR(total(poisson->run(kSteps)), expected, 6 * std::sqrt(expected) + 3); });
-    EXPECT_EQ(too_fast.has_value(), rate * dt > 1000);
+    EXPECT_NEAR(total(poisson->run(kSteps)), expected, 6 * std::sqrt(expected) + 3);
 
     const double start = draw.between(0, 100) * dt, length = draw.between(0, 200) * dt;
     CurrentSource pulse(
@@ -48,10 +46,8 @@ TEST(ClosedForm, StimuliGiveTheirRatesChargesAndSpikes) {
     EXPECT_NEAR(total(pulse->run(kSteps)) * dt, 2 * length, 2 * dt);
 
     const Tensor times = torch::rand({6, 2}, at::kDouble) * torch::tensor({100 * dt, 0.0});
-    refusal([&] {
-      EXPECT_EQ(total(SpikeSource(SpikeSourceOptions(1).spikes(times).dt(dt))->run(kSteps)), 6);
-    });
-    return !too_fast;
+    EXPECT_EQ(total(SpikeSource(SpikeSourceOptions(1).spikes(times).dt(dt))->run(kSteps)), 6);
+    return true;
   });
 }
 

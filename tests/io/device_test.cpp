@@ -88,6 +88,14 @@ TEST_P(OnDevice, EveryModuleRunsAsOnTheCpu) {
   }
 }
 
+TEST_P(OnDevice, PoissonCountsAreThoseOfTheCpu) {
+  for (const Values& rate : {Values(2500.0), Values(torch::linspace(0, 9e4, 150))}) {
+    PoissonSource host(PoissonSourceOptions(150).rate(rate).start(2).stop(9));
+    const auto placed = std::dynamic_pointer_cast<Module>(host->clone(device_));
+    EXPECT_TRUE(same(placed->run(12).cpu(), host->run(12)));
+  }
+}
+
 TEST_P(OnDevice, ANeuronOfOnesOwnRunsAsOnTheCpu) {
   Resonator placed, host;
   placed.to(device_);

@@ -132,15 +132,15 @@ void check_places() {
   }
 }
 
-void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes, int64_t sources = 50) {
+void check_gather(int64_t targets, int64_t steps, int64_t batch, bool spikes,
+                  int64_t sources = 50) {
   const int64_t rows = steps * batch;
   Floats x = numbers(rows * sources, 30, spikes);
   // Each step is much like the one before, so that only its changes need be summed.
   for (size_t i = batch * sources; i < x.size(); ++i) {
     if (dice() % 20 != 0) x[i] = x[i - batch * sources];
   }
-  const Floats w = numbers(sources * targets), bias = numbers(targets),
-               g = numbers(rows * targets);
+  const Floats w = numbers(sources * targets), bias = numbers(targets), g = numbers(rows * targets);
   Floats y(g.size()), g_w(w.size()), g_bias(targets);
   for (int64_t r = 0; r < rows; ++r) {
     for (int64_t n = 0; n < targets; ++n) {
@@ -292,13 +292,19 @@ void check_pointwise(int64_t width) {
       "scale", [&](float* w) { cpu::scale(w, width, 0.5); }, [](float w, float) { return w / 2; });
   check(
       "add_rows", [&](float* w) { cpu::add_rows(w, x.data(), width, w); }, std::plus());
-  const auto clipped = [](float w, float step) { return step == 0 ? w : std::clamp(w + 2 * step, 0.0F, 0.5F); };
-  check("add_clipped", [&](float* w) { cpu::add_clipped(w, x.data(), width, 2, 0, 0.5); }, clipped);
+  const auto clipped = [](float w, float step) {
+    return step == 0 ? w : std::clamp(w + 2 * step, 0.0F, 0.5F);
+  };
+  check(
+      "add_clipped", [&](float* w) { cpu::add_clipped(w, x.data(), width, 2, 0, 0.5); }, clipped);
   const Lists sparse(Floats(x.begin(), x.begin() + width), width, true);
-  check("add_clipped from events", [&](float* w) {
-    Floats other = start;
-    cpu::add_clipped(std::array{other.data(), w}, 1, sparse.events[0], 2, 0, 0.5);
-  }, clipped);
+  check(
+      "add_clipped from events",
+      [&](float* w) {
+        Floats other = start;
+        cpu::add_clipped(std::array{other.data(), w}, 1, sparse.events[0], 2, 0, 0.5);
+      },
+      clipped);
   check(
       "normalize_columns", [&](float* w) { cpu::normalize_columns(w, 1, width, 3); },
       [](float w, float) { return w == 0 ? 0 : std::copysign(3.0F, w); });

@@ -247,7 +247,8 @@ TEST(Fusion, LeavesASubclassItsWeightsInputAndGradient) {
   EXPECT_TRUE(cells->saw_gradient);
 }
 
-// A pooling's gradient can come row by row, and would then be added last. A subclass never takes it so.
+// A pooling's gradient can come row by row, and would then be added last. A subclass never takes it
+// so.
 TEST(Fusion, KeepsTheOrderOfExactGradients) {
   const OnThreads team(1);
   const auto gradient_through = [](const std::shared_ptr<Module>& cells) {
@@ -264,7 +265,8 @@ TEST(Fusion, KeepsTheOrderOfExactGradients) {
     bptt.backward(torch::randn_like(net->run(input)));
     return input.grad();
   };
-  EXPECT_TRUE(gradient_through(LIF().ptr()).equal(gradient_through(std::make_shared<Prying<OpenLIF>>(LIFOptions()))));
+  EXPECT_TRUE(gradient_through(LIF().ptr())
+                  .equal(gradient_through(std::make_shared<Prying<OpenLIF>>(LIFOptions()))));
 }
 
 TEST(Recompute, GivesTheSameGradientsAndLeavesTheSameState) {

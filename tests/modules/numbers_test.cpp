@@ -56,16 +56,10 @@ TEST(Steps, ThatAreTooLongAreRefusedUntilTheyAreShortened) {
   EXPECT_ERROR(settle(), Error, "dt");
   EXPECT_EQ(after_dt(*cell, 0.1, settle), 0);
 
-  PoissonSource source(PoissonSourceOptions(10).rate(20000.0));
+  PoissonSource source(PoissonSourceOptions(10).rate(20000.0).counts(false));
   const auto second = [&] { return source->run(std::lround(1000 / source->dt())); };
   EXPECT_ERROR(after_dt(*source, 0.1, second), Error, "make dt at most 0.05 ms");
   EXPECT_NEAR(after_dt(*source, 0.025, second) / 10, 20000, 200);
-
-  SpikeSource burst(
-      SpikeSourceOptions(1).spikes(torch::tensor({{1.0, 0.0}, {1.2, 0.0}, {1.4, 0.0}})));
-  const auto play = [&] { return burst->run(50); };
-  EXPECT_ERROR(play(), Error, "dt");
-  EXPECT_EQ(after_dt(*burst, 0.1, play), 3);
 }
 
 TEST(Steps, StrongInhibitionNeverMakesANeuronFire) {

@@ -259,7 +259,8 @@ TEST(Network, AStreamReusesOnlyMemoryThatNobodyElseHolds) {
     net->add("hoarder", hoarder);
     net->link("weights", "hoarder");
     for (const Tensor& frame : input.unbind()) net->forward(frame);
-    for (const SignalPtr& signal : hoarder->signals) hoarder->tensors.push_back(signal->tensor()[0]);
+    for (const SignalPtr& signal : hoarder->signals)
+      hoarder->tensors.push_back(signal->tensor()[0]);
     EXPECT_TRUE(close(torch::stack(hoarder->tensors),
                       torch::linear(input, weights->weight, weights->bias), 1e-5));
   }

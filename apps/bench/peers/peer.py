@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import in_nest
 import libraries
 import plain_torch
 import simulators
@@ -43,6 +44,10 @@ def peers_of(workload: str) -> dict[str, Callable[[], Result]]:
         peers["brian2"] = simulators.brian_stdp
     if workload == "cuba":
         peers["brian2"] = simulators.brian_cuba
+    if workload == "brunel":
+        peers["brian2"] = simulators.brian_brunel
+    if workload in ("cuba", "brunel", "microcircuit"):
+        peers["nest"] = lambda: in_nest.simulate(workload, torch.get_num_threads())
     return peers
 
 

@@ -1,10 +1,11 @@
-"""stdp and cuba in BindsNET and Brian2."""
+"""stdp, cuba and brunel in BindsNET and Brian2."""
 
 import tempfile
 from typing import Any
 
 import torch
 from data import mnist
+from standard_networks import BRUNEL, DT
 from timing import Result, timed
 
 
@@ -106,7 +107,45 @@ def brian_cuba(neurons: int = 4000, seconds: int = 5) -> Result:
         for link, w in ((exc, 1.62), (inh, -9)):
             link.connect(p=80 / neurons)
             link.w = w
-        return cells, exc, inh, b.SpikeMonitor(cells, record=False)
+        return cells, exc, inh, b.SpikeMonitor(cells)
 
     wall, spikes = brian_seconds(build, 1000 * seconds)
     return {"simulated_s_per_s": seconds / wall, "rate_hz": spikes / neurons / seconds}
+
+
+def brian_brunel() -> Result:
+    m = BRUNEL
+
+    def build(b: Any) -> Any:
+        b.defaultclock.dt = DT * b.ms
+        cells = b.NeuronGroup(
+            m.excitatory + m.inhibitory,
+            f"dv/dt = -v / ({m.tau}*ms) : 1 (unless refractory)",
+            threshold=f"v > {m.threshold}",
+            reset=f"v = {m.reset}",
+            refractory=m.refractory * b.ms,
+            method="exact",
+        )
+        drive = b.PoissonInput(
+            cells, "v", m.in_e, m.drive_hz / m.in_e * b.Hz, m.jump, when="before_thresholds"
+        )
+        links = []
+        for sources, count, weight in (
+            (cells[: m.excitatory], m.in_e, m.jump),
+            (cells[m.excitatory :], m.in_i, -m.g * m.jump),
+        ):
+            # Input counts before the threshold is tested, as in NEST. That is a step later, so the delay is one less.
+            links.append(
+                b.Synapses(
+                    sources, cells, "w : 1", on_pre="v_post += w", delay=(m.delay - DT) * b.ms
+                )
+            )
+            links[-1].pre.when = "before_thresholds"
+            links[-1].connect(i=f"k for k in sample(N_pre, size={count})")
+            links[-1].w = weight
+        return cells, drive, *links, b.SpikeMonitor(cells)
+
+    seconds = m.warmup + m.seconds
+    wall, spikes = brian_seconds(build, round(1000 * seconds))
+    rate = spikes / (m.excitatory + m.inhibitory) / seconds
+    return {"simulated_s_per_s": seconds / wall, "rate_hz": rate}

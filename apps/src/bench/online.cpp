@@ -103,18 +103,4 @@ Workload workloads::stdp(const Common& common) {
           }};
 }
 
-Workload workloads::cuba(const Common& common) {
-  const Config config = common.load_config("cuba");
-  const auto net = config.read("network", [](Description network) {
-    network["modules"].erase("spikes");
-    return module_types().create(network);
-  });
-  net->to(common.device());
-  constexpr int64_t kSteps = 50000;
-  return {net, "simulated_s_per_s", kSteps * net->dt() / 1000, [=] {
-            net->reset_state();
-            net->run({}, {}, int64_t{kSteps});
-          }};
-}
-
 }  // namespace snn::app

@@ -45,6 +45,8 @@ Workload stream(const Common& common);
 Workload rstdp(const Common& common);
 Workload stdp(const Common& common);
 Workload cuba(const Common& common);
+Workload brunel(const Common& common);
+Workload microcircuit(const Common& common);
 
 }  // namespace workloads
 }  // namespace snn::app

@@ -4,6 +4,7 @@
 #include "checkpoint/setups.h"
 #include "dotted.h"
 #include "files/byte_reader.h"
+#include "late_wiring.h"
 #include "snn/learning/bptt.h"
 #include "snn/modules/neuron.h"
 #include "tensors/tensor_value.h"
@@ -50,7 +51,10 @@ Model rebuild_network(const Value& contents) {
   }
   Description description = with_finite_numbers(to_description(contents.at("network")));
   keep_order(description);
-  Model model{module_types().create(description)};
+  // A rule or an optimiser looks at the synapses as it is built, and ignored ones must be drawn.
+  const bool brings_synapses =
+      contents.at("parts").as<Value::Dict>().empty() && ignored_in(contents).empty();
+  Model model{brings_synapses ? create_unwired(description) : module_types().create(description)};
   rebuild_setups(*model.network, contents);
   // A composition's options do not say which of its neurons a rule has made homeostatic.
   std::set<std::string_view> weights;

@@ -138,10 +138,11 @@ void Run::write(const std::function<void(RunFolder&)>& work) {
 
 std::optional<std::string> non_finite_weight(const Module& network) {
   for (const StateEntry& entry : weight_entries(network)) {
-    const Tensor values = entry.get();
+    Tensor values = entry.get();
     if (!values.is_floating_point() || values.numel() == 0) continue;
-    // Unlike isfinite, these take no memory.
-    if (!std::isfinite(values.min().item<double>()) || !std::isfinite(values.max().item<double>()))
+    if (values.dim() == 1 && values.stride(0) == 0) values = values[0];
+    const auto [lowest, highest] = values.aminmax();  // unlike isfinite, it takes no memory
+    if (!std::isfinite(lowest.item<double>()) || !std::isfinite(highest.item<double>()))
       return entry.name;
   }
   return std::nullopt;

@@ -4,8 +4,11 @@
 
 #include <torch/utils.h>
 
+#include "experiment/downscaling.h"
 #include "experiment/experiment_options.h"
 #include "experiment/simulation_run.h"
+#include "internals.h"
+#include "late_wiring.h"
 #include "network_files/blueprint.h"
 #include "snn/core/distributed.h"
 
@@ -18,6 +21,14 @@ struct SimulationOptions : Options<SimulationOptions> {
   Option<std::vector<Description>> rules{this, "rules", std::vector<Description>(), "local rules"};
   Optional<int64_t> steps{this, "steps", unset, "steps to run, unless --steps is given",
                           at_least(1)};
+  Option<int64_t> warmup{this, "warmup", 0,
+                         "first steps that the figures leave out, unless --warmup is given",
+                         at_least(0)};
+  Option<double> scale{this, "scale", 1, "factor on the neurons, and on the inputs of each",
+                       above(0)};
+  Option<Description> full_scale_rates_hz{
+      this, "full_scale_rates_hz", Description::object(),
+      "for another scale: the rate of each population at scale 1"};
 };
 
 // A training config may be simulated too; its other keys are ignored.
@@ -67,6 +78,20 @@ class WithoutGradientRules {
   std::vector<std::weak_ptr<Rule>> paused_;
 };
 
+// Whether only the library's own code will see the network's synapses, and none before they run.
+bool keeps_to_itself(Module& network, const std::vector<Description>& rules) {
+  const auto plain_rule = [](const Description& rule) {
+    return Internals::is_built_in(rule_types(), rule) && !rule.contains("plastic");
+  };
+  const auto plain_module = [](const auto& member) {
+    const Module& module = *member.second;
+    const auto type = registered_name(typeid(module));
+    return type && Internals::is_built_in(module_types(), {{"type", *type}});
+  };
+  return std::ranges::all_of(rules, plain_rule) &&
+         std::ranges::all_of(spiking_modules(network), plain_module);
+}
+
 Model partitioned_copy(const Model& whole, const std::string& name,
                        const SimulationRunOptions& options, const RunContext& context) {
   Model own{create_distributed(whole.network->describe(), context.ranks, distribution_of(options))};
@@ -79,21 +104,38 @@ Model partitioned_copy(const Model& whole, const std::string& name,
 
 }  // namespace
 
+Description simulated_network(const Config& config) {
+  const SimulationOptions given = config.read(simulation_options);
+  return config.read("network", [&](const Description& network) {
+    return downscaled(network, given.scale(), given.full_scale_rates_hz());
+  });
+}
+
 Description simulate(const Config& config, const SimulationRunOptions& options,
                      const RunContext& context) {
   const torch::NoGradGuard no_autograd;
   check_options(options);
   const SimulationOptions given = config.read(simulation_options);
   torch::manual_seed(given.seed());
-  Model model{config.read("network", [&](const Description& network) {
-    return create_distributed(network, context.ranks, distribution_of(options));
+  const Description network = simulated_network(config);
+  Model model{config.read("network", [&](const Description& /*unscaled*/) {
+    return create_unwired(network, context.ranks, distribution_of(options));
   })};
+  const auto wire = [&config, whole = model.network] {
+    config.read("network", [&](const Description& /*unscaled*/) { finish_wiring(*whole); });
+  };
+  if (keeps_to_itself(*model.network, given.rules())) {
+    for_each_spiking(*model.network, Internals::seal);
+  } else {
+    context.ranks->together(wire);
+  }
   model.rules = config.read("rules", [&](const Description& /*list*/) {
     return create_rules(given.rules(), *model.network);
   });
   const WithoutGradientRules local_only(model);
-  return SimulationRun(model, {config.source().stem(), given.seed(), given.steps()}, options,
-                       context)
+  return SimulationRun(model,
+                       {config.source().stem(), given.seed(), given.steps(), given.warmup(), wire},
+                       options, context)
       .execute();
 }
 

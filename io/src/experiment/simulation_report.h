@@ -1,6 +1,7 @@
 #pragma once
 
 #include "experiment/run.h"
+#include "experiment/spike_statistics.h"
 
 namespace snn {
 
@@ -10,6 +11,8 @@ struct SimulationSummary {
   const Description& result;
   /// Rows of [step, mean rate, Unix time].
   const Description& rates;
+  /// Of the result's populations, in their order.
+  const std::vector<SpikeStatistics::Summary>& populations;
   /// The first recorded spikes, as rows of [step, sample, neuron]; may be undefined.
   const Tensor& raster;
   /// `[T, B, ...]`; may be undefined.

@@ -6,6 +6,7 @@
 #include "checkpoint/shards.h"
 #include "experiment/simulation_report.h"
 #include "internals.h"
+#include "neurons/non_finite.h"
 #include "snn/core/distributed.h"
 #include "snn/io/inspect.h"
 #include "transfers.h"
@@ -57,13 +58,16 @@ class Pacer {
 
   // Calls `advance` with at most `most` steps. Returns whether it is time to look up from the work.
   bool run(int64_t most, const std::function<void(int64_t)>& advance) {
-    constexpr int64_t kCallMicros = 50'000, kLongest = 1000;
+    constexpr int64_t kCallMicros = 50'000, kLongest = 1000, kFewestInRanges = 8;
     const int64_t count = whole_ ? most : std::min(most, steps_);
     const auto start = std::chrono::steady_clock::now();
     advance(count);
     const int64_t own = (std::chrono::steady_clock::now() - start) / std::chrono::microseconds(1);
     const int64_t micros = 1 + ranks_->sum(ranks_->rank() == 0 ? own : 0);
-    steps_ = std::clamp<int64_t>(count * kCallMicros / micros, 1, std::min(kLongest, 8 * steps_));
+    // Threads divide the neurons only in calls of several steps, which is worth some delay.
+    const int64_t fitting = count * kCallMicros / micros;
+    steps_ =
+        fitting == 0 ? 1 : std::clamp(fitting, kFewestInRanges, std::min(kLongest, 8 * steps_));
     unwatched_ += micros;
     if (unwatched_ < kCallMicros) return false;
     unwatched_ = 0;
@@ -84,6 +88,8 @@ SimulationRun::SimulationRun(Model model, const Source& source, const Simulation
       options_(options),
       input_(options.input().empty() ? Tensor() : read_input(options.input())),
       total_steps_(steps_to_run(options, input_, source.steps)),
+      warmup_(options.warmup().value_or(source.warmup)),
+      wire_(source.wire),
       run_(source.name, options, context),
       identity_(model_, source.seed, input_),
       records_(*model_.network, options, run_) {
@@ -100,29 +106,33 @@ SimulationRun::SimulationRun(Model model, const Source& source, const Simulation
 Description SimulationRun::execute() {
   identity_.expect_same_on_all_ranks(run_);
   run_.expect_agreement("--steps", concat(total_steps_));
+  run_.expect_agreement("--warmup", concat(warmup_));
   const bool resumed = run_.resume([&](const fs::path& file) {
     load(file);
     return position();
   });
   if (!resumed) records_.check(Description::object(), 0);
   run_.ranks().together([&] {
+    if (wire_) wire_();
     if (const auto weight = non_finite_weight(*model_.network))
       throw Error("'", *weight, "' is NaN or infinite; give values that float32 can hold");
   });
   run_.start();
   records_.start();
   const int64_t first = steps_;
-  const double seconds = run_to_end();
+  const double speed = run_to_end();
   if (!resumed || steps_ > first) save();
   records_.finish();
   if (steps_ < total_steps_) run_.say_saved(position());
-  Description figures = result();
-  const double simulated_ms = static_cast<double>(steps_ - first) * model_.network->dt();
-  figures["simulated_s_per_s"] = seconds > 0 ? simulated_ms / 1000 / seconds : 0;
+  std::vector<SpikeStatistics::Summary> summaries;
+  summaries.reserve(populations_.size());
+  for (const Population& one : populations_) summaries.push_back(one.statistics->summary());
+  Description figures = result(summaries);
+  figures["simulated_s_per_s"] = speed;
   figures["ranks"] = run_.ranks().size();
   figures["out"] = run_.path().string();
   if (options_.profile()) figures["profile"] = profile_of(*model_.network);
-  write_report(*model_.network, {figures, rates_, records_.raster(), input_},
+  write_report(*model_.network, {figures, rates_, summaries, records_.raster(), input_},
                resumed && steps_ == first, run_);
   return figures;
 }
@@ -137,13 +147,21 @@ void SimulationRun::save() {
   auto totals = Description::object();
   for (const Population& one : populations_)
     append_entry(totals, json_key(one.path), Description{one.spikes, one.neuron_steps});
-  Description progress = {{"steps", steps_}, {"totals", std::move(totals)}, {"rates", rates_}};
+  Description progress = {{"steps", steps_},
+                          {"totals", std::move(totals)},
+                          {"rates", rates_},
+                          {"measured_from", measured_from_}};
+  Value::Dict statistics;
+  for (const Population& one : populations_)
+    statistics.emplace_back(one.path, one.statistics->save());
   run_.write([&](const RunFolder& /*folder*/) { progress["files"] = records_.save(); });
   const Description identity = identity_.after(steps_);
   const auto skip = [](const Value& /*saved*/) {};
   run_.save(model_.checkpoint()
                 .extra(
                     "simulation", [&] { return Value(progress.dump()); }, skip)
+                .extra(
+                    "spike_statistics", [&] { return Value(statistics); }, skip)
                 .extra(
                     "run", [&] { return to_value(identity); }, skip),
             communicator_of(*model_.network) != nullptr);
@@ -163,14 +181,25 @@ void SimulationRun::load(const fs::path& file) {
     identity_.expect_same_as(contents, file, progress.at("steps"));
     if (progress["steps"] > total_steps_)
       throw Error("the run has ", progress["steps"], " steps already; --steps counts them too");
+    // A warm-up can be made longer, but what has been counted cannot be taken apart.
+    const int64_t from = progress.value("measured_from", int64_t{0});
+    if (options_.warmup() && warmup_ != from && progress["steps"] > warmup_)
+      refuse_resume(file, "a different warm-up",
+                    {concat("--warmup: was ", from, ", now ", warmup_)});
   });
   records_.check(progress.at("files"), progress["steps"]);
   const bool partitioned = communicator_of(*model_.network) != nullptr;
   FileStore files;
   model_.checkpoint().restore(partitioned ? contents : merge_shards(contents, file, files), file);
   steps_ = progress["steps"];
+  measured_from_ = progress.value("measured_from", int64_t{0});
   rates_ = progress.at("rates");
+  std::unordered_map<std::string_view, const Value*> statistics;
+  if (const Value* saved = contents.at("extra").find("spike_statistics")) {
+    for (const auto& [path, value] : saved->as<Value::Dict>()) statistics[path] = &value;
+  }
   for (Population& one : populations_) {
+    one.statistics->load(statistics[one.path], steps_);
     std::tie(one.spikes, one.neuron_steps) =
         progress.at("totals").value(json_key(one.path), std::pair<int64_t, int64_t>());
   }
@@ -186,10 +215,17 @@ double SimulationRun::run_to_end() {
   };
   Pacer pacer(*model_.network, run_.ranks());
   Time::duration spent{};
+  int64_t timed_from = steps_;
   while (goes_on()) {
+    if (steps_ == warmup_) {
+      end_warmup();
+      spent = {};
+      timed_from = steps_;
+    }
     const auto start = Time::now();
-    const int64_t end = steps_ + std::min({total_steps_ - steps_, kBlock - steps_ % kBlock,
-                                           every - steps_ % every});
+    const int64_t end =
+        steps_ + std::min({total_steps_ - steps_, kBlock - steps_ % kBlock, every - steps_ % every,
+                           steps_ < warmup_ ? warmup_ - steps_ : kBlock});
     while (steps_ < end) {
       const bool due = pacer.run(end - steps_, [&](int64_t count) { advance(count); });
       if (due && steps_ < end && !goes_on()) break;
@@ -199,7 +235,33 @@ double SimulationRun::run_to_end() {
     spent += Time::now() - start;
     if (steps_ % every == 0 && steps_ < total_steps_) save();
   }
-  return std::chrono::duration<double>(spent).count();
+  const double ms = std::chrono::duration<double, std::milli>(spent).count();
+  return ms > 0 ? static_cast<double>(steps_ - timed_from) * model_.network->dt() / ms : 0;
+}
+
+void SimulationRun::end_warmup() {
+  measured_from_ = steps_;
+  for (Population& one : populations_) {
+    one.spikes = one.neuron_steps = 0;
+    one.statistics->restart();
+  }
+}
+
+// NaN stays, so it is enough to look after each call. The population that had it first is named.
+void SimulationRun::expect_finite_state() const {
+  std::optional<std::pair<int64_t, std::string>> first;
+  for (const auto& [path, module] : spiking_modules(*model_.network)) {
+    const auto* cells = module->as<NeuronImpl>();
+    const auto found = cells ? detail::NonFinite::in(*cells) : std::nullopt;
+    if (!found) continue;
+    // Its clock may have run before this simulation.
+    const int64_t step =
+        steps_ + found->step.value_or(cells->clock().step - 1) - cells->clock().step;
+    if (first && first->first <= step) continue;
+    first = {step, concat("'", found->variable, "' of the population '", path, "' became NaN or ",
+                          "infinite ", found->step ? "in" : "by", " step ", step)};
+  }
+  if (first) throw RunError(first->second, "; make dt shorter, or its input weaker");
 }
 
 void SimulationRun::advance(int64_t count) {
@@ -213,6 +275,8 @@ void SimulationRun::advance(int64_t count) {
                                    input_.defined() ? std::nullopt : std::optional(count));
   wait_for(network.placement().device);  // the next call's length follows this one's time
   steps_ += count;
+  for (const Population& one : populations_) one.statistics->fetch();
+  run_.ranks().together([&] { expect_finite_state(); });
   if (keeps_output) records_.add_output(outputs[""]);
 }
 
@@ -239,10 +303,11 @@ void SimulationRun::count_spikes() {
     rates_.erase(k);
 }
 
-Description SimulationRun::result() const {
+Description SimulationRun::result(const std::vector<SpikeStatistics::Summary>& summaries) const {
   int64_t spikes = 0, neuron_steps = 0;
-  auto rates = Description::object();
-  for (const Population& one : populations_) {
+  auto rates = Description::object(), cvs = Description::object();
+  for (auto summary = summaries.begin(); const Population& one : populations_) {
+    append_entry(cvs, one.path, encode((summary++)->cv_isi));
     spikes += one.spikes;
     neuron_steps += one.neuron_steps;
     append_entry(rates, one.path, hertz(one.spikes, one.neuron_steps));
@@ -258,7 +323,9 @@ Description SimulationRun::result() const {
           {"spikes", spikes},
           {"rate_hz", hertz(spikes, neuron_steps)},
           {"state_hash", state_hash(entries)},
-          {"population_rates_hz", std::move(rates)}};
+          {"population_rates_hz", std::move(rates)},
+          {"population_cv_isi", std::move(cvs)},
+          {"measured_from_step", measured_from_}};
 }
 
 double SimulationRun::hertz(int64_t spikes, int64_t neuron_steps) const {

@@ -2,6 +2,7 @@
 
 #include "experiment/simulation_identity.h"
 #include "experiment/simulation_records.h"
+#include "experiment/spike_statistics.h"
 
 namespace snn {
 
@@ -16,6 +17,10 @@ class SimulationRun {
     std::optional<int64_t> seed = {};
     /// Applies if neither the options nor the input give a length.
     std::optional<int64_t> steps = {};
+    /// Applies unless the options give one.
+    int64_t warmup = 0;
+    /// Makes the synapses that the model has put off. A run that resumes loads them instead.
+    std::function<void()> wire = {};
   };
 
   /// Checks the options and the input, and then takes the folder. `options` and `context` must
@@ -35,27 +40,31 @@ class SimulationRun {
     std::string path;
     Module* module;
     Module::Activity counted;
-    int64_t spikes = 0, neuron_steps = 0;  // of all ranks, since step 0
+    int64_t spikes = 0, neuron_steps = 0;  // of all ranks, since `measured_from_`
+    std::unique_ptr<SpikeStatistics> statistics = std::make_unique<SpikeStatistics>(*module);
   };
 
   std::string position() const { return concat(steps_, " steps"); }
   void save();
   void load(const std::filesystem::path& file);
-  /// Returns the seconds that it took, not counting checkpoints.
+  /// Returns the simulated seconds per second, not counting checkpoints or a finished warm-up.
   double run_to_end();
   void advance(int64_t count);
+  void expect_finite_state() const;
   void count_spikes();
-  Description result() const;
+  void end_warmup();
+  Description result(const std::vector<SpikeStatistics::Summary>& summaries) const;
   double hertz(int64_t spikes, int64_t neuron_steps) const;
 
   Model model_;
   const SimulationRunOptions& options_;
   Tensor input_;  // [T, B, ...], or undefined
-  int64_t total_steps_;
+  int64_t total_steps_, warmup_;
+  std::function<void()> wire_;
   Run run_;
   SimulationIdentity identity_;
   SimulationRecords records_;
-  int64_t steps_ = 0;
+  int64_t steps_ = 0, measured_from_ = 0;
   std::vector<Population> populations_;
   Description rates_ = Description::array();  // rows of [step, mean rate, Unix time]
 };

@@ -1,7 +1,6 @@
 #include "snn/io/store.h"
 
 #include <fcntl.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -10,6 +9,7 @@
 
 #include "files/file_lock.h"
 #include "files/files.h"
+#include "files/mapping.h"
 
 namespace snn {
 namespace {
@@ -139,11 +139,8 @@ Bytes FileStore::open(const fs::path& path) {
   }
   const auto size = static_cast<size_t>(status.st_size);
   if (size == 0) return Bytes(std::string());
-  void* memory = ::mmap(nullptr, size, PROT_READ, MAP_PRIVATE, file.get(), 0);
-  if (memory == MAP_FAILED) throw FileError(path.string(), ": cannot read: ", last_error());
-  Bytes bytes({static_cast<const uint8_t*>(memory),
-               [memory, size](const uint8_t*) { ::munmap(memory, size); }},
-              size);
+  Bytes bytes = map_file(file.get(), size);
+  if (bytes.size() == 0) throw FileError(path.string(), ": cannot read: ", last_error());
   if (bytes.view().starts_with("version https://git-lfs")) {
     throw FileError(path.string(), ": this is a Git LFS pointer, not the file itself; fetch it ",
                     "with 'git lfs pull'");

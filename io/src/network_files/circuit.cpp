@@ -21,6 +21,8 @@ Circuit::Circuit(const Module& original, std::optional<Shape> input_shape, std::
       refuse(stages.back(),
              "it learns its constants; fix them with snn::fold or snn convert --fold");
     }
+    if (stages.back().description.contains("short_term"))
+      refuse(stages.back(), "it has no short-term plasticity");
     stages.back().description.erase("learn_delays");  // `delay` holds them, rounded
     for (size_t port = 0; port < node.sources.size(); ++port) {
       if (port == 0) stages.back().sources = node.sources[0];

@@ -4,6 +4,7 @@
 
 #include <unordered_map>
 
+#include "files/mapping.h"
 #include "tensors/tensor_value.h"
 
 namespace snn {
@@ -78,7 +79,12 @@ void Assignment::require_complete(const std::string& source, const std::string& 
 
 void Assignment::apply() const {
   const torch::NoGradGuard no_grad;
-  for (const auto& [set, value] : pairs_) set(value);
+  for (const auto& [set, value] : pairs_) {
+    set(value);
+    // So that a large model and its file are not both resident.
+    if (value.is_non_overlapping_and_dense())
+      release_mapped(value.const_data_ptr(), value.nbytes());
+  }
 }
 
 }  // namespace snn

@@ -178,7 +178,11 @@ void ZOSGD::add_direction(const Tensor& target, const Weight& weight, size_t dir
 ZOSGD::Slopes ZOSGD::measure(const Objective& objective, const std::vector<Weight>& weights,
                              double rate) {
   if (weights.empty()) return {objective(), {}};
-  for (const Weight& weight : weights) check_resolution(weight.tensor);
+  for (const Weight& weight : weights) {
+    const Tensor& values = weight.tensor;
+    if (values.dim() == 1 && values.stride(0) == 0) values.set_data(values.contiguous());  // shared
+    check_resolution(values);
+  }
   ++steps_;
   Snapshot before(*network_, weights[0].tensor.device());
   std::vector<Tensor> copies;

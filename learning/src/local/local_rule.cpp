@@ -1,6 +1,7 @@
 // How a local rule attaches, keeps its traces and is driven. weight_update.cpp changes the weights.
 #include "snn/learning/local_rule.h"
 
+#include "connections/delay_line.h"
 #include "constraints.h"
 #include "cpu/event_lists.h"
 #include "rule_kernels.h"
@@ -93,6 +94,8 @@ LocalRule::LocalRule(Synapses synapses, LocalRuleSettings settings, bool traces)
   // A sparse connection may still be loaded with the synapses that the mask was written for.
   const bool sparse = synapses_.connection->weight.dim() == 1;
   if (settings_.plastic && !(sparse && settings_.plastic->tensor().dim() == 1)) check_plastic();
+  if (settings_.dendritic_delay_ms > 0)
+    dendrite_ = std::make_unique<DelayLine>(*this, "post_in_flight", Division(2));
   if (traces) {
     choose_pre_trace(false);
     choose_post_trace();
@@ -184,11 +187,30 @@ void LocalRule::choose_pre_trace(bool summed) {
 }
 
 void LocalRule::choose_post_trace() {
-  if (!settings_.post_trace) post_trace_ = synapses_.post->trace();
+  Trace* const target = synapses_.post->trace();
+  if (!settings_.post_trace && !dendrite_) post_trace_ = target;
   if (post_trace_) return;
-  own_post_ = std::make_unique<Trace>(*this, "post_trace",
-                                      settings_.post_trace.value_or(TraceOptions()), true);
+  own_post_ = std::make_unique<Trace>(
+      *this, "post_trace", settings_.post_trace.value_or(target ? target->options : TraceOptions()),
+      true);
   post_trace_ = own_post_.get();
+}
+
+// With a dendritic delay d, a presynaptic spike is at the synapse d before it arrives, and a
+// postsynaptic one d after it is fired. The rule works d late, so it delays the second by 2 d.
+SignalPtr LocalRule::at_synapse(const SignalPtr& post_spikes) {
+  const ConnectionLayerImpl& link = *synapses_.connection;
+  const double ms = settings_.dendritic_delay_ms, dt = link.dt(), steps = std::round(2 * ms / dt);
+  if (steps > 2.0 * static_cast<double>(link.min_delay()) ||
+      std::abs(2 * ms / dt - steps) > 1e-4 * steps) {
+    throw OptionError(
+        {"dendritic_delay_ms"},
+        concat("must be a multiple of dt / 2 = ", dt / 2, " ms, and at most the shortest ",
+               "delay of ", link.label(), ", ", dt * static_cast<double>(link.min_delay()), " ms"));
+  }
+  const auto delay = static_cast<int64_t>(steps);
+  dendrite_->bind(delay, delay, link.clock(), post_spikes->shape(), post_spikes->placement());
+  return dendrite_->pass(post_spikes, nullptr);
 }
 
 // Edges and members that came after the rule can change its delay and its source.
@@ -264,10 +286,10 @@ void LocalRule::stepped(Module& module, const SignalPtr& output) {
                 "not taken this step; run the whole network, or give the rule a pre_trace");
   }
   if (pre_spikes_ != arrivals) pre_spikes_ = arrivals;
-  if (post_spikes_ != output) post_spikes_ = output;
+  if (dendrite_ || post_spikes_ != output) post_spikes_ = dendrite_ ? at_synapse(output) : output;
   output->needs_values = true;
   if (own_pre_) own_pre_->advance(*arrivals, module.dt(), clock.step - 1);
-  if (own_post_) own_post_->advance(*output, module.dt(), clock.step - 1);
+  if (own_post_) own_post_->advance(*post_spikes_, module.dt(), clock.step - 1);
   observe();
   pending_ = true;
   if (settings_.automatic) step();

@@ -1,6 +1,11 @@
 #include "snn/modules/stimuli.h"
 
+#include "cpu/poisson.h"
+#include "distributions.h"
 #include "draws.h"
+#include "internals.h"
+#include "rounding.h"
+#include "transfers.h"
 
 namespace snn {
 
@@ -13,13 +18,60 @@ Tensor detail::Stimulus::per_neuron(const char* name, const Values& values) cons
 
 std::pair<int64_t, int64_t> detail::Stimulus::active(int64_t steps) const {
   const auto position = [&](double ms) {
-    const double step = std::round(ms / dt()) - static_cast<double>(clock().step);
+    const double step = nearest_step(ms, dt()) - static_cast<double>(clock().step);
     return static_cast<int64_t>(std::clamp(step, 0.0, static_cast<double>(steps)));
   };
   return {position(start_), std::max(position(start_), stop_ ? position(*stop_) : steps)};
 }
 
+void detail::Stimulus::bind_counts(const Values& rate) {
+  constexpr double kHighestMean = 1 << 23;  // float32 counts up to twice that
+  const Tensor means = (rate.tensor() * (dt() / 1000)).contiguous();
+  if (means.max().item<double>() > kHighestMean) {
+    throw Error(label(), " would give over ", kHighestMean,
+                " spikes a step; lower its rate or dt, ", "or use a CurrentSource with noise");
+  }
+  const auto* first = means.const_data_ptr<double>();
+  counts_ = std::make_shared<cpu::PoissonCounts>(std::vector(first, first + means.numel()));
+  if (placement().native()) return;
+  std::vector<double> table = counts_->modes;
+  table.insert(table.end(), counts_->shared.limits.begin(), counts_->shared.limits.end());
+  count_table_ = upload(at::tensor(table, at::kDouble), placement().device);
+}
+
+void detail::Stimulus::write_counts(float gain, Signal& output) const {
+  const cpu::PoissonCounts& counts = *counts_;
+  const auto [begin, end] = active(output.steps());
+  const int64_t width = output.width(), first = begin * output.batch();
+  if (begin == end || width == 0) return output.write_silence();
+  auto draws = draws_of(*this, output.steps());
+  const Placement float32{placement().device};
+  if (const auto queue = float32.queue();
+      !draws.ids && device::can_launch<device::PoissonNumbers>(queue)) {
+    const Tensor all = empty_rows({output.steps(), output.batch()}, width, float32);
+    if (end - begin < output.steps()) all.zero_();
+    draws.first_step += begin;
+    device::launch(
+        queue, (end - begin) * output.batch() * width,
+        device::PoissonNumbers{draws, count_table_.const_data_ptr<double>(), !counts.modes.empty(),
+                               std::ssize(counts.shared.limits), counts.shared.lowest, width, gain,
+                               all.mutable_data_ptr<float>() + first * width});
+    return output.assign(placement().convert(all));
+  }
+  const Tensor host =
+      output.native() ? Tensor() : at::zeros({output.steps(), output.batch(), width}, at::kFloat);
+  float* const rows = host.defined() ? host.mutable_data_ptr<float>() : output.write_zeros();
+  const auto draw = [&](int64_t from, int64_t to) {
+    for (int64_t r = first + from; r < first + to; ++r)
+      counts.add(draws, r, 0, width, gain, rows + r * width);
+  };
+  cpu::parallel_for((end - begin) * output.batch(), std::llround(counts.cost()) * width, draw);
+  if (host.defined()) output.assign(upload(host.to(placement().dtype), placement().device));
+}
+
 PoissonSourceImpl::PoissonSourceImpl(const PoissonSourceOptions& given) : Configured(given) {
+  draw_options(options);
+  Internals::accept_options(*this);
   PoissonSourceImpl::refresh();
 }
 
@@ -27,23 +79,34 @@ void PoissonSourceImpl::refresh() {
   define(options);
   per_neuron("rate", options.rate());
   rates_ = nullptr;
+  counts_ = nullptr;
 }
 
 Shape PoissonSourceImpl::prepare(const Shape& input) {
-  if (!rates_ || rates_->batch() != clock().batch) {
-    const Tensor given = per_neuron("rate", options.rate());
-    if (const auto highest = given.max().item<double>(); highest * dt() > 1000 * (1 + 1e-9)) {
-      throw Error(label(), " fires at most once a step, so at dt = ", dt(), " ms it cannot give ",
-                  highest, " Hz; make dt at most ", 1000 / highest, " ms, or share the rate among ",
-                  "several sources");
-    }
-    const Placement wide = placement().wide();
-    rates_ = std::make_shared<Signal>(wide.convert(given).repeat({1, clock().batch, 1}), wide);
+  if (counts_ || (rates_ && rates_->batch() == clock().batch)) return Stimulus::prepare(input);
+  const Tensor given = per_neuron("rate", options.rate());
+  const double highest = given.max().item<double>(), per_step = highest * dt() / 1000;
+  if (options.counts().value_or(per_step > 1.0 / 3)) {
+    bind_counts(options.rate());
+    return Stimulus::prepare(input);
   }
+  if (per_step > 1 + 1e-9) {
+    throw Error(label(), " fires at most once a step, so at dt = ", dt(), " ms it cannot give ",
+                highest, " Hz; give it counts: true, or make dt at most ", 1000 / highest, " ms");
+  }
+  if (!options.counts() && per_step > 0.1 + 1e-9) {
+    warn_once(concat(label(), " fires at most once a step, which at ", highest, " Hz leaves out ",
+                     std::round(100 * per_step), "% of a Poisson train's variance; give it ",
+                     "counts: true, or counts: false to keep this"));
+  }
+  const Placement wide = placement().wide();
+  rates_ = std::make_shared<Signal>(wide.convert(given).repeat({1, clock().batch, 1}), wide);
   return Stimulus::prepare(input);
 }
 
 void PoissonSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
+  output->counts = counts_ != nullptr;
+  if (counts_) return write_counts(1, *output);
   const int64_t steps = output->steps(), batch = output->batch();
   const auto [begin, end] = active(steps);
   if (begin == end) return output->write_silence();
@@ -60,6 +123,8 @@ void PoissonSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
 }
 
 CurrentSourceImpl::CurrentSourceImpl(const CurrentSourceOptions& given) : Configured(given) {
+  draw_options(options);
+  Internals::accept_options(*this);
   CurrentSourceImpl::refresh();
 }
 
@@ -109,25 +174,15 @@ void SpikeSourceImpl::refresh() {
       throw OptionError({"spikes", std::to_string(s)},
                         concat(neuron, " is not one of its ", options.neurons(), " neurons"));
     }
-    schedule_.emplace_back(std::llround(time / dt()), static_cast<int32_t>(neuron));
+    schedule_.emplace_back(std::llround(nearest_step(time, dt())), static_cast<int32_t>(neuron));
   }
   std::ranges::sort(schedule_);
-  const auto twice = std::ranges::adjacent_find(schedule_);
-  doubled_ = twice == schedule_.end() ? std::nullopt : std::optional(*twice);
+  doubled_ = std::ranges::adjacent_find(schedule_) != schedule_.end();
   if (placement().native()) return;
   std::vector<int64_t> places;
   places.reserve(schedule_.size());
   for (const auto& [step, neuron] : schedule_) places.push_back(step * options.neurons() + neuron);
   places_ = at::tensor(places, at::kLong).to(placement().device);
-}
-
-Shape SpikeSourceImpl::prepare(const Shape& input) {
-  if (doubled_) {
-    throw Error(label(), " fires at most once a step, but neuron ", doubled_->second,
-                " has several ", "spikes in step ", doubled_->first, " at dt = ", dt(),
-                " ms; make dt shorter, or ", "give them to several neurons");
-  }
-  return Stimulus::prepare(input);
 }
 
 void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
@@ -137,17 +192,23 @@ void SpikeSourceImpl::process(Ports /*inputs*/, SignalPtr& output) {
   };
   const auto [begin, end] = active(output->steps());
   const int64_t batch = output->batch(), width = output->width();
+  output->counts = doubled_;
   if (!output->native()) {
     const Tensor spikes = at::zeros({output->steps() * width}, placement().options());
-    spikes.index_fill_(0, places_.slice(0, due(begin), due(end)) - clock().step * width, 1);
+    const Tensor places = places_.slice(0, due(begin), due(end)) - clock().step * width;
+    doubled_ ? spikes.index_add_(0, places, spikes.new_ones(places.sizes()))
+             : spikes.index_fill_(0, places, 1);
     return output->assign(spikes.view({-1, 1, width}).repeat({1, batch, 1}));
   }
-  output->write_silence();
-  const Events& events = output->events();
-  for (int64_t s = due(begin), last = due(end); s < last; ++s) {
+  if (!doubled_) output->write_silence();
+  const Events& events = doubled_ ? output->write_events(true) : output->events();
+  std::fill_n(events.count, output->rows(), 0);
+  for (int64_t s = due(begin), last = due(end), spikes = 1; s < last; s += spikes) {
+    for (spikes = 1; s + spikes < last && schedule_[s + spikes] == schedule_[s];) ++spikes;
     for (int64_t b = 0; b < batch; ++b) {
-      const int64_t row = (schedule_[s].first - clock().step) * batch + b;
-      events[row].index[events.count[row]++] = schedule_[s].second;
+      const int64_t r = (schedule_[s].first - clock().step) * batch + b;
+      if (doubled_) events[r].value[events.count[r]] = static_cast<float>(spikes);
+      events[r].index[events.count[r]++] = schedule_[s].second;
     }
   }
 }

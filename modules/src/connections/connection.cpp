@@ -3,6 +3,8 @@
 
 #include "connections/delay_line.h"
 #include "connections/learned_delays.h"
+#include "connections/short_term.h"
+#include "cpu/delivery.h"
 #include "device_kernels.h"
 #include "internals.h"
 #include "tensor_memory.h"
@@ -14,9 +16,11 @@ namespace {
 // cache, so each such fan waits its turn while its memory is fetched.
 class FanQueue {
  public:
-  FanQueue(const float* weights, float* current) : weights_(weights), current_(current) {}
+  FanQueue(const float* weights, bool one_weight, float* current)
+      : weights_(weights), one_weight_(one_weight), current_(current) {}
 
   void add(const Fan& fan, float value) {
+    if (one_weight_) return cpu::deliver_same(fan.partners, fan.count, value * *weights_, current_);
     if (fan.slots || !fan.partners || fan.slot_stride != 1) {
       finish();
       for (int64_t k = 0; k < fan.count; ++k)
@@ -39,9 +43,7 @@ class FanQueue {
  private:
   void deliver() {
     const auto [weights, targets, count, value] = waiting_[done_++ % kWaiting];
-    float* const current = current_;
-#pragma GCC unroll 4
-    for (int64_t k = 0; k < count; ++k) current[targets[k]] += value * weights[k];
+    cpu::deliver_each(targets, weights, count, value, current_);
   }
 
   static constexpr size_t kWaiting = 4;
@@ -53,6 +55,7 @@ class FanQueue {
   } waiting_[kWaiting];
   size_t added_ = 0, done_ = 0;
   const float* weights_;
+  bool one_weight_;
   float* current_;
 };
 
@@ -119,7 +122,8 @@ void ConnectionLayerImpl::bind_tensors() {
     tensor.set_data(tensor.contiguous());
   };
   if (bias.defined() && !bias.is_contiguous()) make_contiguous(bias);
-  if (weight.dim() == 1 && !weight.is_contiguous()) make_contiguous(weight);
+  one_weight_ = weight.dim() == 1 && weight.stride(0) == 0 && weight.numel() > 0 && shares_weight();
+  if (weight.dim() == 1 && !weight.is_contiguous() && !one_weight_) make_contiguous(weight);
   for (const Tensor* tensor : {&weight, &mask, &delay}) {
     if (!tensor->defined() || weight_strides_.empty() ||
         tensor->strides() == c10::IntArrayRef(weight_strides_)) {
@@ -135,7 +139,8 @@ void ConnectionLayerImpl::bind_tensors() {
   }
   if (has_synapse_delays() && delay.numel() && version_of(delay) != delay_version_) {
     const Tensor steps = delay.cpu();
-    if (steps.min().item<int64_t>() < min_delay_ || steps.max().item<int64_t>() > max_delay_) {
+    const auto [shortest, longest] = steps.aminmax();
+    if (shortest.item<int64_t>() < min_delay_ || longest.item<int64_t>() > max_delay_) {
       throw Error(label(), " was built for delays of ", min_delay_, " to ", max_delay_,
                   " steps, but ", "now holds others; build it with delay options that span them");
     }
@@ -166,15 +171,22 @@ Shape ConnectionLayerImpl::prepare(const Shape& input) {
   if (learned_delays_) learned_delays_->prepare();
   bind_tensors();
   if (trace_) within("trace", [&] { trace_->set_dt(dt()); });
+  if (short_term_ && (observed() || trace_ || tape())) {
+    throw Error(label(), " has short-term plasticity, so it can have no learning rule, trace or ",
+                "gradient; leave out one or the other");
+  }
+  if (short_term_) short_term_->bind(clock().batch, source_count_, dt());
   if (max_delay_ > 0) line_->bind(min_delay_, max_delay_, clock(), input, placement());
   return target_shape_;
 }
 
 void ConnectionLayerImpl::process(Ports inputs, SignalPtr& output) {
   Tape* const recorder = tape();
-  SignalPtr delayed;
-  if (max_delay_ > 0)
-    delayed = inputs[0] ? line_->pass(inputs[0], recorder) : line_->receive(recorder);
+  SignalPtr delayed = short_term_ && inputs[0] ? short_term_->scale(*inputs[0]) : nullptr;
+  if (max_delay_ > 0) {
+    delayed =
+        inputs[0] ? line_->pass(delayed ? delayed : inputs[0], recorder) : line_->receive(recorder);
+  }
   const SignalPtr& axons = delayed ? delayed : inputs[0];
   if (observed() ? arrivals_ != axons : arrivals_ != nullptr)
     arrivals_ = observed() ? axons : nullptr;
@@ -272,7 +284,7 @@ void ConnectionLayerImpl::count_operations(Signal& axons) {
 
 void ConnectionLayerImpl::absorb(const SignalPtr& input) {
   expect_input(source_shape_, input->shape());
-  line_->send(input, tape());
+  line_->send(short_term_ ? short_term_->scale(*input) : input, tape());
 }
 
 void ConnectionLayerImpl::subtract_traces(Signal& axons, Signal& output) {
@@ -300,7 +312,7 @@ void ConnectionLayerImpl::propagate(Signal& input, Signal& output) {
       std::copy_n(biases_, channels, current + n);
     }
     const auto row = events[r];
-    FanQueue fans(weights_, current);
+    FanQueue fans(weights_, one_weight_, current);
     for (int32_t e = 0; e < row.count; ++e) {
       const Fan fan = outgoing(row.index[e]);
       fans.add(fan, row.at(e));

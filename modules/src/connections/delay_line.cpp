@@ -3,6 +3,7 @@
 #include <bit>
 
 #include "cpu/event_lists.h"
+#include "internals.h"
 #include "tensor_memory.h"
 
 namespace snn {
@@ -14,20 +15,52 @@ void assign_copy(Signal& slot, const Tensor& step) {
   slot.assign(empty_rows({1, slot.batch()}, slot.shape(), slot.placement()).copy_(step));
 }
 
+// Spikes in flight are few, and every process has those of all sources, so they are never kept
+// dense. A list would lose the sign of a zero.
+bool fits_event_lists(const Tensor& flying, const Placement& placement) {
+  return placement.native() && flying.dim() == 3 && flying.is_cpu() &&
+         flying.scalar_type() == at::kFloat &&
+         flying.view(at::kInt).min().item<int32_t>() != INT32_MIN;
+}
+
+// Unlike `tensor()`, it leaves no dense rows behind in a signal that is event lists.
+Tensor dense_copy(Signal& signal) {
+  if (!Internals::is_only_events(signal) || signal.shape().size() != 1) return signal.tensor();
+  Tensor rows = at::empty({signal.steps(), signal.batch(), signal.width()}, at::kFloat);
+  cpu::fill_rows(signal.events(), signal.rows(), signal.width(), rows.mutable_data_ptr<float>());
+  return rows;
+}
+
 }  // namespace
 
-DelayLine::DelayLine(Stateful& owner) {
-  owner.declare({"in_flight", Lifetime::transient, [this] { return in_flight(); },
-                 [this, &owner](const Tensor& value) {
-                   restored_ = value.numel() ? owner.placement().convert(value, true) : Tensor();
-                   cleared_ = true;
-                 }});
+DelayLine::DelayLine(Stateful& owner, const std::string& name, Division division) {
+  const auto set = [this, &owner](const Tensor& value) {
+    cleared_ = true;
+    restored_.reset();
+    listed_ = nullptr;
+    if (value.numel() == 0) return;
+    if (!fits_event_lists(value, owner.placement())) {
+      restored_ = owner.placement().convert(value, true);
+      return;
+    }
+    Signal dense(value, {});
+    listed_ = std::make_shared<Signal>(dense.steps(), dense.batch(), dense.shape(), Placement());
+    Events& lists = listed_->write_events(dense.events().value != nullptr);
+    for (int64_t r = 0; r < dense.rows(); ++r) {
+      lists.count[r] = 0;
+      cpu::append_row(dense.events()[r], 0, lists, r);
+    }
+  };
+  StateEntry entry{name, Lifetime::transient, [this] { return in_flight(); }, set};
+  entry.division = division;
+  owner.declare(std::move(entry));
 }
 
 Tensor DelayLine::in_flight() const {
+  if (listed_) return dense_copy(*listed_);
   if (cleared_ || longest_ == 0) return restored_.defined() ? restored_ : at::empty({0});
   std::vector<Tensor> steps;
-  for (int64_t k = longest_; k > 0; --k) steps.push_back(sent_at(now_ - k).tensor());
+  for (int64_t k = longest_; k > 0; --k) steps.push_back(dense_copy(sent_at(now_ - k)));
   return at::cat(steps);
 }
 
@@ -40,7 +73,9 @@ void DelayLine::bind(int64_t shortest, int64_t longest, const Clock& clock, cons
                     ring_[0]->batch() == batch && ring_[0]->shape() == sources &&
                     ring_[0]->placement() == placement;
   if (fits && !cleared_) return;
-  const Tensor flying = in_flight();
+  const Tensor flying =  // of a list, only the shape
+      listed_ ? at::empty({}).expand(listed_->shape().after({listed_->steps(), listed_->batch()}))
+              : in_flight();
   const Shape expected = sources.after({longest, batch});
   if (flying.numel() && flying.sizes() != c10::IntArrayRef(expected)) {
     throw ShapeError("spikes in flight of shape ", flying.sizes(), " do not fit a delay line of ",
@@ -56,8 +91,10 @@ void DelayLine::bind(int64_t shortest, int64_t longest, const Clock& clock, cons
   }
   for (const SignalPtr& slot : ring_) slot->write_silence();
   for (int64_t k = 0; flying.numel() && k < longest; ++k) {
-    assign_copy(sent_at(now_ + k - longest), flying.narrow(0, k, 1));
+    Signal& slot = sent_at(now_ + k - longest);
+    listed_ ? slot.take_step(*listed_, k) : assign_copy(slot, flying.narrow(0, k, 1));
   }
+  listed_ = nullptr;
   restored_.reset();
   cleared_ = false;
 }
@@ -125,6 +162,12 @@ SignalPtr DelayLine::pass(const SignalPtr& input, Tape* tape) {
     read(*arrivals, t);
   }
   return arrivals;
+}
+
+void DelayLine::catch_up(Signal& input) {
+  const int64_t arrived = std::max<int64_t>(input.steps() - longest_, 0);
+  skip(arrived);
+  for (int64_t t = arrived; t < input.steps(); ++t, ++now_) write(input, t);
 }
 
 SignalPtr DelayLine::receive(Tape* tape) {

@@ -9,7 +9,8 @@ class DelayLine {
  public:
   /// Declares the state "in_flight" in `owner`: `[longest, B, sources...]`, where entry k reaches
   /// the synapses of the longest delay in the k-th step from now.
-  explicit DelayLine(Stateful& owner);
+  explicit DelayLine(Stateful& owner, const std::string& name = "in_flight",
+                     Division division = {});
 
   void bind(int64_t shortest, int64_t longest, const Clock& clock, const Shape& sources,
             const Placement& placement);
@@ -21,6 +22,10 @@ class DelayLine {
   void send(const SignalPtr& input, Tape* tape);
   /// Passes over steps that are sent and received without it.
   void skip(int64_t steps) { now_ += steps, sent_ += steps; }
+  /// Takes in every step of `input`, whose arrivals have been delivered without it.
+  void catch_up(Signal& input);
+  /// What was sent from 1 to `longest` steps ago.
+  Signal& sent_ago(int64_t steps) const { return sent_at(now_ - steps); }
 
  private:
   Signal& sent_at(int64_t step) const;
@@ -36,7 +41,8 @@ class DelayLine {
   std::vector<SignalPtr> ring_;
   SignalPtr arrivals_, all_delays_;  // reused from step to step
   bool cleared_ = true;
-  Tensor restored_;  // until the next `bind`
+  Tensor restored_;   // until the next `bind`
+  SignalPtr listed_;  // the same as event lists, instead
 };
 
 }  // namespace snn

@@ -1,141 +1,55 @@
+// How a sparse connection holds its synapses, and computes with them.
 #include "snn/modules/sparse.h"
 
-#include <ATen/Dispatch.h>
-
+#include <cstring>
 #include <numeric>
-#include <unordered_set>
 
+#include "connections/ranged_synapses.h"
+#include "connections/short_term.h"
 #include "determinism.h"
 #include "device_kernels.h"
+#include "internals.h"
 #include "pool.h"
 #include "tensor_memory.h"
 
 namespace snn {
 namespace {
 
-// Puts the synapses of each source in the order of delay and target.
-void sort_by_delay(const Tensor& offsets, const Tensor& delays, const Tensor& targets,
-                   const Tensor& weights) {
-  const auto* start = offsets.const_data_ptr<int64_t>();
-  auto* const d = delays.mutable_data_ptr<int16_t>();
-  auto* const end = targets.mutable_data_ptr<int32_t>();
-  AT_DISPATCH_FLOATING_TYPES(weights.scalar_type(), "sort_by_delay", [&] {
-    auto* const w = weights.mutable_data_ptr<scalar_t>();
-    std::vector<std::tuple<int16_t, int32_t, scalar_t>> row;
-    for (int64_t source = 0; source + 1 < offsets.numel(); ++source) {
-      row.clear();
-      for (int64_t s = start[source]; s < start[source + 1]; ++s)
-        row.emplace_back(d[s], end[s], w[s]);
-      std::ranges::stable_sort(row, {}, [](const auto& synapse) {
-        return std::pair(std::get<0>(synapse), std::get<1>(synapse));
-      });
-      for (int64_t s = start[source]; const auto& synapse : row) {
-        std::tie(d[s], end[s], w[s]) = synapse;
-        ++s;
-      }
-    }
-  });
+bool has_one_value(const Tensor& values) {
+  if (values.numel() < 2 || !values.is_cpu() || values.scalar_type() != at::kFloat) return false;
+  if (values.stride(0) == 0) return true;
+  const auto* first = values.const_data_ptr<float>();
+  return values.is_contiguous() &&
+         std::memcmp(first, first + 1, values.nbytes() - sizeof(float)) == 0;
 }
 
 }  // namespace
 
-void SparseConnection::wire_sparse(int64_t in, int64_t out, double synapses,
-                                   const Afferents& afferents) {
-  in_ = in;
-  whole_targets_ = out;
-  out_ = own_count(out);
-  synapses *= static_cast<double>(out_) / static_cast<double>(out);
-  expect_memory("its synapses",
-                synapses * (has_synapse_delays() ? 10 : 8) + 8 * static_cast<double>(in));
-  // Each target's synapses are made twice, to count and then to fill, so nothing else is stored.
-  std::vector<Afferent> list;
-  const auto for_each_synapse = [&](const auto& visit) {
-    for (int64_t target = 0; target < out_; ++target) {
-      list.clear();
-      afferents(own_id(target), list);
-      for (const Afferent& synapse : list) visit(target, synapse);
-    }
-  };
-  const Tensor starts = at::zeros({in + 1}, at::kLong);
-  auto* const start = starts.mutable_data_ptr<int64_t>();
-  for_each_synapse([&](int64_t, const Afferent& synapse) { ++start[synapse.source + 1]; });
-  std::partial_sum(start, start + in + 1, start);
-
-  const Tensor weights = at::empty({start[in]}, at::kFloat),
-               ends = at::empty({start[in]}, at::kInt);
-  const Tensor delays = at::empty({has_synapse_delays() ? start[in] : 0}, at::kShort);
-  auto* const w = weights.mutable_data_ptr<float>();
-  auto* const end = ends.mutable_data_ptr<int32_t>();
-  auto* const d = has_synapse_delays() ? delays.mutable_data_ptr<int16_t>() : nullptr;
-  std::vector<int64_t> next(start, start + in);
-  for_each_synapse([&](int64_t target, const Afferent& synapse) {
-    const int64_t slot = next[synapse.source]++;
-    listed_ |= synapse.position != synapse.source;
-    end[slot] = static_cast<int32_t>(target);
-    w[slot] = initial_weight(synapse.position, own_id(target), synapse.position);
-    if (d) d[slot] = initial_delay(synapse.position, own_id(target), synapse.position);
-  });
-  if (d) sort_by_delay(starts, delays, ends, weights);
-  keep(weight, "weight", weights);
-  keep(offsets, "offsets", starts);
-  keep(targets, "targets", ends);
-  if (has_synapse_delays()) keep(delay, "delay", delays);
-}
-
-void SparseConnection::redraw_delays() {
-  const Tensor starts = offsets.cpu(), ends = targets.cpu().clone(),
-               weights = widened(weight).cpu().clone();
-  if (listed_) {  // only the list knows which delay is whose
-    wire();
-    return keep_weights(starts, ends, weights);
-  }
-  if (!has_synapse_delays()) return;
-  const Tensor delays = at::empty(ends.sizes(), at::kShort);
-  const auto* start = starts.const_data_ptr<int64_t>();
-  const auto* end = ends.const_data_ptr<int32_t>();
-  auto* const d = delays.mutable_data_ptr<int16_t>();
-  for (int64_t source = 0; source < in_; ++source) {
-    for (int64_t s = start[source]; s < start[source + 1]; ++s) {
-      d[s] = initial_delay(source, own_id(end[s]), source);
-    }
-  }
-  sort_by_delay(starts, delays, ends, weights);
-  keep(weight, "weight", weights);
-  keep(targets, "targets", ends);
-  keep(delay, "delay", delays);
-}
-
-// Gives each synapse the weight that the one between the same neurons had before a rewiring.
-// Parallel synapses are paired in the order of their delays, unless they have their first weights.
-void SparseConnection::keep_weights(const Tensor& old_offsets, const Tensor& old_targets,
-                                    const Tensor& old_weights) {
-  const auto sorted = [this](const Tensor& starts, const Tensor& ends) {
-    const Tensor pairs = at::repeat_interleave(starts.cpu().diff()) * out_ + ends.cpu();
-    return pairs.sort(/*stable=*/true, 0, false);
-  };
-  const auto [old_pairs, old_order] = sorted(old_offsets, old_targets);
-  const auto [pairs, order] = sorted(offsets, targets);
-  if (!pairs.equal(old_pairs)) {
-    throw Error(label(), " holds other synapses than its options list, so their delays in ms are ",
-                "unknown; set dt before loading them, and load them again");
-  }
-  const Tensor initial = weight.to(old_weights.options());
-  const auto by_pair_and_size = [&pairs = pairs](const Tensor& values) {
-    const Tensor by_size = values.argsort();
-    return values.index_select(
-        0, by_size.index_select(0, pairs.index_select(0, by_size).argsort(true, 0, false)));
-  };
-  const Tensor kept = old_weights.index_select(0, old_order);
-  if (by_pair_and_size(kept).equal(by_pair_and_size(initial.index_select(0, order)))) return;
-  weight.copy_(at::empty_like(kept).index_copy_(0, order, kept));
-}
-
 Module::OptionChange SparseConnection::option_change(const std::string& option) const {
   const bool wiring = option == "probability" || option == "in_degree" || option == "synapses" ||
-                      option == "source_range" || option == "autapses";
+                      option == "total" || option == "source_range" || option.ends_with("autapses");
   if (wiring) return OptionChange::needs_reset_parameters;
-  return option.ends_with("features") ? OptionChange::refused
-                                      : ConnectionLayerImpl::option_change(option);
+  const bool fixed =
+      option.ends_with("features") || option == "shared_weight" || option == "short_term";
+  return fixed ? OptionChange::refused : ConnectionLayerImpl::option_change(option);
+}
+
+void SparseConnection::add_short_term(const std::optional<detail::ShortTermOptions>& options) {
+  if (options) short_term_ = std::make_shared<detail::ShortTerm>(*this, *options);
+}
+
+bool SparseConnection::shares_weight() const {
+  return (wants_shared_weight() || Internals::sealed(*this)) && settings_.weight &&
+         settings_.weight->is_scalar() && placement().native() && !observed() && !tape() &&
+         !settings_.subtract_trace;
+}
+
+// A user's subclass may compute its currents in another way.
+std::shared_ptr<detail::Ranged> SparseConnection::ranged() {
+  const bool ours = typeid(*this) == typeid(SparseImpl) || typeid(*this) == typeid(OneToOneImpl);
+  if (!ours || observed() || trace_ || mask.defined() || bias.defined()) return nullptr;
+  if (!ranged_) ranged_ = std::make_shared<detail::RangedSynapses>(*this);
+  return ranged_;
 }
 
 // How many synapses were drawn depends on the seed, so a load may change the tensors' lengths.
@@ -145,13 +59,22 @@ void SparseConnection::keep(Tensor& member, const std::string& name, const Tenso
   watch_tensor(name, member, {.resizable = true});
   declare({name, &member == &weight ? Lifetime::parameter : Lifetime::persistent,
            [&member] { return member.detach(); },
-           [&member](const Tensor& loaded) {
-             if (loaded.numel() != member.numel()) {
-               const OrdinaryTensors guard;
-               member.set_data(at::empty(loaded.sizes(), member.options()));
-               member.mutable_grad().reset();
+           [this, &member](const Tensor& loaded) {
+             unwired_ = false;
+             const OrdinaryTensors guard;
+             if (&member == &weight && shares_weight() && has_one_value(loaded)) {
+               return member.set_data(
+                   loaded.detach().narrow(0, 0, 1).clone().expand(loaded.sizes()));
              }
-             if (loaded.const_data_ptr() != member.const_data_ptr()) member.copy_(loaded.detach());
+             if (loaded.numel() != member.numel() || member.stride(0) == 0) {
+               const Tensor room = at::empty(loaded.sizes(), member.options());
+               if (room.is_cpu()) prefer_huge_pages(room.mutable_data_ptr(), room.nbytes());
+               member.set_data(room.copy_(loaded.detach()));
+               member.mutable_grad().reset();
+               member.unsafeGetTensorImpl()->bump_version();
+             } else if (loaded.const_data_ptr() != member.const_data_ptr()) {
+               member.copy_(loaded.detach());
+             }
            },
            [](const Tensor& loaded) {
              return loaded.dim() == 1 ? "" : concat("expected a vector, got ", loaded.sizes());
@@ -164,16 +87,21 @@ void SparseConnection::check_wiring() const {
   bool whole = targets.numel() == count && starts[0].item<int64_t>() == 0 &&
                starts[in_].item<int64_t>() == count && starts.diff().min().item<int64_t>() >= 0;
   if (whole && count > 0) {
-    const Tensor ends = targets.cpu();
-    whole = ends.min().item<int64_t>() >= 0 && ends.max().item<int64_t>() < out_;
+    const auto [lowest, highest] = targets.cpu().aminmax();
+    whole = lowest.item<int64_t>() >= 0 && highest.item<int64_t>() < out_;
   }
   if (whole && has_synapse_delays()) {
     const Tensor delays = delay.cpu();
     whole = delays.numel() == count;
     const auto* start = starts.const_data_ptr<int64_t>();
     const auto* d = delays.const_data_ptr<int16_t>();
-    for (int64_t j = 0; whole && j < in_; ++j)
-      whole = std::is_sorted(d + start[j], d + start[j + 1]);
+    std::atomic<bool> sorted = whole;
+    cpu::parallel_for(whole ? in_ : 0, 1 + count / in_, [&](int64_t begin, int64_t end) {
+      for (int64_t j = begin; j < end; ++j) {
+        if (!std::is_sorted(d + start[j], d + start[j + 1])) sorted = false;
+      }
+    });
+    whole = sorted;
   }
   if (!whole) {
     throw Error(label(), ": its weight, offsets, targets and delay do not describe one set of ",
@@ -184,6 +112,9 @@ void SparseConnection::check_wiring() const {
 
 void SparseConnection::bind_wiring() {
   check_wiring();
+  ranged_ = nullptr;
+  delay_tables_.clear();
+  delay_starts_.clear();
   afferent_offsets_.clear();
   sources_.reset();
   axons_.reset();
@@ -309,16 +240,35 @@ Tensor SparseConnection::outer(const Tensor& sources, const Tensor& currents) co
 }
 
 Fan SparseConnection::from_source(int64_t source) {
+  fan_source_ = source;
   const int64_t first = offsets_[source];
   return {.count = offsets_[source + 1] - first, .first_slot = first, .partners = targets_ + first};
 }
 
+// A table would outweigh a source's synapses where those are fewer than the delays.
 Fan SparseConnection::with_delay(const Fan& fan, int64_t steps) {
   const int16_t* row = delays_ + fan.first_slot;
-  const auto [begin, end] = std::equal_range(row, row + fan.count, steps);
-  return {.count = end - begin,
-          .first_slot = begin - delays_,
-          .partners = targets_ + (begin - delays_)};
+  const auto between = [&](int64_t begin, int64_t end) {
+    const int64_t first = fan.first_slot + begin;
+    return Fan{.count = end - begin, .first_slot = first, .partners = targets_ + first};
+  };
+  const bool known = fan.first_slot == offsets_[fan_source_] &&
+                     fan.count == offsets_[fan_source_ + 1] - fan.first_slot;
+  if (!known || fan.count <= max_delay() - min_delay()) {
+    const auto [begin, end] = std::equal_range(row, row + fan.count, steps);
+    return between(begin - row, end - row);
+  }
+  if (delay_tables_.empty()) delay_tables_.assign(in_, -1);
+  int64_t& table = delay_tables_[fan_source_];
+  if (table < 0) {
+    table = std::ssize(delay_starts_);
+    for (int64_t d = min_delay(), at = 0; d <= max_delay() + 1; ++d) {
+      while (at < fan.count && row[at] < d) ++at;
+      delay_starts_.push_back(static_cast<int32_t>(at));
+    }
+  }
+  const int32_t* starts = delay_starts_.data() + table + (steps - min_delay());
+  return between(starts[0], starts[1]);
 }
 
 void SparseConnection::index_by_target() {
@@ -343,106 +293,5 @@ Fan SparseConnection::to_target(int64_t target) {
           .slots = afferent_slots_.data() + first,
           .partners = afferent_sources_.data() + first};
 }
-
-SparseImpl::SparseImpl(const SparseOptions& given) : Configured(given) {
-  define(options.settings());
-}
-
-void SparseImpl::wire_listed() {
-  const int64_t in = options.in_features(), out = options.out_features();
-  const Tensor& given = options.synapses()->tensor();
-  if (given.numel() && (given.dim() != 2 || given.size(1) != 2)) {
-    throw OptionError({"synapses"}, concat("expected [source, target] pairs, got ", given.sizes()));
-  }
-  const int64_t count = given.numel() / 2;
-  std::vector<std::vector<Afferent>> by_target(out);
-  for (int64_t s = 0; s < count; ++s) {
-    const double* pair = given.const_data_ptr<double>() + 2 * s;
-    const auto within_range = [](double id, int64_t size) {
-      return id >= 0 && id < static_cast<double>(size) && id == std::floor(id);
-    };
-    if (!within_range(pair[0], in) || !within_range(pair[1], out)) {
-      throw OptionError({"synapses", std::to_string(s)},
-                        concat("[", pair[0], ", ", pair[1], "] is no pair of one of ", in,
-                               " sources and one of ", out, " targets"));
-    }
-    by_target[static_cast<int64_t>(pair[1])].push_back({static_cast<int64_t>(pair[0]), s});
-  }
-  const auto synapses = static_cast<double>(count);
-  begin_wiring(count, synapses / static_cast<double>(out), synapses / static_cast<double>(in));
-  wire_sparse(in, out, synapses, [&](int64_t target, auto& list) { list = by_target[target]; });
-}
-
-void SparseImpl::wire() {
-  const int ways = options.probability().has_value() + options.in_degree().has_value() +
-                   options.synapses().has_value();
-  if (ways != 1) throw OptionError({}, "give exactly one of probability, in_degree and synapses");
-  if (options.synapses()) return wire_listed();
-  const int64_t in = options.in_features(), out = options.out_features();
-  const Shape range = options.source_range().value_or(Shape{0, in});
-  if (range.size() != 2 || range[0] >= range[1] || range[1] > in) {
-    throw OptionError({"source_range"}, concat("expected [begin, end) within 0 to ", in));
-  }
-  const int64_t first = range[0], count = range[1] - first;
-  const bool autapses = options.autapses();
-  const int64_t degree = options.in_degree().value_or(0);
-  if (degree > count - (autapses ? 0 : 1)) {
-    throw OptionError({"in_degree"},
-                      concat(degree, " is more than the sources that a target can have"));
-  }
-  const double p =
-      options.probability().value_or(static_cast<double>(degree) / static_cast<double>(count));
-  begin_wiring({}, p * static_cast<double>(count), p * static_cast<double>(out));
-
-  const Random random = wiring().fork(1);
-  const double log_miss = std::log1p(-p);
-  std::unordered_set<int64_t> chosen;
-  wire_sparse(in, out, p * static_cast<double>(count * out), [&](int64_t target, auto& list) {
-    // The candidates leave out the target itself, where that is asked for.
-    const bool skip = !autapses && target >= first && target < first + count;
-    const int64_t candidates = count - (skip ? 1 : 0);
-    const auto add = [&](int64_t candidate) {
-      const int64_t source = first + candidate + (skip && first + candidate >= target ? 1 : 0);
-      list.push_back({source, source});
-    };
-    RandomBits bits{};
-    int64_t used = 0;
-    const auto uniform = [&] {
-      if (used % 4 == 0) bits = random.bits(0, target, used / 4);
-      return (bits.word[used++ % 4] + 0.5) * 0x1p-32;
-    };
-    if (options.in_degree()) {  // Floyd's sampling without replacement
-      chosen.clear();
-      for (int64_t limit = candidates - degree; limit < candidates; ++limit) {
-        const auto pick = static_cast<int64_t>(uniform() * static_cast<double>(limit + 1));
-        add(*chosen.insert(chosen.contains(pick) ? limit : pick).first);
-      }
-      return;
-    }
-    // The gaps between Bernoulli hits are geometric, so the cost follows the synapses.
-    for (double at = 0; p > 0; ++at) {
-      at += std::floor(std::log(uniform()) / log_miss);
-      if (at >= static_cast<double>(candidates)) break;
-      add(static_cast<int64_t>(at));
-    }
-  });
-}
-
-OneToOneImpl::OneToOneImpl(const OneToOneOptions& given) : Configured(given) {
-  define(options.settings());
-}
-
-void OneToOneImpl::wire() {
-  const int64_t size = options.features();
-  begin_wiring(size, 1, 1);
-  wire_sparse(size, size, static_cast<double>(size), [](int64_t target, auto& list) {
-    list.push_back({target, target});
-  });
-}
-
-SNN_REGISTER(module_types(), SparseImpl, "Sparse", "a connection that stores only its synapses",
-             R"({"in_features": 6, "out_features": 5, "probability": 0.5, "max_delay": 3})");
-SNN_REGISTER(module_types(), OneToOneImpl, "OneToOne", "source i to target i",
-             R"({"features": 6})");
 
 }  // namespace snn

@@ -2,8 +2,10 @@
 #include <c10/util/ScopeExit.h>
 
 #include "connections/delay_line.h"
+#include "distributions.h"
 #include "internals.h"
 #include "pool.h"
+#include "rounding.h"
 #include "snn/core/cpu.h"
 #include "snn/core/distributed.h"
 #include "snn/modules/connection.h"
@@ -36,6 +38,11 @@ Tensor delay_in_steps(const Tensor& delay, double unit, const char* key, std::st
   return whole.to(at::kShort).contiguous();
 }
 
+std::shared_ptr<const detail::Quantiles> quantiles_of(const std::optional<Values>& values) {
+  if (!values || !values->distribution()) return nullptr;
+  return std::make_shared<detail::Quantiles>(*values->distribution());
+}
+
 }  // namespace
 
 ConnectionLayerImpl::ConnectionLayerImpl()
@@ -51,6 +58,7 @@ void ConnectionLayerImpl::define(ConnectionSettings settings) {
   }
   if (settings_.subtract_trace && !settings_.trace) settings_.trace.emplace();
   if (settings_.trace) trace_ = std::make_unique<Trace>(*this, "trace", *settings_.trace, false);
+  drawn_delays_ = quantiles_of(settings_.delay_ms ? settings_.delay_ms : settings_.delay);
   resolve_delays();
   await_part();
   rewire();
@@ -88,12 +96,30 @@ Tensor ConnectionLayerImpl::own_rows(const Tensor& values) const {
   return part() ? part()->select(values) : values;
 }
 
+// The shortest and the longest delay that the distribution can give, in steps.
+Tensor ConnectionLayerImpl::span_of_drawn_delays() {
+  const char* key = settings_.delay_ms ? "delay_ms" : "delay";
+  drawn_delay_unit_ = settings_.delay_ms ? dt() : 1;
+  const double longest = nearest_step(drawn_delays_->highest(), drawn_delay_unit_);
+  if (drawn_delays_->lowest() < 0)
+    throw OptionError({key}, "can be drawn below 0; bound it with low");
+  if (longest > kLongestDelay) {
+    throw OptionError({key}, concat("can be drawn above the limit of ", kLongestDelay,
+                                    " steps; bound it with high"));
+  }
+  return at::tensor({nearest_step(drawn_delays_->lowest(), drawn_delay_unit_), longest},
+                    at::kDouble)
+      .to(at::kShort);
+}
+
 // Returns whether the delays have changed.
 bool ConnectionLayerImpl::resolve_delays() {
   if (!lag()) return false;
   delay_problem_.clear();
+  const double old_unit = drawn_delay_unit_;
   const Tensor steps =
-      settings_.delay_ms
+      drawn_delays_ ? span_of_drawn_delays()
+      : settings_.delay_ms
           ? delay_in_steps(settings_.delay_ms->tensor(), dt(), "delay_ms", delay_problem_)
           : delay_in_steps(settings_.delay.value_or(0.0).tensor(), 1, "delay", delay_problem_);
   const int64_t shortest = steps.numel() ? steps.min().item<int64_t>() : 0;
@@ -109,10 +135,11 @@ bool ConnectionLayerImpl::resolve_delays() {
     if (longest < shortest) delay_problem_ = concat(key, ": is shorter than the shortest delay");
     longest = std::max(longest, shortest);
   }
-  const bool changed = shortest != min_delay_ || longest != max_delay_;
+  const bool changed =
+      shortest != min_delay_ || longest != max_delay_ || old_unit != drawn_delay_unit_;
   min_delay_ = shortest;
   max_delay_ = longest;
-  delay_steps_ = steps.dim() > 0 ? steps : Tensor();
+  delay_steps_ = steps.dim() > 0 && !drawn_delays_ ? steps : Tensor();
   return changed;
 }
 
@@ -184,10 +211,13 @@ void ConnectionLayerImpl::put(Tensor& member, const std::string& name, const Ten
 void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double fan_out) {
   const auto expect_fit = [&](const Tensor& values, const char* key) {
     if (!values.defined() || values.dim() == 0 || values.sizes() == c10::IntArrayRef(sizes)) return;
-    throw OptionError({key}, sizes.empty() ? "must be one number where synapses are drawn at random"
-                                           : expect_shape(sizes, values));
+    throw OptionError(
+        {key}, sizes.empty()
+                   ? "must be one number or a distribution where synapses are drawn at random"
+                   : expect_shape(sizes, values));
   };
-  expect_fit(settings_.weight.value_or(0.0).tensor(), "weight");
+  drawn_weights_ = quantiles_of(settings_.weight);
+  if (!drawn_weights_) expect_fit(settings_.weight.value_or(0.0).tensor(), "weight");
   expect_fit(delay_steps_, settings_.delay_ms ? "delay_ms" : "delay");
 
   const InitOptions& init = settings_.init;
@@ -209,6 +239,8 @@ void ConnectionLayerImpl::begin_wiring(const Shape& sizes, double fan_in, double
 }
 
 float ConnectionLayerImpl::initial_weight(int64_t position, int64_t target, int64_t source) const {
+  if (drawn_weights_)
+    return static_cast<float>((*drawn_weights_)(wiring_.bits(0, target, source).word[0]));
   if (const auto& given = settings_.weight) {
     return static_cast<float>(
         given->tensor().const_data_ptr<double>()[given->is_scalar() ? 0 : position]);
@@ -221,6 +253,10 @@ float ConnectionLayerImpl::initial_weight(int64_t position, int64_t target, int6
 int16_t ConnectionLayerImpl::initial_delay(int64_t position, int64_t target, int64_t source) const {
   if (delay_steps_.defined()) return delay_steps_.const_data_ptr<int16_t>()[position];
   const uint64_t bits = wiring_.bits(1, target, source).word[0];
+  if (drawn_delays_) {
+    const double steps = nearest_step((*drawn_delays_)(bits), drawn_delay_unit_);
+    return static_cast<int16_t>(std::clamp(static_cast<int64_t>(steps), min_delay_, max_delay_));
+  }
   return static_cast<int16_t>(min_delay_ + (bits * (max_delay_ - min_delay_ + 1) >> 32));
 }
 

@@ -1,10 +1,17 @@
 #include "snn/modules/neuron_shares.h"
 
 #include <cstring>
+#include <mutex>
 
 #include "cpu/sharing.h"
 
 namespace snn::cpu {
+
+void note_non_finite(const NeuronPass& pass, int64_t t) {
+  static std::mutex mutex;
+  const std::scoped_lock lock(mutex);
+  if (int64_t* step = pass.non_finite_step) *step = std::min(*step, pass.first_step + t);
+}
 
 // A hook is fastest on many samples at once.
 void share_samples(const NeuronPass& pass, int64_t weight,

@@ -4,6 +4,7 @@
 
 SNN_COMPILE_KERNEL(snn::device::TraceSteps);
 SNN_COMPILE_KERNEL(snn::device::PoissonSpikes);
+SNN_COMPILE_KERNEL(snn::device::PoissonNumbers);
 SNN_COMPILE_KERNEL(snn::device::RandomNumbers);
 SNN_COMPILE_KERNEL(snn::device::SparseSums);
 SNN_COMPILE_KERNEL(snn::device::SparseTransposedSums);

@@ -139,7 +139,10 @@ void NeuronImpl::bind_fused() {
 
 detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& output, bool record) {
   activity_.path = "fused";
+  const bool stepwise = needs_batch_steps(record);
   pass_.steps = output->steps();
+  pass_.first_step = clock().step;
+  pass_.non_finite_step = stepwise ? nullptr : &non_finite_step_;
   pass_.replays = record && replays();
   pass_.slots = (pass_.replays ? std::ssize(dynamics_->states) : std::max(dynamics_->saved, 1)) +
                 (settings_.firing.saves_margin() ? 1 : 0);
@@ -147,7 +150,6 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
   for (size_t k = 0; k < replayed.size(); ++k) {
     if (inputs[k]) replayed[k] = kept(*inputs[k]);
   }
-  const bool stepwise = needs_batch_steps(record);
   Signal* const first = inputs[0].get();
   // A user's subclass may look at its input, or at its output's gradient, after this.
   const bool plain = (record || (first && first->lazy())) && has_plain_process() &&

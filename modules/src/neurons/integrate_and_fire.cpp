@@ -2,6 +2,7 @@
 
 #include "draws.h"
 #include "neurons/integrate_and_fire.h"
+#include "neurons/propagators.h"
 #include "snn/modules/parametric.h"
 
 namespace snn {
@@ -116,15 +117,35 @@ std::shared_ptr<Dynamics> StochasticLIFOptions::dynamics(double dt) const {
   return integrator<models::StochasticLIF>(*this, leak(dt), {v_rest()});
 }
 
+// A current that decays within the step moves v as a smaller one would that is held.
 std::shared_ptr<Dynamics> CubaLIFOptions::dynamics(double dt) const {
-  const Leak first = synapse_leak(dt);
-  std::vector<Values> currents = {first.decay, first.scale * input_gain().tensor()};
-  if (!inhibitory_decay() && !inhibitory_tau()) {
-    return integrator<models::CubaLIF>(*this, leak(dt), currents);
+  if (method() == "exact" && form() != "linear")
+    throw OptionError({"method"}, "exact needs the form linear; the other is forward Euler");
+  const Leak membrane = leak(dt);
+  const auto rate = [](const Leak& of) { return -of.decay.clamp_min(1e-300).log(); };
+  const auto effect = [&](const Leak& synapse) {
+    return mean_response(rate(membrane), rate(synapse)) / mean_decay(rate(membrane));
+  };
+  std::vector<Leak> synapses = {synapse_leak(dt)};
+  if (inhibitory_decay() || inhibitory_tau())
+    synapses.emplace_back("inhibitory_", inhibitory_decay(), inhibitory_tau(), form(), dt, 0);
+  std::vector<Values> currents;
+  for (const Leak& synapse : synapses) {
+    const Tensor scale = method() == "exact" ? effect(synapse) : synapse.scale;
+    currents.insert(currents.end(), {synapse.decay, scale * input_gain().tensor()});
   }
-  const Leak second("inhibitory_", inhibitory_decay(), inhibitory_tau(), form(), dt, 0);
-  currents.insert(currents.end(), {second.decay, second.scale * input_gain().tensor()});
-  return integrator<models::DualCubaLIF>(*this, leak(dt), currents);
+  const auto model = synapses.size() == 1
+                         ? integrator<models::CubaLIF>(*this, membrane, currents)
+                         : integrator<models::DualCubaLIF>(*this, membrane, currents);
+  // With a gain of 1 - exp(-dt / tau) it stands for a differential equation, and not for a map.
+  const bool physical =
+      !method() && tau() && synapse_tau() && form() == "linear" &&
+      (gain().tensor() / (1 - membrane.decay) - 1).abs().max().item<double>() < 0.1;
+  for (const Leak& synapse : synapses) {
+    if (physical && model->warning.empty())
+      model->warning = held_synapse_warning(1 / effect(synapse), dt, "exact", "held");
+  }
+  return model;
 }
 
 std::shared_ptr<Dynamics> AdaptiveLIFOptions::dynamics(double dt) const {

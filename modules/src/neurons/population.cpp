@@ -6,6 +6,7 @@
 #include "bridge.h"
 #include "connections/feedback.h"
 #include "cpu/event_lists.h"
+#include "distributions.h"
 #include "draws.h"
 #include "exchange.h"
 #include "internals.h"
@@ -13,7 +14,9 @@
 #include "neurons/learned_constants.h"
 #include "neurons/neuron_gradients.h"
 #include "pool.h"
+#include "rounding.h"
 #include "tensor_memory.h"
+#include "transfers.h"
 
 namespace snn {
 
@@ -22,12 +25,27 @@ Firing::Output detail::parse_output(const std::string& name) {
   return static_cast<Firing::Output>(std::ranges::find(names, name) - names.begin());
 }
 
+void detail::draw_neuron_options(OptionSet& options) { draw_options(options); }
+
+// At least a step, so that whether it keeps that state does not depend on dt.
+void NeuronImpl::resolve_refractory() {
+  if (!settings_.refractory_ms) return;
+  if (settings_.firing.refractory > 0)
+    throw OptionError({"refractory_ms"}, "give this or refractory, not both");
+  if (*settings_.refractory_ms == 0) return;
+  settings_.firing.refractory =
+      static_cast<int32_t>(std::clamp(nearest_step(*settings_.refractory_ms, dt()), 1.0, 0x1p24));
+}
+
 void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynamics,
                         OptionSet& options) {
   settings_ = std::move(settings);
   dynamics_ = std::move(dynamics);
   options_ = &options;
   dynamics_dt_ = dt();
+  resolve_refractory();
+  if (settings_.v_init && settings_.v_init->distribution() && settings_.v_init_max)
+    throw OptionError({"v_init_max"}, "has no meaning if v_init is a distribution; drop it");
   for (size_t k = 0; dynamics_ && k < dynamics_->states.size(); ++k) {
     declare(dynamics_->states[k], state_[k], Lifetime::transient, 1);
   }
@@ -44,7 +62,7 @@ void NeuronImpl::define(NeuronSettings settings, std::shared_ptr<Dynamics> dynam
   if (!settings_.shape) return;
   shape_ = *settings_.shape;
   for (const AnyOption* option : options.list()) {
-    if (const Values* values = option->values()) {
+    if (const Values* values = option->values(); values && !values->distribution()) {
       within(option->name(), [&] { spread(values->tensor()); });
     }
   }
@@ -88,6 +106,8 @@ void NeuronImpl::redefine(const NeuronSettings& settings, std::shared_ptr<Dynami
   const bool homeostatic = settings_.firing.homeostatic;
   settings_.firing = settings.firing;
   settings_.firing.homeostatic = homeostatic;
+  settings_.refractory_ms = settings.refractory_ms;
+  resolve_refractory();
   settings_.winner_take_all = settings.winner_take_all;
   settings_.noise = settings.noise;
   settings_.v_init = settings.v_init;
@@ -243,7 +263,8 @@ void NeuronImpl::bind_parameters() {
   tables_ = std::make_shared<const std::vector<Tensor>>(std::move(tables));
   initial_.clear();
   for (size_t k = 0; k < dynamics_->initial.size(); ++k) {
-    const Values& values = k == 0 && settings_.v_init ? *settings_.v_init : dynamics_->initial[k];
+    const bool given = k == 0 && settings_.v_init && !settings_.v_init->distribution();
+    const Values& values = given ? *settings_.v_init : dynamics_->initial[k];
     initial_.push_back(spread(values.tensor()));
     if (initial_.back().dim() > 0) initial_.back() = wide.convert(initial_.back());
   }
@@ -274,6 +295,34 @@ float* NeuronImpl::bind_state(Tensor& state, const Tensor& initial) {
   return placement().dtype == at::kFloat ? state.mutable_data_ptr<float>() : nullptr;
 }
 
+void NeuronImpl::draw_initial_voltage() {
+  const auto* distribution = settings_.v_init ? settings_.v_init->distribution() : nullptr;
+  if (!distribution && !settings_.v_init_max) return;
+  const Placement wide = placement().wide();
+  auto draws = draws_of(*this, 1);
+  draws.random = draws.random.fork(1);
+  if (!distribution) {
+    const Tensor share = draw_tensor(draws, cpu::Distribution::uniform, shape_, wide)[0];
+    const Tensor high = wide.convert(spread(settings_.v_init_max->tensor()));
+    state_[0] = initial_[0] + share * (high - initial_[0]);
+    if (learned_) drawn_share_ = share;
+    return;
+  }
+  if (learned_ && !frozen() && tape()) {
+    throw Error(label(), " learns its constants, so v_init cannot be a distribution; give v_init ",
+                "and v_init_max");
+  }
+  const detail::Quantiles quantile(*distribution);
+  const Tensor drawn = at::empty(shape_.after({draws.batch}), at::kDouble);
+  auto* v = drawn.mutable_data_ptr<double>();
+  for (int64_t b = 0; b < draws.batch; ++b) {
+    for (int64_t n = 0; n < shape_.numel(); ++n)
+      *v++ = quantile(
+          draws.random.bits(draws.first_sample + b, draws.ids ? draws.ids[n] : n, 0).word[0]);
+  }
+  state_[0] = upload(drawn.to(wide.dtype), wide.device);
+}
+
 Shape NeuronImpl::prepare(const Shape& input) {
   feedback_ = nullptr;
   if (!step_problem_.empty()) throw Error(label(), ": ", step_problem_);
@@ -292,6 +341,7 @@ Shape NeuronImpl::prepare(const Shape& input) {
     expect_memory(concat("the neurons of ", label()).c_str(),
                   4 * values * static_cast<double>(shape_.numel()));
   }
+  if (!bound_ && !dynamics_->warning.empty()) warn_once(label() + ": " + dynamics_->warning);
   if (norm) norm->bind(shape_, clock().step == 0);
   if (auto model = learned_ ? learned_->follow_parameters() : nullptr) {
     dynamics_ = std::move(model);
@@ -302,16 +352,9 @@ Shape NeuronImpl::prepare(const Shape& input) {
 
   if (!state_[0].defined()) {
     fresh_ = true;
+    non_finite_step_ = INT64_MAX;
     drawn_share_.reset();
-  }
-  if (!state_[0].defined() && settings_.v_init_max) {
-    auto draws = draws_of(*this, 1);
-    draws.random = draws.random.fork(1);
-    const Tensor share =
-        draw_tensor(draws, cpu::Distribution::uniform, shape_, placement().wide())[0];
-    const Tensor high = placement().wide().convert(spread(settings_.v_init_max->tensor()));
-    state_[0] = initial_[0] + share * (high - initial_[0]);
-    if (learned_) drawn_share_ = share;
+    draw_initial_voltage();
   }
   for (size_t k = 0; k < initial_.size(); ++k) pass_.state[k] = bind_state(state_[k], initial_[k]);
   if (settings_.firing.refractory > 0) pass_.wait = bind_state(wait_, {});

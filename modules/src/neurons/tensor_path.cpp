@@ -120,6 +120,10 @@ detail::NeuronBackward NeuronImpl::run_tensors(Ports inputs, const SignalPtr& ou
     } else {
       result[t].copy_(spiking() ? fired.raw : cell.output.raw);
     }
+    if (placement().device.is_cpu() && non_finite_step_ == INT64_MAX && exact() &&
+        !x[0].raw.isfinite().all().item<bool>()) {
+      non_finite_step_ = clock().step + t;
+    }
     if (probe_) {
       probe_->membrane = membrane.clone();
       if (firing.fires) probe_->margin = cell.margin.raw;

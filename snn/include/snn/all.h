@@ -15,5 +15,7 @@
 #include "snn/modules/fold.h"
 #include "snn/modules/layer_norm.h"
 #include "snn/modules/parametric.h"
+#include "snn/modules/poisson_input.h"
+#include "snn/modules/psc_lif.h"
 #include "snn/modules/residual.h"
 #include "snn/snn.h"

@@ -155,6 +155,16 @@ void add_span(const float* a, const float* b, int64_t count, float* out) {
   if (i < count) add(i, count - i);
 }
 
+void move_span(float* from, int64_t count, float* to) {
+  const auto move = [&](int64_t at, int64_t lanes) HWY_ATTR {
+    store_some(hn::Add(load_some(to + at, lanes), load_some(from + at, lanes)), to + at, lanes);
+    store_some(hn::Zero(Floats()), from + at, lanes);
+  };
+  int64_t i = 0;
+  for (; i + kLanes <= count; i += kLanes) move(i, kLanes);
+  if (i < count) move(i, count - i);
+}
+
 }  // namespace snn::cpu::HWY_NAMESPACE
 HWY_AFTER_NAMESPACE();
 
@@ -272,6 +282,12 @@ void add_rows(const float* a, const float* b, int64_t count, float* out) {
   const auto add = SNN_DISPATCH(add_span);
   for_spans(count, [=](int64_t at, int64_t size) { add(a + at, b + at, size, out + at); });
 }
+
+void add_range(const float* from, int64_t count, float* to) {
+  SNN_DISPATCH(add_span)(to, from, count, to);
+}
+
+void move_onto(float* from, int64_t count, float* to) { SNN_DISPATCH(move_span)(from, count, to); }
 
 }  // namespace snn::cpu
 #endif

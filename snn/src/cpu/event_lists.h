@@ -66,5 +66,8 @@ inline void fill(float* data, int64_t count, float value) {
 
 /// out = a + b, where out may be a.
 void add_rows(const float* a, const float* b, int64_t count, float* out);
+/// to += from, on this thread. The second also sets `from` to zero.
+void add_range(const float* from, int64_t count, float* to);
+void move_onto(float* from, int64_t count, float* to);
 
 }  // namespace snn::cpu

@@ -12,6 +12,9 @@ struct SimulationRunOptions : RunOptions<SimulationRunOptions> {
       this, "steps", unset,
       "total steps, those before a resume included; default: the input's, or else the config's",
       at_least(0)};
+  Option<std::optional<int64_t>> warmup{
+      this, "warmup", unset,
+      "first steps that the rates and other figures leave out; default: the config's", at_least(0)};
   Option<std::string> input{this, "input", "", "a .npy file [T, B, ...], fed as a new sample"};
   Option<std::string> output{this, "output", "", "a .npy file to write the output [T, B, ...] to"};
   Option<std::string> format{this, "format", "csv", "file format of the monitors' records",
@@ -28,7 +31,10 @@ struct SimulationRunOptions : RunOptions<SimulationRunOptions> {
 Description simulate(const Config& config, const SimulationRunOptions& options = {},
                      const RunContext& context = {});
 
-/// The same for a model that you have built or loaded. `name` names the default run folder.
+/// The description of the network that `simulate` builds from a config, at the config's `scale`.
+Description simulated_network(const Config& config);
+
+/// Simulates a model that you have built or loaded. `name` names the default run folder.
 ///
 /// Rules that need a loss, the optimiser and the schedule are left out. The network is made
 /// `exact`, is put into eval mode if it has no local rules, and ends in the state of `last.pt`. On

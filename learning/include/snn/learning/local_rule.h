@@ -36,6 +36,7 @@ struct LocalRuleSettings {
   bool mean, automatic;
   HomeostasisOptions homeostasis;
   std::optional<TraceOptions> pre_trace, post_trace;
+  double dendritic_delay_ms = 0;
 };
 
 template <class Self>
@@ -159,6 +160,7 @@ class LocalRule : public Rule {
   std::vector<const Module*> lockstep() const override;
   void choose_pre_trace(bool summed);
   void choose_post_trace();
+  SignalPtr at_synapse(const SignalPtr& post_spikes);
   void correlate(Signal& pre, Signal& post, double rate, double mu, bool by_pre);
   bool add_by_kernel(const Tensor& given, double rate, double mu);
   const Tensor& changeable();
@@ -170,6 +172,7 @@ class LocalRule : public Rule {
   Synapses synapses_;
   LocalRuleSettings settings_;
   std::unique_ptr<Trace> own_pre_, own_post_;
+  std::unique_ptr<DelayLine> dendrite_;  // null unless the delay has such a share
   Trace *pre_trace_ = nullptr, *post_trace_ = nullptr;
   SignalPtr pre_spikes_, post_spikes_;
   Tensor target_;

@@ -6,7 +6,26 @@
 // is the postsynaptic spike and y its trace.
 namespace snn {
 
-struct STDPOptions : LocalRuleOptions<STDPOptions> {
+namespace detail {
+
+/// The options of the rules for which the order of spikes at the synapse counts.
+template <class Self>
+struct TimingOptions : LocalRuleOptions<Self> {
+  typename Options<Self>::template Option<double> dendritic_delay_ms{
+      this, "dendritic_delay_ms", 0,
+      "how much of the connection's delay lies between synapse and soma; in NEST, all of it",
+      at_least(0)};
+
+  LocalRuleSettings settings() const {
+    LocalRuleSettings all = LocalRuleOptions<Self>::settings();
+    all.dendritic_delay_ms = dendritic_delay_ms();
+    return all;
+  }
+};
+
+}  // namespace detail
+
+struct STDPOptions : detail::TimingOptions<STDPOptions> {
   Option<double> a_plus{this, "a_plus", 0.01,
                         "potentiation rate: scales post spike times pre trace"};
   Option<double> a_minus{this, "a_minus", 0.0105,
@@ -28,7 +47,7 @@ class STDP : public LocalRuleOf<STDP, STDPOptions> {
   bool check() const;
 };
 
-struct TripletSTDPOptions : LocalRuleOptions<TripletSTDPOptions> {
+struct TripletSTDPOptions : detail::TimingOptions<TripletSTDPOptions> {
   TripletSTDPOptions() { pre_trace(TraceOptions(16.8)).post_trace(TraceOptions(33.7)); }
 
   Option<double> a2_plus{this, "a2_plus", 5e-10, "potentiation rate of a pre-post pair"};
@@ -58,7 +77,7 @@ class TripletSTDP : public LocalRuleOf<TripletSTDP, TripletSTDPOptions> {
   SignalPtr pre_triplets_, post_triplets_;
 };
 
-struct WindowSTDPOptions : LocalRuleOptions<WindowSTDPOptions> {
+struct WindowSTDPOptions : detail::TimingOptions<WindowSTDPOptions> {
   Option<std::vector<double>> window{this, "window", required,
                                      "weight change for t_post - t_pre = -n, ..., 0, ..., n steps"};
   Option<bool> nearest{this, "nearest", false,

@@ -2,14 +2,17 @@
 
 #include "snn/modules/neuron.h"
 
-// Neurons in physical units, integrated by forward Euler. To train through one, give it a
-// `surrogate_width` of some mV.
+// Neurons in physical units, integrated by forward Euler unless `method` says otherwise. To train
+// through one, give it a `surrogate_width` of some mV.
 namespace snn {
 
 /// Conductance-based LIF, in mV and ms, with conductances in units of the leak's. Inputs at the
 /// ports "excitatory" and "inhibitory" are added to g_e and g_i, so both are positive.
 ///
 ///     tau dv/dt = v_rest - v + g_e (e_excitatory - v) + g_i (e_inhibitory - v) + I
+///
+/// The accurate method solves this exactly for the step's mean conductances. As in NEST's
+/// iaf_cond_exp, spikes arrive at the end of their step.
 struct CobaLIFOptions : NeuronOptions<CobaLIFOptions> {
   using NeuronOptions::NeuronOptions;
 
@@ -22,7 +25,12 @@ struct CobaLIFOptions : NeuronOptions<CobaLIFOptions> {
   Option<Values> v_reset{this, "v_reset", -60.0, "v after a spike, mV"};
   Option<Values> threshold{this, "threshold", -50.0, "v above which it fires, mV"};
   Option<Values> current{this, "current", 0.0, "constant added to the port 'current', mV"};
+  Optional<std::string> method{this, "method", unset, "of integration; else euler",
+                               one_of({"euler", "accurate"})};
+  Optional<double> refractory_ms{this, "refractory_ms", unset, "instead of refractory: ms",
+                                 at_least(0)};
 
+  NeuronSettings settings() const;
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using CobaLIFImpl = ModelNeuron<CobaLIFOptions>;
@@ -52,6 +60,9 @@ TORCH_MODULE(Izhikevich);
 ///
 ///     C dv/dt = g_leak (v_rest - v + slope exp((v - v_t) / slope)) - w + I
 ///     tau_w dw/dt = a (v - v_rest) - w
+///
+/// The accurate method is of second order, and resets within the step, as NEST's aeif models do. It
+/// has no gradient.
 struct AdExOptions : NeuronOptions<AdExOptions> {
   using NeuronOptions::NeuronOptions;
 
@@ -66,7 +77,12 @@ struct AdExOptions : NeuronOptions<AdExOptions> {
   Option<Values> threshold{this, "threshold", 20.0, "peak of a spike, mV"};
   Optional<Values> v_reset{this, "v_reset", unset, "v after a spike, mV; else v_rest"};
   Option<Values> current{this, "current", 0.0, "constant added to the input, pA"};
+  Optional<std::string> method{this, "method", unset, "of integration; else euler",
+                               one_of({"euler", "accurate"})};
+  Optional<double> refractory_ms{this, "refractory_ms", unset, "instead of refractory: ms",
+                                 at_least(0)};
 
+  NeuronSettings settings() const;
   std::shared_ptr<Dynamics> dynamics(double dt) const;
 };
 using AdExImpl = ModelNeuron<AdExOptions>;

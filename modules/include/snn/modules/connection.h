@@ -6,6 +6,12 @@ namespace snn {
 
 class DelayLine;
 class LearnedDelays;
+class SparseConnection;
+namespace detail {
+class Quantiles;
+class RangedSynapses;
+class ShortTerm;
+}  // namespace detail
 
 /// How weights start. With n inputs to a neuron and m outputs from a source:
 ///
@@ -49,10 +55,13 @@ struct ConnectionOptions : Options<Self> {
   using Optional = Option<std::optional<T>>;
 
   Option<InitOptions> init{this, "init", InitOptions(), "how the weights start"};
-  Optional<Values> weight{this, "weight", unset, "instead of init: one weight, or all of them"};
+  Optional<Values> weight{this, "weight", unset,
+                          "instead of init: one weight, all of them, or a distribution"};
   Optional<Values> delay{this, "delay", unset,
                          "steps, for all or per synapse; else 0, or 1 on a recurrent edge"};
-  Optional<Values> delay_ms{this, "delay_ms", unset, "instead of delay: ms, in multiples of dt"};
+  Optional<Values> delay_ms{
+      this, "delay_ms", unset,
+      "instead of delay: ms, in multiples of dt; or a distribution, which is rounded"};
   Optional<int64_t> max_delay{this, "max_delay", unset,
                               "draw each synapse's delay uniformly from delay to this",
                               at_least(0)};
@@ -176,7 +185,7 @@ class ConnectionLayerImpl : public Module {
 
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
-  bool memoryless() const override { return max_delay_ == 0 && !trace_; }
+  bool memoryless() const override { return max_delay_ == 0 && !trace_ && !short_term_; }
   std::optional<int64_t> lag() const override;
   void choose_lag(int64_t steps) override;
   void absorb(const SignalPtr& input) override;
@@ -207,7 +216,10 @@ class ConnectionLayerImpl : public Module {
  private:
   friend class Conv2dImpl;
   friend class LinearImpl;
+  friend class SparseImpl;
   friend LearnedDelays;
+  friend SparseConnection;
+  friend detail::RangedSynapses;
   friend detail::Feedback;
   struct BackwardStep;
   struct LateGradient;
@@ -224,7 +236,10 @@ class ConnectionLayerImpl : public Module {
   virtual void propagate_dense_backward(const SignalPtr& /*output_gradient*/, Signal& /*input*/) {}
 
   void check_targets(c10::ArrayRef<const Module*> targets) const override;
+  /// Whether `weight` may be one number, seen once for each synapse.
+  virtual bool shares_weight() const { return false; }
   bool resolve_delays();
+  Tensor span_of_drawn_delays();
   void rewire();
   void bind_shape(const Shape& sources);
   void bind_tensors();
@@ -251,7 +266,10 @@ class ConnectionLayerImpl : public Module {
     bool normal;
     float base, spread;
   } draw_{};
+  std::shared_ptr<const detail::Quantiles> drawn_weights_, drawn_delays_;  // null unless drawn so
+  double drawn_delay_unit_ = 0;  // a step, in the units of that distribution
   Shape weight_strides_;
+  bool one_weight_ = false;  // all synapses have `weights_[0]`
   std::array<Version, 2> masked_versions_;
   Version delay_version_, wired_version_;
   Tensor host_delay_;
@@ -268,6 +286,7 @@ class ConnectionLayerImpl : public Module {
   std::string delay_problem_;  // it may go away when the network's dt arrives
   std::unique_ptr<DelayLine> line_;
   std::shared_ptr<LearnedDelays> learned_delays_;  // null unless it learns them
+  std::shared_ptr<detail::ShortTerm> short_term_;  // null unless it has any
   std::unique_ptr<Trace> trace_;
   TraceOptions source_trace_;  // what its source keeps, for a target that subtracts traces
   bool target_subtracts_ = false;

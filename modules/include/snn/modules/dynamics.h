@@ -50,6 +50,8 @@ class Dynamics {
   bool differentiable = false;
   /// In the model's order: one number, or one per neuron or channel.
   std::vector<Values> parameters, initial;
+  /// Said once when it first runs, such as that its method is far off at this step length.
+  std::string warning;
 
   virtual bool can_launch(const device::Queue& queue) const = 0;
   virtual void forward(const NeuronPass& pass) const = 0;

@@ -227,6 +227,12 @@ struct NeuronPass {
   /// either direction, by the thread that has those samples throughout.
   using StepHook = std::function<void(int64_t t, int64_t first, int64_t last)>;
   const StepHook* before_step = nullptr;
+  /// For the SIMD loops: one sample, which stays on the calling thread.
+  bool serial = false;
+  /// For the SIMD loops: if set, it is lowered to any step that leaves a v infinite or NaN. The
+  /// first of this pass is `first_step`.
+  int64_t* non_finite_step = nullptr;
+  int64_t first_step = 0;
   /// For the device kernels: further terms of each port's input.
   static constexpr int most_addends = 3;
   Rows addends[most_ports][most_addends];

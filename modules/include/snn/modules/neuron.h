@@ -20,6 +20,8 @@ struct NeuronSettings {
   LearnList learn;
   /// What unset options stand for, so that they can be learned from there.
   std::map<std::string, double> implied;
+  /// Takes the place of `firing.refractory`.
+  std::optional<double> refractory_ms;
 };
 
 /// The options of every population, firing or not.
@@ -49,12 +51,16 @@ class Feedback;
 class LearnedConstants;
 class MembraneProbe;
 class NeuronHistory;
+class RangedNeurons;
+struct NonFinite;
 struct NeuronGradients;
 /// The backward step of one call of a population.
 using NeuronBackward = std::function<void(NeuronGradients&)>;
 /// The model for a step of so many ms, if some options had other values.
 using DynamicsMaker =
     std::function<std::shared_ptr<Dynamics>(const std::map<std::string, Values>&, double)>;
+/// Gives each option that is a distribution a draw for each neuron.
+void draw_neuron_options(OptionSet& options);
 /// Sets options by name, unchecked.
 void assign_options(OptionSet& options, const std::map<std::string, Values>& values);
 std::vector<std::string> surrogate_names();
@@ -87,7 +93,8 @@ struct NeuronOptions : PopulationOptions<Self> {
                                "of those that cross together (at one place of an image) all reset, "
                                "but only the highest v spikes"};
   Option<bool> homeostatic{this, "homeostatic", false, "keep a learned threshold_offset"};
-  Optional<Values> v_init{this, "v_init", unset, "v at the start of a sample; else the rest"};
+  Optional<Values> v_init{this, "v_init", unset,
+                          "v at the start of a sample, or its distribution; else the rest"};
   Optional<Values> v_init_max{this, "v_init_max", unset,
                               "draw the starting v uniformly from v_init to this"};
   Optional<TraceOptions> trace{this, "trace", unset, "keep a trace of the spikes"};
@@ -187,10 +194,15 @@ class NeuronImpl : public Module {
   friend detail::LearnedConstants;
   friend detail::MembraneProbe;
   friend detail::NeuronHistory;
+  friend detail::NonFinite;
+  friend detail::RangedNeurons;
 
   /// Whether its `process` is known to be this class's own.
   virtual bool has_plain_process() const { return false; }
   void follow_children() override;
+  std::shared_ptr<detail::Ranged> ranged() override;
+  void resolve_refractory();
+  void draw_initial_voltage();
   Tensor spread(const Tensor& values) const;
   void bind_parameters();
   float* bind_state(Tensor& state, const Tensor& initial);
@@ -231,6 +243,7 @@ class NeuronImpl : public Module {
   std::shared_ptr<detail::Feedback> feedback_;  // for one call
   bool by_hand_ = false;                        // it is a `CustomNeuron`
   bool fresh_ = false;                          // the state is the initial one
+  int64_t non_finite_step_ = INT64_MAX;         // the first that left a v so, where that is known
   Tensor drawn_share_;                          // of the way from v_init to v_init_max
 
   // Derived from the above, for the present shape and placement:
@@ -249,7 +262,8 @@ class NeuronOf : public Configured<Derived, OptionsType, NeuronImpl> {
  public:
   explicit NeuronOf(const OptionsType& given)
       : Configured<Derived, OptionsType, NeuronImpl>(given) {
-    this->define(given.settings(), present_dynamics(), this->options);
+    detail::draw_neuron_options(this->options);
+    this->define(this->options.settings(), present_dynamics(), this->options);
     this->define_learning([this](const std::map<std::string, Values>& values, double dt) {
       OptionsType changed = this->options;
       detail::assign_options(changed, values);

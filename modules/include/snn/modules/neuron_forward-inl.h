@@ -28,6 +28,7 @@ struct Row {
   int64_t input_ahead, saved_ahead;
   float* probe;
   NormAndNoise midway;
+  Pack zero = 0.0;  // the bits of each v - v, which is 0 only if v is finite
 
   Row(const Model& equations, const NeuronPass& pass, int64_t t, int64_t b, int64_t first)
       : model(equations),
@@ -96,6 +97,8 @@ struct Row {
       for (int k = 0; k < std::max(Model::saved, 1); ++k) lanes.store(x[k], saved + k * width);
     });
     for (int k = 0; k < kStates; ++k) lanes.store(x[k], state[k]);
+    const Pack v = kFull ? x[0] : lanes.load(state[0]);
+    zero = hn::Or(zero.raw, hn::Sub(v.raw, v.raw));
     if (firing.refractory > 0) lanes.store(cell.wait, wait);
     if (saved && firing.saves_margin()) lanes.store(cell.margin, saved + (slots - 1) * width);
     if (output)
@@ -144,6 +147,7 @@ template <class Model, Loop kLoop>
     if (kLoop == Loop::refractory && HWY_LIKELY(hn::AllFalse(Floats(), fired))) continue;
     if (!row.output) index += list_lanes(fired, n, index);
   }
+  shared.zero = row.zero;
   shared.midway.scale.at = row.midway.scale.at;
   shared.midway.sigma.at = row.midway.sigma.at;
   return index;
@@ -192,6 +196,8 @@ void forward_share(const Model& model, const NeuronPass& pass, const NeuronShare
         int32_t* last = end - begin >= kLanes ? loop(row, parameters, begin, end, first) : first;
         if (end % kLanes) last = last_lanes(row, parameters, last);
         if (first) counts[t * stride + b] = static_cast<int32_t>(last - first);
+        if (HWY_UNLIKELY(!hn::AllTrue(Floats(), hn::Eq(row.zero.raw, hn::Zero(Floats())))))
+          note_non_finite(pass, t);
       }
     }
   }

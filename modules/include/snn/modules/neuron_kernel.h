@@ -29,6 +29,7 @@ void run_forward(const Model& model, const NeuronPass& pass) {
                         [&](int64_t begin, int64_t end) { probe(model, pass, begin, end); });
   }
   const auto kernel = SNN_DISPATCH(forward_share<Model>);
+  if (pass.serial) return kernel(model, pass, {0, 1, 0, pass.width, pass.spikes.count, 1});
   const auto work = [&](const NeuronShare& share) { kernel(model, pass, share); };
   share_neurons(pass, std::cref(work));
 }

@@ -21,6 +21,9 @@ void share_samples(const NeuronPass& pass, int64_t weight,
 // Threads divide the samples or, where there are fewer of those, a large population.
 void share_neurons(const NeuronPass& pass, const std::function<void(const NeuronShare&)>& work);
 
+// Lowers `pass.non_finite_step` to step t of the pass. Any thread may call it.
+void note_non_finite(const NeuronPass& pass, int64_t t);
+
 // So many samples take each step together: their rows are adjacent, and their state stays in cache.
 // A hook uses its weights once for all of them.
 inline int64_t samples_together(const NeuronPass& pass) {

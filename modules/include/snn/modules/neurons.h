@@ -78,6 +78,10 @@ struct CubaLIFOptions : LeakyOptions<CubaLIFOptions> {
   Optional<Values> inhibitory_tau{this, "inhibitory_tau", unset,
                                   "time constant of that current, ms", above(0)};
   Option<Values> input_gain{this, "input_gain", 1.0, "factor on what enters the currents"};
+  Optional<std::string> method{
+      this, "method", unset,
+      "exact lets i decay within a step too, and i is then its mean effect; else it is held",
+      one_of({"held", "exact"})};
 
   Leak synapse_leak(double dt) const {
     return {"synapse_", synapse_decay(), synapse_tau(), form(), dt, 0.8};

@@ -5,6 +5,9 @@
 // Stimuli need no input, and depend only on the clock, so a checkpoint resumes them where they
 // were.
 namespace snn {
+namespace cpu {
+class PoissonCounts;
+}
 
 template <class Self>
 struct StimulusOptions : Options<Self> {
@@ -38,6 +41,10 @@ class Stimulus : public Module {
   }
   /// One value for each neuron, from one or from all; `name` is the option's.
   Tensor per_neuron(const char* name, const Values& values) const;
+  /// Makes `counts_` give Poisson numbers with these rates, in Hz.
+  void bind_counts(const Values& rate);
+  /// Fills `output` with `gain` times those, between start and stop.
+  void write_counts(float gain, Signal& output) const;
   /// Which of the next `steps` steps, `[first, second)`, lie between start and stop.
   std::pair<int64_t, int64_t> active(int64_t steps) const;
 
@@ -47,7 +54,10 @@ class Stimulus : public Module {
     return option == "neurons" ? OptionChange::refused : OptionChange::applies;
   }
 
+  std::shared_ptr<const cpu::PoissonCounts> counts_;
+
  private:
+  Tensor count_table_;  // on a device
   int64_t neurons_ = 0;
   double start_ = 0;
   std::optional<double> stop_;
@@ -58,9 +68,13 @@ class Stimulus : public Module {
 struct PoissonSourceOptions : StimulusOptions<PoissonSourceOptions> {
   using StimulusOptions::StimulusOptions;
   Option<Values> rate{this, "rate", required, "rate in Hz, for all or per neuron", at_least(0)};
+  Optional<bool> counts{
+      this, "counts", unset,
+      "give the number of spikes in each step, not 0 or 1; else only if rate * dt is above 1/3"};
 };
 
-/// Independent Poisson spike trains, with at most one spike a step: rate * dt above 1 is refused.
+/// Independent Poisson spike trains. Without `counts` a step has at most one spike, with
+/// probability rate * dt, which has the right mean, and 1 - rate * dt times the right variance.
 class PoissonSourceImpl
     : public Configured<PoissonSourceImpl, PoissonSourceOptions, detail::Stimulus> {
  public:
@@ -105,21 +119,20 @@ struct SpikeSourceOptions : StimulusOptions<SpikeSourceOptions> {
   Option<Values> spikes{this, "spikes", required, "[time in ms, neuron] pairs", at_least(0)};
 };
 
-/// Plays given spikes, each in the step nearest to its time. Two of one neuron in the same step are
-/// refused.
+/// Plays given spikes, each in the step nearest to its time, or the later of two. Where a neuron
+/// has several in one step, its output is their number.
 class SpikeSourceImpl : public Configured<SpikeSourceImpl, SpikeSourceOptions, detail::Stimulus> {
  public:
   explicit SpikeSourceImpl(const SpikeSourceOptions& given);
   bool spiking() const override { return true; }
 
  protected:
-  Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
   void refresh() override;
 
  private:
-  std::vector<std::pair<int64_t, int32_t>> schedule_;   // step and neuron, sorted
-  std::optional<std::pair<int64_t, int32_t>> doubled_;  // until a shorter dt parts them
+  std::vector<std::pair<int64_t, int32_t>> schedule_;  // step and neuron, sorted
+  bool doubled_ = false;                               // whether any entry of that repeats
   Tensor places_;  // the same off the native placement, as step * neurons + neuron
 };
 TORCH_MODULE(SpikeSource);

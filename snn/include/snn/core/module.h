@@ -20,6 +20,9 @@ class Member;
 class Module;
 struct Internals;
 struct Part;
+namespace detail {
+class Ranged;
+}
 
 /// Inputs by the name of a member or port (`"retina"`, `"cortex:inhibitory"`). Inputs of one name
 /// are summed.
@@ -268,6 +271,12 @@ class Module : public torch::nn::Module, public Stateful {
   /// For the one recurrent edge from `population` to itself: whether that will compute it too,
   /// within its next call of `process`, which takes so many steps at once.
   virtual bool feed_back(Module& /*population*/, int64_t /*steps*/) { return false; }
+  /// What lets threads advance it by ranges of neurons in this call, or null.
+  virtual std::shared_ptr<detail::Ranged> ranged() { return nullptr; }
+  /// Makes the synapses that it has put off, unless they have been loaded meanwhile.
+  virtual void finish_wiring() {}
+  /// It is becoming an edge of a network, from a population to itself or to another.
+  virtual void join(bool /*to_itself*/) {}
   NamedOutputs call(const NamedInputs& inputs, const std::vector<std::string>& outputs,
                     std::optional<int64_t> steps, bool single_step);
   void clone_(torch::nn::Module& other, const std::optional<torch::Device>& device) override;
@@ -286,6 +295,7 @@ class Module : public torch::nn::Module, public Stateful {
   bool own_dt_ = false, exact_ = false, frozen_ = false;
   bool interrupted_ = false;  // a call threw halfway
   bool ran_in_inference_mode_ = false;
+  bool sealed_ = false;  // no user's code can reach its tensors
   std::atomic<std::thread::id> caller_;
   std::mutex reserving_;
   bool reserved_ = false;  // `caller_` is copying or moving it, not running it

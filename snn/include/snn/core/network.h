@@ -117,6 +117,8 @@ class NetworkImpl : public Module {
     Member member;
     std::vector<std::string> tags = {};
     std::string from = {}, to = {}, port = {};
+
+    bool is_edge() const { return !from.empty() || !to.empty(); }
   };
 
   const std::vector<Entry>& entries() const { return entries_; }
@@ -158,6 +160,7 @@ class NetworkImpl : public Module {
   void introduce(const std::string& from, const std::string& to);
   void check_member(const std::string& name);
   void check_edge(const std::string& from, const std::string& to, const std::string& port);
+  void check_target(const std::string& to, const std::string& port);
 
   std::vector<Entry> entries_;
   std::unordered_map<std::string, size_t> positions_;  // among the entries, by name

@@ -18,20 +18,36 @@ using Tensor = at::Tensor;
 /// A JSON tree of `type` and options, from which a module, rule or pipeline is built.
 using Description = nlohmann::ordered_json;
 
-/// One number for all, or a tensor of them: one per neuron, channel or synapse.
+/// One number for all, or a tensor of them: one per neuron, channel or synapse. For weights,
+/// `delay_ms` and the options of populations and stimuli, it may be a distribution to draw from.
 class Values {
  public:
+  static constexpr double kUnbounded = std::numeric_limits<double>::infinity();
+
+  /// In a description: `{type: normal, mean: 1.5, std: 0.75, low: 0.05}`. Nothing is drawn outside
+  /// the bounds, as if it were drawn again until it is within them.
+  struct Distribution {
+    /// "uniform", "normal", "lognormal" (`mean` and `std` are the logarithm's) or "exponential".
+    std::string type;
+    double mean = 0, std = 1, low = -kUnbounded, high = kUnbounded;
+  };
+
   Values(double value = 0);
   Values(const Tensor& values);
   Values(const std::vector<double>& values);
   Values(std::initializer_list<double> values) : Values(std::vector<double>(values)) {}
+  static Values drawn(const Distribution& distribution);
 
-  /// On the CPU, in float64; without axes for a single number.
-  const Tensor& tensor() const { return values_; }
-  bool is_scalar() const { return values_.dim() == 0; }
+  /// On the CPU, in float64; without axes for a single number. It throws for a distribution.
+  const Tensor& tensor() const { return distribution_ ? refuse_distribution() : values_; }
+  bool is_scalar() const { return !distribution_ && values_.dim() == 0; }
+  const Distribution* distribution() const { return distribution_.get(); }
 
  private:
+  [[noreturn]] const Tensor& refuse_distribution() const;
+
   Tensor values_;
+  std::shared_ptr<const Distribution> distribution_;
 };
 
 /// What an option accepts: a range for its numbers, or a list for its strings.

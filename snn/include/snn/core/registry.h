@@ -29,6 +29,7 @@ class TypeNames {
   const std::string& type_of(const Description& description) const;
 
  private:
+  friend struct Internals;
   struct Class {
     const std::type_info* type;
     bool built_in;

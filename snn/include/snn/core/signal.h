@@ -72,6 +72,8 @@ class Signal : public std::enable_shared_from_this<Signal> {
   /// Frees its values. Its gradient can still be accumulated.
   void release();
 
+  /// Whether its values are numbers of spikes, so that a 2 stands for two of them.
+  bool counts = false;
   /// Whether the plan has fused its writer with its only reader, which runs next and reads each row
   /// once.
   bool read_next = false;
