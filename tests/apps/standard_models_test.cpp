@@ -97,6 +97,20 @@ TEST(StandardModels, StateThatStopsBeingFiniteEndsTheRunAtItsStep) {
   EXPECT_FALSE(exists(here / "run/last.pt"));
 }
 
+TEST(StandardModels, AreWiredOnADeviceToo) {
+  const Workspace here;
+  const std::string model = "simulate microcircuit --set scale=0.02 --steps 20 --out ";
+  here.json(model + "cpu");
+  const Outcome outcome = shell(concat(
+      "export ASAN_OPTIONS=$ASAN_OPTIONS:verify_asan_link_order=0 LD_PRELOAD=",
+      program("../lib/libstand_in.so"), "; ", here.command(model + "device --device standin")));
+  ASSERT_EQ(outcome.status, 0) << outcome.err;
+  const auto targets = [&](const char* file) {
+    return read_value(here / file).at("state_dict").at("L4E_L4E.targets").tensor();
+  };
+  EXPECT_TRUE(targets("device/last.pt").equal(targets("cpu/last.pt")));
+}
+
 TEST(StandardModels, AWarmUpCannotChangeOnceItIsOver) {
   const Workspace here;
   EXPECT_EQ(here.json("simulate cuba --steps 50 --warmup 80 --out run")["measured_from_step"], 0);

@@ -75,7 +75,8 @@ TEST_P(Commands, EveryShippedConfigTrainsResumesAndIsTested) {
 
 TEST_P(Commands, EveryShippedSimulationRunsAndResumes) {
   for (const std::string& name : configs_with("data", false)) {
-    const std::string command = concat("simulate ", name, " --out ", name);
+    const std::string command = concat("simulate ", name, " --out ", name,
+                                       name == "microcircuit" ? " --set scale=0.05" : "");
     EXPECT_THAT(run(command + " --steps 30"), HasSubstr("(0 inexact)"));
     EXPECT_THAT(run(command + " --steps 60 --resume"), HasSubstr("resuming"));
   }

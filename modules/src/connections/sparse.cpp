@@ -60,7 +60,7 @@ void SparseConnection::keep(Tensor& member, const std::string& name, const Tenso
   declare({name, &member == &weight ? Lifetime::parameter : Lifetime::persistent,
            [&member] { return member.detach(); },
            [this, &member](const Tensor& loaded) {
-             unwired_ = false;
+             unwired_ &= loaded.is_alias_of(member);  // a move to a device is no load
              const OrdinaryTensors guard;
              if (&member == &weight && shares_weight() && has_one_value(loaded)) {
                return member.set_data(

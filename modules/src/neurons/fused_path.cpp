@@ -142,7 +142,7 @@ detail::NeuronBackward NeuronImpl::run_fused(Ports inputs, const SignalPtr& outp
   const bool stepwise = needs_batch_steps(record);
   pass_.steps = output->steps();
   pass_.first_step = clock().step;
-  pass_.non_finite_step = stepwise ? nullptr : &non_finite_step_;
+  pass_.non_finite_step = stepwise || pass_.queue ? nullptr : &non_finite_step_;
   pass_.replays = record && replays();
   pass_.slots = (pass_.replays ? std::ssize(dynamics_->states) : std::max(dynamics_->saved, 1)) +
                 (settings_.firing.saves_margin() ? 1 : 0);
