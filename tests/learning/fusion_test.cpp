@@ -256,7 +256,9 @@ TEST(Fusion, KeepsTheOrderOfExactGradients) {
     Network net(NetworkOptions().output("out"));
     net->add("cells", cells);
     net->add("out", LI());
-    for (const char* name : {"a", "b", "c"}) net->connect(name, "cells", "out", AvgPool2d(2));
+    net->connect("a", "cells", "out", AvgPool2d(2));
+    net->connect("b", "cells", "out", SumPool2d(2));
+    net->connect("c", "cells", "out", MaxPool2d(2));
     net->connect("d", "cells", "out", Conv2d(Conv2dOptions(3, 3, 2).stride(2)));
     set_exact(*net, true);
     BPTT bptt(net);
