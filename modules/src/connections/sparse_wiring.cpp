@@ -4,6 +4,7 @@
 #include <numeric>
 #include <span>
 
+#include "internals.h"
 #include "pool.h"
 #include "snn/modules/sparse.h"
 #include "tensor_memory.h"
@@ -184,7 +185,10 @@ void SparseConnection::draw_synapses(const Tensor& starts, const Tensor& ends,
 }
 
 void SparseConnection::finish_wiring() {
-  if (std::exchange(unwired_, false)) rewire();
+  if (!std::exchange(unwired_, false)) return;
+  rewire();
+  // Rules read the synapses now, since within a step that would wait for a device.
+  for (Observer* observer : Internals::observers(*this)) observer->was_moved(*this);
 }
 
 void SparseConnection::redraw_delays() {
