@@ -159,6 +159,18 @@ Description NetworkImpl::sized(Description connection, const std::string& from,
   return connection;
 }
 
+// The population that an edge reaches, or that it leaves: within assemblies, and behind monitors.
+const torch::nn::Module* NetworkImpl::end_at(const std::string& name, bool target) {
+  torch::nn::Module* const member = member_at(name);
+  if (auto* assembly = dynamic_cast<NetworkImpl*>(member); assembly && !assembly->entries_.empty())
+    return assembly->end_at(assembly->terminal(target), target);
+  const auto* module = dynamic_cast<Module*>(member);
+  const auto found = positions_.find(name);
+  if (target || !module || module->spiking() || found == positions_.end()) return member;
+  const std::string& from = entries_[found->second].from;
+  return from.empty() ? member : end_at(from, false);
+}
+
 void NetworkImpl::insert(Entry entry) {
   const std::string& name = entry.name;
   if (name.empty() || name.find_first_of(".:") != std::string::npos) {
@@ -171,7 +183,7 @@ void NetworkImpl::insert(Entry entry) {
   admit(entry.member);
   if (auto* edge = entry.member.module()->as<Module>();
       edge && !entry.from.empty() && !entry.to.empty())
-    Internals::join(*edge, is_within(entry.from, entry.to) || is_within(entry.to, entry.from));
+    Internals::join(*edge, end_at(entry.from, false) == end_at(entry.to, true));
   known_children_.push_back(register_module(name, entry.member.module()).get());
   positions_[name] = entries_.size();
   if (!entry.is_edge()) last_population_ = entries_.size();

@@ -31,7 +31,7 @@ TEST(StandardModels, BrunelFiresAsInNest) {
   EXPECT_NEAR(result["population_cv_isi"]["cells"].get<double>(), mean_cv(spikes, 1000), 1e-9);
   EXPECT_EQ(result["spikes"], spikes.select(1, 0).ge(1000).sum().item<int64_t>());
   for (const char* figure :
-       {"Rates over time", "Distribution of rates", "Distribution of the intervals"})
+       {"Rate over time", "Distribution of rates", "Distribution of the intervals"})
     EXPECT_THAT(contents(here / "run/report.html"), testing::HasSubstr(figure));
 }
 
@@ -71,6 +71,10 @@ TEST(StandardModels, ScalingFollowsTheReference) {
   EXPECT_ERROR(simulated_network(config), Error, "give the rate of 'L23E' in full_scale_rates_hz");
   const Workspace here;
   here.expect_refusal("simulate cuba --set scale=0.5", "can be scaled");
+  const std::string brunel = "simulate brunel --set scale=0.1 --set ";
+  here.expect_refusal(brunel + "network.modules.outside.start=300", "starts or stops");
+  here.expect_refusal(brunel + "network.modules.inhibition.in_degree=4", "would be 0.4");
+  here.expect_refusal(brunel + "'rules=[{type: STDP}]'", "rates and bounds cannot be scaled");
 }
 
 TEST(StandardModels, StateThatStopsBeingFiniteEndsTheRunAtItsStep) {
@@ -111,15 +115,37 @@ TEST(StandardModels, AreWiredOnADeviceToo) {
   EXPECT_TRUE(targets("device/last.pt").equal(targets("cpu/last.pt")));
 }
 
-TEST(StandardModels, AWarmUpCannotChangeOnceItIsOver) {
+TEST(StandardModels, ARuleThatActsAtTheResetFindsItsSynapses) {
   const Workspace here;
+  here.write("clamped.yaml", R"(rules: [{type: ClampAtReset, w_max: 0.25}]
+network:
+  type: Network
+  modules:
+    x: {type: Input, shape: 4}
+    cells: {type: LIF, shape: 3}
+    link: {type: Sparse, from: x, to: cells, probability: 1, weight: 0.5}
+)");
+  write_value(here / "x.npy", at::ones({5, 1, 4}));
+  here.json("simulate clamped.yaml --input x.npy --out run");
+  const Tensor weights =
+      read_value(here / "run/last.pt").at("state_dict").at("link.weight").tensor();
+  EXPECT_TRUE(weights.equal(at::full({12}, 0.25)));
+}
+
+TEST(StandardModels, AWarmUpIsKeptAndCannotChangeOnceItIsOver) {
+  const Workspace here;
+  const std::string kept = "simulate cuba --set warmup=30 --out kept ";
+  here.json(kept + "--steps 50 --warmup 80");
+  EXPECT_EQ(here.json(kept + "--steps 100 --resume")["measured_from_step"], 80);
+  here.expect_refusal(kept + "--steps 200 --resume --set warmup=40", "warmup: was 80, now 40");
+
   EXPECT_EQ(here.json("simulate cuba --steps 50 --warmup 80 --out run")["measured_from_step"], 0);
   EXPECT_EQ(
       here.json("simulate cuba --steps 200 --warmup 90 --resume --out run")["measured_from_step"],
       90);
   EXPECT_EQ(here.json("simulate cuba --steps 300 --resume --out run")["measured_from_step"], 90);
   here.expect_refusal("simulate cuba --steps 400 --warmup 10 --resume --out run",
-                      "--warmup: was 90, now 10");
+                      "warmup: was 90, now 10");
 }
 
 #ifdef SNN_WITH_MPI

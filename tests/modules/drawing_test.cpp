@@ -54,6 +54,8 @@ TEST(PoissonCounts, AreChosenAtHighRatesAndAllRecorded) {
   EXPECT_EQ(warnings.text(), "");
   network_of(R"("a": {"type": "PoissonSource", "neurons": 2, "rate": 2340})")->run(1);
   EXPECT_THAT(warnings.text(), testing::HasSubstr("leaves out 23% of a Poisson train's variance"));
+  network_of(R"("a": {"type": "PoissonSource", "neurons": 2, "rate": 5670})")->run(1);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("several times in a step at 5670 Hz"));
 }
 
 TEST(PoissonCounts, DriveAPopulationDirectly) {
@@ -174,6 +176,24 @@ TEST(Wiring, AnAutapseNeedsOnePopulation) {
   const Warnings warnings;
   EXPECT_EQ(synapses("b", "autapses"), 20);
   EXPECT_THAT(warnings.text(), testing::HasSubstr("give allow_autapses: false"));
+
+  const auto count = [](const std::string& members, const std::string& link) {
+    const auto net = network_of(
+        members + R"(, "link": {"type": "Sparse", "to": "a", "allow_autapses": false, )" + link +
+        "}");
+    return find_module(*net, "link").as<Sparse>()->targets.numel();
+  };
+  EXPECT_EQ(count(R"("a": {"type": "LIF", "shape": 4}, "m": {"type": "SpikeMonitor", "from": "a"})",
+                  R"("from": "m", "in_features": 4, "probability": 1)"),
+            12);
+  EXPECT_EQ(
+      count(
+          R"("a": {"type": "Sequential", "layers": [{"type": "LIF", "shape": 4}, {"type": "LIF", "shape": 4}]})",
+          R"("from": "a", "probability": 1)"),
+      16);
+  EXPECT_EQ(count(R"("a": {"type": "LIF", "shape": 1}, "b": {"type": "LIF", "shape": 1})",
+                  R"("from": "b", "total": 3)"),
+            3);
 
   Network net;
   net->add("a", LIF(5));

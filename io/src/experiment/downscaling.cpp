@@ -63,6 +63,10 @@ class Downscaler {
     if (type == "PscLIF") {
       member["shape"] = std::max<int64_t>(std::llround(number_at(member, "shape") * scale_), 1);
     } else if (type == "PoissonInput") {
+      if (number_at(member, "start", 0) != 0 || !member.value("stop", Description()).is_null())
+        throw OptionError({},
+                          "a constant current cannot make up for an input that starts or stops; "
+                          "leave scale at 1");
       const double rate = number_at(member, "rate");
       member["rate"] = rate * scale_;
       member.erase("neurons");
@@ -108,6 +112,11 @@ class Downscaler {
     } else if (member.contains("in_degree")) {
       degree = number_at(member, "in_degree");
       scale_count(member["in_degree"], scale_);
+      if (std::abs(number_at(member, "in_degree") - degree * scale_) > 0.1 * degree * scale_) {
+        throw OptionError({"in_degree"},
+                          concat("would be ", degree * scale_, ", which is far from a whole ",
+                                 "number; give a probability, or choose another scale"));
+      }
     } else {
       degree = number_at(member, "probability") * sources;
     }

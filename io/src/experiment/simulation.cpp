@@ -106,6 +106,10 @@ Model partitioned_copy(const Model& whole, const std::string& name,
 
 Description simulated_network(const Config& config) {
   const SimulationOptions given = config.read(simulation_options);
+  config.read("rules", [&](const Description& /*list*/) {
+    if (given.scale() != 1 && !given.rules().empty())
+      throw OptionError({}, "their rates and bounds cannot be scaled; leave scale at 1");
+  });
   return config.read("network", [&](const Description& network) {
     return downscaled(network, given.scale(), given.full_scale_rates_hz());
   });

@@ -49,10 +49,10 @@ void add_populations(Report& page, const SimulationSummary& summary, double dt) 
     cvs.emplace_back(item.key(), population.cvs);
   }
   page.add_bars("Rate of each population", bars, " Hz");
-  if (!over_time.empty()) page.add_lines("Rates over time, Hz", "ms", over_time);
   const double steps = result["steps"].get<double>() - result["measured_from_step"].get<double>();
   add_distributions(page, "Distribution of rates", "Hz", 1000 / (std::max(steps, 1.0) * dt), rates);
   add_distributions(page, "Distribution of the intervals' CV", "CV", 0.01, cvs);
+  for (const Report::Series& rate : over_time) page.add_lines("Rate over time, Hz", "ms", {rate});
 }
 
 void write_pages(Module& network, const SimulationSummary& summary, Run& run,

@@ -89,11 +89,11 @@ SimulationRun::SimulationRun(Model model, const Source& source, const Simulation
       input_(options.input().empty() ? Tensor() : read_input(options.input())),
       total_steps_(steps_to_run(options, input_, source.steps)),
       warmup_(options.warmup().value_or(source.warmup)),
+      config_warmup_(source.warmup),
       wire_(source.wire),
       run_(source.name, options, context),
       identity_(model_, source.seed, input_),
       records_(*model_.network, options, run_) {
-  if (input_.defined()) model_.network->reset_state();  // an input is a new sample
   for (const auto& [path, module] : spiking_modules(*model_.network)) {
     if (!module->spiking() ||
         std::ranges::count(module->declared_state(), "v", &StateEntry::name) == 0)
@@ -112,8 +112,9 @@ Description SimulationRun::execute() {
     return position();
   });
   if (!resumed) records_.check(Description::object(), 0);
+  if (wire_) run_.ranks().together(wire_);
+  if (!resumed && input_.defined()) model_.network->reset_state();  // an input is a new sample
   run_.ranks().together([&] {
-    if (wire_) wire_();
     if (const auto weight = non_finite_weight(*model_.network))
       throw Error("'", *weight, "' is NaN or infinite; give values that float32 can hold");
   });
@@ -127,6 +128,11 @@ Description SimulationRun::execute() {
   std::vector<SpikeStatistics::Summary> summaries;
   summaries.reserve(populations_.size());
   for (const Population& one : populations_) summaries.push_back(one.statistics->summary());
+  if (!summaries.empty() && summaries[0].first_step != measured_from_) {
+    warn_once(concat("population_cv_isi and the report's distributions count from step ",
+                     summaries[0].first_step,
+                     ", since an earlier release saved the steps before it"));
+  }
   Description figures = result(summaries);
   figures["simulated_s_per_s"] = speed;
   figures["ranks"] = run_.ranks().size();
@@ -147,10 +153,9 @@ void SimulationRun::save() {
   auto totals = Description::object();
   for (const Population& one : populations_)
     append_entry(totals, json_key(one.path), Description{one.spikes, one.neuron_steps});
-  Description progress = {{"steps", steps_},
-                          {"totals", std::move(totals)},
-                          {"rates", rates_},
-                          {"measured_from", measured_from_}};
+  Description progress = {{"steps", steps_},   {"totals", std::move(totals)},
+                          {"rates", rates_},   {"measured_from", measured_from_},
+                          {"warmup", warmup_}, {"config_warmup", config_warmup_}};
   Value::Dict statistics;
   for (const Population& one : populations_)
     statistics.emplace_back(one.path, one.statistics->save());
@@ -181,11 +186,12 @@ void SimulationRun::load(const fs::path& file) {
     identity_.expect_same_as(contents, file, progress.at("steps"));
     if (progress["steps"] > total_steps_)
       throw Error("the run has ", progress["steps"], " steps already; --steps counts them too");
-    // A warm-up can be made longer, but what has been counted cannot be taken apart.
-    const int64_t from = progress.value("measured_from", int64_t{0});
-    if (options_.warmup() && warmup_ != from && progress["steps"] > warmup_)
-      refuse_resume(file, "a different warm-up",
-                    {concat("--warmup: was ", from, ", now ", warmup_)});
+    // The run keeps its warm-up, unless the flag or a changed config gives one that is not over.
+    const int64_t was = progress.value("warmup", int64_t{0});
+    if (!options_.warmup() && config_warmup_ == progress.value("config_warmup", int64_t{0}))
+      warmup_ = was;
+    if (warmup_ != was && progress["steps"] > warmup_)
+      refuse_resume(file, "a different warm-up", {concat("warmup: was ", was, ", now ", warmup_)});
   });
   records_.check(progress.at("files"), progress["steps"]);
   const bool partitioned = communicator_of(*model_.network) != nullptr;

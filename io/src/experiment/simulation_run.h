@@ -59,7 +59,7 @@ class SimulationRun {
   Model model_;
   const SimulationRunOptions& options_;
   Tensor input_;  // [T, B, ...], or undefined
-  int64_t total_steps_, warmup_;
+  int64_t total_steps_, warmup_, config_warmup_;
   std::function<void()> wire_;
   Run run_;
   SimulationIdentity identity_;

@@ -107,6 +107,7 @@ SpikeStatistics::Summary SpikeStatistics::summary() const {
   const Tensor neurons = all_neurons(), bins = all_bins();
   const double seconds = population_->dt() / 1000;  // of a step
   Summary summary;
+  summary.first_step = first_counted_;
   std::vector<double> cvs;
   for (int64_t n = 0; n < neurons.size(0); ++n) {
     const int64_t* row = neurons.const_data_ptr<int64_t>() + 4 * n;

@@ -11,6 +11,8 @@ class SpikeStatistics : public detail::OutputObserver {
  public:
   /// Of the whole population.
   struct Summary {
+    /// Where all but the bins begin.
+    int64_t first_step = 0;
     /// The mean, over the neurons with three spikes or more, of the standard deviation of their
     /// intervals over the mean interval.
     std::optional<double> cv_isi;

@@ -87,6 +87,11 @@ Shape PoissonSourceImpl::prepare(const Shape& input) {
   const Tensor given = per_neuron("rate", options.rate());
   const double highest = given.max().item<double>(), per_step = highest * dt() / 1000;
   if (options.counts().value_or(per_step > 1.0 / 3)) {
+    if (!options.counts() && per_step <= 1) {
+      warn_once(concat(label(), " may fire several times in a step at ", highest,
+                       " Hz, as a Poisson ",
+                       "train does; give it counts: true, or counts: false for at most once"));
+    }
     bind_counts(options.rate());
     return Stimulus::prepare(input);
   }

@@ -175,7 +175,8 @@ void SparseImpl::wire_drawn() {
                         options.autapses() && options.allow_autapses()};
   const int64_t degree = options.in_degree().value_or(0);
   // Until it is wired, it may still turn out to join two populations.
-  if (degree > from.size - (from.autapses || (unwired_ && options.autapses()) ? 0 : 1)) {
+  const bool skips = !from.autapses && !(unwired_ && options.autapses());
+  if (degree > from.size - (skips ? 1 : 0)) {
     throw OptionError({"in_degree"},
                       concat(degree, " is more than the sources that a target can have"));
   }
@@ -188,7 +189,8 @@ void SparseImpl::wire_drawn() {
   const Random random = wiring().fork(1);
   std::vector<int64_t> degrees;
   std::once_flag dealt;
-  if (options.total() && *options.total() > 0 && from.size == 1 && out == 1 && from.skips(0))
+  if (options.total() && *options.total() > 0 && from.size == 1 && out == 1 && skips &&
+      from.first == 0)
     throw OptionError({"total"}, "there is no pair that is no autapse");
   const double log_miss = std::log1p(-std::min(p, 1.0));
   const auto afferents = [&](int64_t target, std::vector<Afferent>& list) {

@@ -123,12 +123,14 @@ void Report::add_figure(const std::string& title, const std::string& content) {
 
 void Report::add_lines(const std::string& title, const std::string& x_label,
                        const std::vector<Series>& lines) {
-  constexpr std::array kColours = {"#2166ac", "#d6604d", "#1b7837",
-                                   "#762a83", "#b8860b", "#4d4d4d"};
+  constexpr std::array kColours = {"#2166ac", "#d6604d", "#1b7837", "#762a83",
+                                   "#b8860b", "#4d4d4d", "#1aa6b7", "#d6409f"};
   double left = HUGE_VAL, right = -HUGE_VAL, bottom = HUGE_VAL, top = -HUGE_VAL;
+  bool whole_x = true;
   for (const Series& line : lines) {
     for (size_t i = 0; i < line.x.size(); ++i) {
       if (!std::isfinite(line.y[i])) continue;
+      whole_x &= line.x[i] == std::floor(line.x[i]);
       left = std::min(left, line.x[i]), right = std::max(right, line.x[i]);
       bottom = std::min(bottom, line.y[i]), top = std::max(top, line.y[i]);
     }
@@ -153,7 +155,7 @@ void Report::add_lines(const std::string& title, const std::string& x_label,
     legend += concat("<span style='color:", colour, line.dashed ? "'>- - " : "'>&#9632; ",
                      escape_html(line.name), "</span>");
   }
-  add_figure(title, concat(plot.svg(x_label, marks, false), "<p>", legend, "</p>"));
+  add_figure(title, concat(plot.svg(x_label, marks, false, whole_x), "<p>", legend, "</p>"));
 }
 
 void Report::add_scatter(const std::string& title, const std::string& x_label,

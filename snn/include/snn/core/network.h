@@ -160,6 +160,7 @@ class NetworkImpl : public Module {
   void introduce(const std::string& from, const std::string& to);
   void check_member(const std::string& name);
   void check_edge(const std::string& from, const std::string& to, const std::string& port);
+  const torch::nn::Module* end_at(const std::string& name, bool target);
   void check_target(const std::string& to, const std::string& port);
 
   std::vector<Entry> entries_;
