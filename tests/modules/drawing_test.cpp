@@ -24,6 +24,7 @@ std::shared_ptr<SparseImpl> drawn_link(const std::string& options) {
 }
 
 TEST(PoissonCounts, HaveTheirProbabilitiesAtAnyRate) {
+  torch::manual_seed(0);
   for (const double mean : {0.02, 0.5, 2.0, 40.0, 3000.0}) {
     for (const bool each : {false, true}) {
       const Values rate = each ? Values(torch::full({500}, 1000 * mean)) : 1000 * mean;
@@ -43,6 +44,7 @@ TEST(PoissonCounts, HaveTheirProbabilitiesAtAnyRate) {
 }
 
 TEST(PoissonCounts, AreChosenAtHighRatesAndAllRecorded) {
+  torch::manual_seed(0);
   const Warnings warnings;
   const auto net = network_of(R"("a": {"type": "PoissonSource", "neurons": 200, "rate": 20000},
       "spikes": {"type": "SpikeMonitor", "from": "a"}, "rate": {"type": "RateMonitor", "from": "a", "window": 1000})");
@@ -59,6 +61,7 @@ TEST(PoissonCounts, AreChosenAtHighRatesAndAllRecorded) {
 }
 
 TEST(PoissonCounts, DriveAPopulationDirectly) {
+  torch::manual_seed(0);
   const auto net = network_of(R"("a": {"type": "LI", "shape": 1000, "decay": 0},
       "drive": {"type": "PoissonInput", "to": "a", "rate": 20000, "weight": -0.5, "start": 1})");
   const Tensor input = net->run(110);
@@ -85,6 +88,7 @@ TEST(GivenSpikes, RoundOneWayAndAreNeverLost) {
 }
 
 TEST(Distributions, GiveWeightsAndDelaysWithinTheirBounds) {
+  torch::manual_seed(0);
   const auto link =
       drawn_link(R"("probability": 1, "weight": {"type": "normal", "mean": 0, "std": 2, "low": 0},
       "delay_ms": {"type": "uniform", "low": 0.05, "high": 0.45})");
@@ -111,6 +115,7 @@ TEST(Distributions, GiveWeightsAndDelaysWithinTheirBounds) {
 }
 
 TEST(Distributions, GiveEachNeuronItsParametersAndEachSampleItsStart) {
+  torch::manual_seed(0);
   PscLIF cells(PscLIFOptions(20000)
                    .tau(Values::drawn({"normal", 10, 4, 5, 15}))
                    .v_init(Values::drawn({"normal", -70, 2}))
@@ -131,6 +136,7 @@ TEST(Distributions, GiveEachNeuronItsParametersAndEachSampleItsStart) {
 }
 
 TEST(Wiring, ATotalIsExactAndSpreadOverAllPairs) {
+  torch::manual_seed(0);
   for (const int64_t total : {0, 17, 120000})
     EXPECT_EQ(drawn_link(concat(R"("total": )", total))->targets.numel(), total);
   const auto link = drawn_link(R"("total": 120000)");
@@ -206,6 +212,7 @@ TEST(Wiring, AnAutapseNeedsOnePopulation) {
 }
 
 TEST(Wiring, ASharedWeightIsStoredOnceUntilItLearns) {
+  torch::manual_seed(0);
   Layer layer(Sparse(SparseOptions(20, 20).probability(1).weight(0.2).shared_weight(true)),
               LIF(20));
   const Tensor weight = layer->parameters()[0], input = random_spikes({30, 1, 20}, 0.2);
@@ -218,7 +225,8 @@ TEST(Wiring, ASharedWeightIsStoredOnceUntilItLearns) {
 
   Sparse link(SparseOptions(20, 20).probability(1).weight(0.2).shared_weight(true));
   SGD sgd(link->parameters(), 0.01);
-  ZOSGD(link).step([&] { return link->run(input).sum().item<double>(); }, sgd);
+  ZOSGD(link, ZOSGDOptions().distribution("gaussian"))
+      .step([&] { return link->run(input).sum().item<double>(); }, sgd);
   EXPECT_GT(spread_of(link->weight), 1e-3);
 }
 
