@@ -380,9 +380,8 @@ void Executor::run_block(Slot& slot, int64_t steps) {
 }
 
 void Executor::advance(int64_t steps) {
-  constexpr int64_t kFewestSteps = 8;  // that are worth dividing a segment for
-  const bool simulates = runs_in_ranges && steps >= kFewestSteps && batch_ == 1 && !tape_ &&
-                         prepared_ == slots_.size() && root_.placement().native();
+  const bool simulates = runs_in_ranges && steps >= detail::kFewestRangedSteps && batch_ == 1 &&
+                         !tape_ && prepared_ == slots_.size() && root_.placement().native();
   size_t next = 0;
   for (const Plan::Segment& segment : plan_.segments()) {
     const auto runner = simulates ? RangeRunner::of(*this, segment, next) : nullptr;

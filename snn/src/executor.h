@@ -18,7 +18,7 @@ class Executor : public std::enable_shared_from_this<Executor> {
                           std::optional<int64_t> steps, bool single_step);
 
   static inline bool profiling = false;
-  /// Tests and benchmarks switch this off, to compare with one step after another.
+  /// Tests switch this off, to compare with one step after another.
   static inline bool runs_in_ranges = true;
 
  private:

@@ -69,7 +69,6 @@ struct Internals {
   }
   static bool reads_rows_once(const Module& module) { return module.reads_rows_once(); }
   static std::shared_ptr<detail::Ranged> ranged(Module& module) { return module.ranged(); }
-  static Module::Activity& activity(Module& module) { return module.activity_; }
   static bool is_only_events(const Signal& signal) {
     return signal.has_events_ && !signal.has_data_ && !signal.tensor_.defined();
   }

@@ -6,6 +6,9 @@
 
 namespace snn::detail {
 
+/// The fewest steps of a block that are worth dividing into ranges.
+constexpr int64_t kFewestRangedSteps = 8;
+
 /// The neurons `[begin, end)` of a population, or of this process's shard of it.
 struct NeuronRange {
   int64_t begin, end;

@@ -3,6 +3,7 @@
 #include "checkpoint/checkpoint_file.h"
 #include "checkpoint/descriptions.h"
 #include "checkpoint/shards.h"
+#include "neurons/non_finite.h"
 #include "tensors/assignment.h"
 #include "usable_device.h"
 
@@ -138,12 +139,7 @@ void Run::write(const std::function<void(RunFolder&)>& work) {
 
 std::optional<std::string> non_finite_weight(const Module& network) {
   for (const StateEntry& entry : weight_entries(network)) {
-    Tensor values = entry.get();
-    if (!values.is_floating_point() || values.numel() == 0) continue;
-    if (values.dim() == 1 && values.stride(0) == 0) values = values[0];
-    const auto [lowest, highest] = values.aminmax();  // unlike isfinite, it takes no memory
-    if (!std::isfinite(lowest.item<double>()) || !std::isfinite(highest.item<double>()))
-      return entry.name;
+    if (detail::holds_non_finite(entry.get())) return entry.name;
   }
   return std::nullopt;
 }

@@ -78,6 +78,16 @@ class WithoutGradientRules {
   std::vector<std::weak_ptr<Rule>> paused_;
 };
 
+Description scaled_network(const Config& config, const SimulationOptions& given) {
+  config.read("rules", [&](const Description& /*list*/) {
+    if (given.scale() != 1 && !given.rules().empty())
+      throw OptionError({}, "their rates and bounds cannot be scaled; leave scale at 1");
+  });
+  return config.read("network", [&](const Description& network) {
+    return downscaled(network, given.scale(), given.full_scale_rates_hz());
+  });
+}
+
 // Whether only the library's own code will see the network's synapses, and none before they run.
 bool keeps_to_itself(Module& network, const std::vector<Description>& rules) {
   const auto plain_rule = [](const Description& rule) {
@@ -105,14 +115,7 @@ Model partitioned_copy(const Model& whole, const std::string& name,
 }  // namespace
 
 Description simulated_network(const Config& config) {
-  const SimulationOptions given = config.read(simulation_options);
-  config.read("rules", [&](const Description& /*list*/) {
-    if (given.scale() != 1 && !given.rules().empty())
-      throw OptionError({}, "their rates and bounds cannot be scaled; leave scale at 1");
-  });
-  return config.read("network", [&](const Description& network) {
-    return downscaled(network, given.scale(), given.full_scale_rates_hz());
-  });
+  return scaled_network(config, config.read(simulation_options));
 }
 
 Description simulate(const Config& config, const SimulationRunOptions& options,
@@ -121,7 +124,7 @@ Description simulate(const Config& config, const SimulationRunOptions& options,
   check_options(options);
   const SimulationOptions given = config.read(simulation_options);
   torch::manual_seed(given.seed());
-  const Description network = simulated_network(config);
+  const Description network = scaled_network(config, given);
   Model model{config.read("network", [&](const Description& /*unscaled*/) {
     return create_unwired(network, context.ranks, distribution_of(options));
   })};

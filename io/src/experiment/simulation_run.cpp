@@ -7,6 +7,7 @@
 #include "experiment/simulation_report.h"
 #include "internals.h"
 #include "neurons/non_finite.h"
+#include "ranges.h"
 #include "snn/core/distributed.h"
 #include "snn/io/inspect.h"
 #include "transfers.h"
@@ -58,7 +59,7 @@ class Pacer {
 
   // Calls `advance` with at most `most` steps. Returns whether it is time to look up from the work.
   bool run(int64_t most, const std::function<void(int64_t)>& advance) {
-    constexpr int64_t kCallMicros = 50'000, kLongest = 1000, kFewestInRanges = 8;
+    constexpr int64_t kCallMicros = 50'000, kLongest = 1000;
     const int64_t count = whole_ ? most : std::min(most, steps_);
     const auto start = std::chrono::steady_clock::now();
     advance(count);
@@ -66,8 +67,9 @@ class Pacer {
     const int64_t micros = 1 + ranks_->sum(ranks_->rank() == 0 ? own : 0);
     // Threads divide the neurons only in calls of several steps, which is worth some delay.
     const int64_t fitting = count * kCallMicros / micros;
-    steps_ =
-        fitting == 0 ? 1 : std::clamp(fitting, kFewestInRanges, std::min(kLongest, 8 * steps_));
+    steps_ = fitting == 0
+                 ? 1
+                 : std::clamp(fitting, detail::kFewestRangedSteps, std::min(kLongest, 8 * steps_));
     unwatched_ += micros;
     if (unwatched_ < kCallMicros) return false;
     unwatched_ = 0;

@@ -304,7 +304,8 @@ class Exporter {
     if (stage.type() != "SpikeMonitor" && stage.type() != "StateMonitor")
       circuit_.refuse(stage, "it has no such monitor");
     if (stage.type() == "SpikeMonitor") circuit_.allow_only(stage, {});
-    circuit_.allow_only(stage, {"variable", "neurons", "every"});
+    if (stage.type() == "StateMonitor")
+      circuit_.allow_only(stage, {"variable", "neurons", "every"});
     const std::string variable =
         variable_named(d.value("variable", "output"), first(*unit.source).type());
     if (variable.empty()) circuit_.refuse(stage, "it has no such variable");

@@ -4,6 +4,14 @@
 
 namespace snn::detail {
 
+/// Whether any value is infinite or NaN. Unlike `isfinite`, it takes no memory.
+inline bool holds_non_finite(const Tensor& values) {
+  if (!values.defined() || !values.is_floating_point() || values.numel() == 0) return false;
+  const bool shared = values.dim() == 1 && values.stride(0) == 0;
+  const auto [lowest, highest] = (shared ? values[0] : values).aminmax();
+  return !std::isfinite(lowest.item<double>()) || !std::isfinite(highest.item<double>());
+}
+
 /// A state variable of a population that holds infinity or NaN.
 struct NonFinite {
   std::string variable;
@@ -12,10 +20,7 @@ struct NonFinite {
 
   static std::optional<NonFinite> in(const NeuronImpl& cells) {
     for (size_t k = 0; cells.dynamics_ && k < cells.dynamics_->states.size(); ++k) {
-      const Tensor& state = cells.state_[k];
-      if (!state.defined() || state.numel() == 0) continue;
-      const auto [lowest, highest] = state.aminmax();
-      if (std::isfinite(lowest.item<double>()) && std::isfinite(highest.item<double>())) continue;
+      if (!holds_non_finite(cells.state_[k])) continue;
       const int64_t step = cells.non_finite_step_;
       return NonFinite{cells.dynamics_->states[k],
                        step == INT64_MAX ? std::nullopt : std::optional(step)};

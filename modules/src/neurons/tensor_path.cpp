@@ -3,6 +3,7 @@
 #include "draws.h"
 #include "neurons/membrane_probe.h"
 #include "neurons/neuron_gradients.h"
+#include "neurons/non_finite.h"
 #include "neurons/surrogates.h"
 #include "tensor_memory.h"
 
@@ -121,7 +122,7 @@ detail::NeuronBackward NeuronImpl::run_tensors(Ports inputs, const SignalPtr& ou
       result[t].copy_(spiking() ? fired.raw : cell.output.raw);
     }
     if (placement().device.is_cpu() && non_finite_step_ == INT64_MAX && exact() &&
-        !x[0].raw.isfinite().all().item<bool>()) {
+        detail::holds_non_finite(x[0].raw)) {
       non_finite_step_ = clock().step + t;
     }
     if (probe_) {
