@@ -31,6 +31,7 @@ rules:
     w_max: 1
     pre_trace: {tau: 20, nearest: true}
     post_trace: {tau: 20, nearest: true}
+    reduction: sum  # so that a sample counts the same in a batch of any size
     normalize: 78.4
     homeostasis: {increment: 0.25, tau: 1e7}
 

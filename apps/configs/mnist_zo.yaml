@@ -1,31 +1,34 @@
-# Five convolutions and a dense layer on MNIST, trained from losses alone by zeroth-order SGD.
-# docs/zeroth-order.md explains the identity start, the scale of the logits and the large batch.
+# The network of mnist_forward, trained from losses alone by zeroth-order SGD, in the memory of
+# inference. docs/zeroth-order.md explains the two rates and the large batch.
 data:
   name: mnist
   format: {type: IDX}
+  transforms: [{type: Normalize, mean: 0.13, std: 0.31}]
   steps: 1
   batch_size: 256
-  validation: 0.02
+  eval_batch_size: 500
+  validation: 0.05
 
 network:
   type: Sequential
   layers:
-    - {type: Conv2d, in_channels: 1, out_channels: 16, kernel_size: 5, bias: false, init: {type: kaiming_normal}}
-    - {type: MaxPool2d, kernel_size: 4}
+    - &conv {type: Conv2d, name: conv1, in_channels: 1, out_channels: 8, kernel_size: 3, padding: 1, stride: 2,
+             init: {type: kaiming_normal}}
     - {type: ReLU}
-    - &mix {type: Conv2d, in_channels: 16, out_channels: 16, kernel_size: 1, bias: false, init: {type: dirac}}
+    - {<<: *conv, name: conv2, in_channels: 8, out_channels: 16}
     - {type: ReLU}
-    - *mix
+    - {<<: *conv, name: conv3, in_channels: 16, out_channels: 16, stride: 1}
     - {type: ReLU}
-    - *mix
+    - {<<: *conv, name: conv4, in_channels: 16, out_channels: 32}
     - {type: ReLU}
-    - *mix
+    - {<<: *conv, name: conv5, in_channels: 32, out_channels: 32, stride: 1}
     - {type: ReLU}
     - {type: Flatten}
-    - {type: Linear, in_features: 576, out_features: 10, bias: false, weight: 0}
+    - {type: Linear, name: dense, in_features: 512, out_features: 10, weight: 0}
 
 rules: [{type: ZOSGD, epsilon: 0.001, directions: 2}]
-loss: {type: CrossEntropy, scale: 20}
-optimizer: {type: SGD, lr: 0.000017}
+loss: {type: CrossEntropy}
+optimizer: {type: SGD, lr: 0.00003}
+parameter_groups: [{parameters: [dense], lr: 0.001}]
 schedule: {type: CosineAnnealingLR, t_max: 40}
 train: {epochs: 40}

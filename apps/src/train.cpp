@@ -36,6 +36,14 @@ class TrainCommand : public Command {
       out << "test r2 before: " << fixed(result["r2_before"], 4) << '\n';
     const bool tested = result.contains("samples");
     if (tested) out << test_summary(result) << ", with " << (folder / "last.pt").string() << '\n';
+    if (const Description added = result.value("new_classes", Description()); !added.is_null()) {
+      if (added.contains("old_accuracy")) {
+        out << "old classes: " << percent(added["old_accuracy_before"]) << " before, "
+            << percent(added["old_accuracy"]) << " after\n";
+      }
+      if (added.contains("new_accuracy"))
+        out << "new classes: " << percent(added["new_accuracy"]) << '\n';
+    }
     if (result.contains("best") && result["best"]["epoch"] != result["epochs"]) {
       out << "with best.pt, from epoch " << result["best"]["epoch"] << ": "
           << quality(result["best"]) << '\n';

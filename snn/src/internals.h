@@ -42,6 +42,11 @@ struct Internals {
   /// Makes the present options the applied ones, for a module that has changed its own.
   static void accept_options(Module& module) { module.accept_options(); }
   static void accept_options(Module& module, const std::vector<const AnyOption*>& some);
+  /// Likewise for the present shapes of its tensors.
+  static void accept_shapes(Module& module) {
+    for (const auto& watched : module.watched_tensors_)
+      module.watch_tensor(watched.name, *watched.member, watched.how);
+  }
   /// The changed options that `reset_parameters` is to apply. It throws if any is refused even so.
   static std::vector<const AnyOption*> options_to_reset(Module& module);
 

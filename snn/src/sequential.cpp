@@ -35,15 +35,26 @@ void SequentialImpl::push_back(const std::string& name, Member member) {
   if (size() > 1) link(entries()[size() - 2].name, name);
 }
 
-std::shared_ptr<SequentialImpl> SequentialImpl::up_to(const std::string& last) const {
+size_t SequentialImpl::position_of(const std::string& name) const {
+  const auto found = std::ranges::find(entries(), name, &Entry::name);
+  if (found != entries().end()) return found - entries().begin();
+  throw Error("the network has no layer '", name, "'", suggest(name, names()));
+}
+
+std::shared_ptr<SequentialImpl> SequentialImpl::part_of_chain(size_t begin, size_t end) const {
   apply_changes();
   auto part = std::make_shared<SequentialImpl>(SequentialOptions().exact(exact()));
   set_dt(*part, dt());
-  for (const Entry& entry : entries()) {
-    part->push_back(entry.name, entry.member);
-    if (entry.name == last) return part;
-  }
-  throw Error("the network has no layer '", last, "'", suggest(last, names()));
+  for (size_t k = begin; k < end; ++k) part->push_back(entries()[k].name, entries()[k].member);
+  return part;
+}
+
+std::shared_ptr<SequentialImpl> SequentialImpl::up_to(const std::string& last) const {
+  return part_of_chain(0, position_of(last) + 1);
+}
+
+std::shared_ptr<SequentialImpl> SequentialImpl::starting_at(const std::string& first) const {
+  return part_of_chain(position_of(first), size());
 }
 
 Description SequentialImpl::describe() const {

@@ -92,6 +92,8 @@ TEST(Examples, DoWhatTheySay) {
   EXPECT_THAT(shell(program("example_own_rule")).out,
               testing::ContainsRegex("from 15 s: (8|9|10|11|12)[. ]"));
   EXPECT_EQ(shell(program("example_xor")).status, 0);
+  EXPECT_EQ(shell(concat(program("example_cart_pole"), " 0 150")).status, 0);
+  EXPECT_EQ(shell(concat(program("example_cart_pole"), " 0 0")).status, 1);  // untaught, it falls
   EXPECT_THAT(shell(program("example_own_module")).out,
               testing::ContainsRegex("\n[78][0-9][0-9] spikes; the target is 800\n$"));
   // Predicting the mean scores 21.7. Rounding alone moves a single start between 7 and 22.

@@ -305,9 +305,11 @@ void check_pointwise(int64_t width) {
         cpu::add_clipped(std::array{other.data(), w}, 1, sparse.events[0], 2, 0, 0.5);
       },
       clipped);
-  check(
-      "normalize_columns", [&](float* w) { cpu::normalize_columns(w, 1, width, 3); },
-      [](float w, float) { return w == 0 ? 0 : std::copysign(3.0F, w); });
+  for (const bool euclidean : {false, true}) {
+    check(
+        "normalize_columns", [&](float* w) { cpu::normalize_columns(w, 1, width, 3, euclidean); },
+        [](float w, float) { return w == 0 ? 0 : std::copysign(3.0F, w); });
+  }
   const Floats twos(1 + NeuronPass::padding, 2);
   check(
       "affine", [&](float* w) { cpu::affine(x.data(), 1, width, twos.data(), twos.data(), 1, w); },

@@ -301,6 +301,53 @@ TEST(LocalRule, MasksNormalisationHomeostasisAndManualSteps) {
   EXPECT_TRUE(same(weight, before));
 }
 
+TEST(LocalRule, SummedOverABatchThresholdsSettleWhereThoseOfSingleSamplesDo) {
+  const auto settled = [](int64_t batch) {
+    Layer layer(Linear(1, 1), LIF(LIFOptions(1).threshold(-1e6)));
+    const Hebb rule(layer, HebbOptions().lr(0).reduction("sum").homeostasis(
+                               HomeostasisOptions().increment(0.01).tau(2e4)));
+    layer->run(torch::ones({batch, 1}), 256 * 400 / batch);
+    return layer->neuron()->threshold_offset.item<double>();
+  };
+  for (const int64_t batch : {1, 4}) EXPECT_NEAR(settled(batch), 0.01 * 2e4, 8) << batch;
+}
+
+TEST(LocalRule, NormalisationByLengthKeepsTheDirection) {
+  const Tensor start = torch::tensor({{3.F, 0.F, 4.F}, {1.F, 2.F, 2.F}});
+  const auto normalised = [&](torch::Dtype dtype, STDPOptions options) {
+    Layer layer(Linear(LinearOptions(3, 2).bias(false).weight(start)), IF(2));
+    layer->to(dtype);
+    const STDP rule(layer, options.a_plus(0).a_minus(0).normalize(15).normalize_by("l2"));
+    layer(torch::ones({1, 3}));
+    layer->reset_state();
+    return layer->connection()->weight;
+  };
+  for (const auto dtype : {torch::kFloat32, torch::kFloat64})
+    EXPECT_TRUE(close(normalised(dtype, {}), torch::tensor({{9, 0, 12}, {5, 10, 10}}), 1e-5));
+  const Tensor partly = normalised(torch::kFloat32, STDPOptions().plastic(start != 4));
+  EXPECT_TRUE(close(partly[0], torch::tensor({std::sqrt(209.0), 0.0, 4.0}), 1e-5));
+}
+
+// The neuron of the wrong class fires in every step, so its reward is -1.
+TEST(LocalRule, RSTDPTakesItsTraceAboveTheBaselineAtAFallingRate) {
+  torch::manual_seed(1);
+  const Tensor input = random_spikes({12, 1, 5});
+  Layer layer(Linear(LinearOptions(5, 2).bias(false).weight(0.0)),
+              LIF(LIFOptions(2).threshold(-99)));
+  RSTDP rule(layer, RSTDPOptions().a_plus(0.1).a_minus(0).baseline_tau(4).anneal_ms(6).pre_trace(
+                        TraceOptions().decay(0.5)));
+  rule.set_target(0);
+  Tensor x, mean = torch::zeros(5), expected = torch::zeros(5);
+  for (int t = 0; t < 12; ++t) {
+    if (t % 6 == 0) layer->reset_state();
+    layer(input[t]);
+    x = t % 6 == 0 ? input[t][0] : x / 2 + input[t][0];
+    mean += (x - mean) * std::max(1 - std::exp(-1 / 4.0), 1.0 / (t + 1));
+    expected -= 0.1 / (1 + t / 6.0) * (x - mean);
+  }
+  EXPECT_TRUE(close(layer->connection()->weight[1], expected, 1e-6));
+}
+
 TEST(LocalRule, SharesTheNeuronsTracesAndNamesBadUse) {
   Input pre(InputOptions(3).trace(TraceOptions(5)));
   LIF post(LIFOptions(2).trace(TraceOptions(7)));

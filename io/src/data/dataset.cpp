@@ -13,13 +13,17 @@ namespace fs = std::filesystem;
 
 class Subset : public Dataset {
  public:
-  Subset(DatasetPtr all, const std::vector<bool>& marks, bool wanted) : all_(std::move(all)) {
-    classes_ = all_->classes();
+  Subset(DatasetPtr all, const std::vector<bool>& marks, bool wanted,
+         const std::vector<std::string>* classes)
+      : all_(std::move(all)) {
+    classes_ = classes ? *classes : all_->classes();
     task_ = all_->task();
+    std::map<std::string_view, int64_t> places;
+    for (int64_t k = 0; classes && k < std::ssize(classes_); ++k) places.emplace(classes_[k], k);
     for (int64_t i = 0; i < all_->size(); ++i) {
       if (marks[i] != wanted) continue;
       indices_.push_back(i);
-      labels_.push_back(all_->label(i));
+      labels_.push_back(classes ? places.at(all_->classes()[all_->label(i)]) : all_->label(i));
     }
   }
   Sample get(int64_t index) const override { return all_->get(indices_.at(index)); }
@@ -90,6 +94,11 @@ class SampleList : public Dataset {
 
 }  // namespace
 
+DatasetPtr marked(const DatasetPtr& all, const std::vector<bool>& marks, bool wanted,
+                  const std::vector<std::string>* classes) {
+  return std::make_shared<Subset>(all, marks, wanted, classes);
+}
+
 const Dataset& whole_of(const Dataset& samples) {
   const auto* part = dynamic_cast<const Subset*>(&samples);
   return part ? whole_of(part->all()) : samples;
@@ -135,13 +144,12 @@ std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fractio
   auto marks = held_out(all->size(), fraction);
   if (const auto* split = dynamic_cast<const SourceSplit*>(all.get()))
     marks = split->validation(fraction);
-  return {std::make_shared<Subset>(all, marks, false), std::make_shared<Subset>(all, marks, true)};
+  return {marked(all, marks, false), marked(all, marks, true)};
 }
 
 DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count) {
   if (count >= all->size()) return all;
-  return std::make_shared<Subset>(
-      all, held_out(all->size(), static_cast<double>(count) / all->size()), true);
+  return marked(all, held_out(all->size(), static_cast<double>(count) / all->size()), true);
 }
 
 std::vector<int64_t> to_labels(const std::vector<double>& numbers) {

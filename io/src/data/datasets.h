@@ -14,6 +14,11 @@ std::vector<int64_t> shuffled(int64_t size, Random random, int64_t round);
 /// For each of `size` samples, whether it is in the second part of `hold_out`.
 std::vector<bool> held_out(int64_t size, double fraction);
 
+/// The samples whose mark is `wanted`. With `classes`, which must have the names of all of theirs,
+/// they are labelled by their places in that.
+DatasetPtr marked(const DatasetPtr& all, const std::vector<bool>& marks, bool wanted,
+                  const std::vector<std::string>* classes = nullptr);
+
 /// `count` samples that are chosen as `hold_out` chooses, or all if there are no more.
 DatasetPtr fixed_subset(const DatasetPtr& all, int64_t count);
 

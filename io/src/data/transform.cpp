@@ -2,6 +2,8 @@
 
 #include <torch/types.h>
 
+#include <numbers>
+
 #include "data/transforms.h"
 
 namespace snn {
@@ -154,9 +156,10 @@ struct RandomNoiseOptions : Options<RandomNoiseOptions> {
                        "hot pixels as a fraction of all pixels, drawn with replacement",
                        between(0, 100)};
   Option<double> increment{this, "increment", 1, "value added to each hot pixel"};
+  Option<bool> per_frame{this, "per_frame", false, "draw other pixels for every frame"};
 };
 
-// BIDL's noise: hot pixels, the same in every frame and channel of a sample.
+// BIDL's noise: hot pixels, the same in every channel and, unless `per_frame`, every frame.
 class RandomNoise : public TransformWith<RandomNoiseOptions> {
  public:
   using TransformWith::TransformWith;
@@ -164,13 +167,56 @@ class RandomNoise : public TransformWith<RandomNoiseOptions> {
 
   Sample operator()(Sample sample, Dice& dice) const override {
     const Tensor& values = values_of(sample, 3);
-    const Tensor hot = at::zeros({values.size(-2), values.size(-1)}, at::kFloat);
-    const auto draws = static_cast<int64_t>(options.level() * hot.numel() + 1e-9);
+    const int64_t frames = options.per_frame() && values.dim() > 3 ? values.size(0) : 1;
+    const int64_t size = values.size(-2) * values.size(-1);
+    const Tensor hot = at::zeros({frames, 1, values.size(-2), values.size(-1)}, at::kFloat);
+    const auto draws = static_cast<int64_t>(options.level() * size + 1e-9);
     float* pixels = hot.data_ptr<float>();
-    for (int64_t i = 0; i < draws; ++i) {
-      pixels[dice.between(0, hot.numel() - 1)] = static_cast<float>(options.increment());
+    for (int64_t t = 0; t < frames; ++t, pixels += size) {
+      for (int64_t i = 0; i < draws; ++i)
+        pixels[dice.between(0, size - 1)] = static_cast<float>(options.increment());
     }
-    return {nullptr, values + hot, sample.timed};
+    return {nullptr, values + (frames > 1 ? hot : hot[0]), sample.timed};
+  }
+};
+
+struct RotateOptions : Options<RotateOptions> {
+  Option<double> degrees{this, "degrees", required, "angle, anticlockwise as the image is shown",
+                         between(-360, 360)};
+};
+
+// Turns a sample about its centre. An event goes to the nearest pixel, and is dropped if that is
+// off the sensor. Pictures are resampled bilinearly, with zeros around them.
+class Rotate : public TransformWith<RotateOptions>, public SensorUser {
+ public:
+  using TransformWith::TransformWith;
+
+  Sample operator()(Sample sample, Dice& /*dice*/) const override {
+    const double angle = options.degrees() * std::numbers::pi / 180;
+    const double cos = std::cos(angle), sin = std::sin(angle);
+    if (sample.recording) {
+      return with_edited_events(sample, [&](Recording& recording) {
+        const Sensor& sensor = recording.sensor;
+        check_sensor(sensor);
+        const double mid_x = (sensor.width - 1) / 2.0, mid_y = (sensor.height - 1) / 2.0;
+        for (const Event& event : std::exchange(recording.events, {})) {
+          const double dx = event.x - mid_x, dy = event.y - mid_y;
+          const auto x = std::lround(mid_x + cos * dx + sin * dy);
+          const auto y = std::lround(mid_y - sin * dx + cos * dy);
+          if (x < 0 || x >= sensor.width || y < 0 || y >= sensor.height) continue;
+          recording.events.push_back(
+              {event.t, static_cast<uint16_t>(x), static_cast<uint16_t>(y), event.polarity});
+        }
+      });
+    }
+    const Tensor& values = values_of(sample, 3);
+    const Tensor planes = values.to(at::kFloat).flatten(0, -3).unsqueeze(0);
+    // From the result back to the source, in coordinates that run from -1 to 1 on both axes.
+    const double aspect = static_cast<double>(values.size(-2)) / values.size(-1);
+    const Tensor map = at::tensor({cos, -sin * aspect, 0.0, sin / aspect, cos, 0.0}, at::kFloat);
+    const Tensor grid = at::affine_grid_generator(map.view({1, 2, 3}), planes.sizes(), false);
+    return {nullptr, at::grid_sampler(planes, grid, 0, 0, false).view(values.sizes()),
+            sample.timed};
   }
 };
 
@@ -277,6 +323,8 @@ SNN_REGISTER(transform_types(), DropEvents, "DropEvents",
 SNN_REGISTER(transform_types(), RandomCropVideo, "RandomCropVideo",
              "pads, and crops all frames at one random place", R"({"size": 4})");
 SNN_REGISTER(transform_types(), RandomNoise, "RandomNoise", "adds hot pixels", R"({"level": 0.4})");
+SNN_REGISTER(transform_types(), Rotate, "Rotate", "turns a sample about its centre",
+             R"({"degrees": 30})");
 SNN_REGISTER(transform_types(), Flip, "Flip", "mirrors a sample, or swaps its polarities");
 SNN_REGISTER(transform_types(), HotPixelFilter, "HotPixelFilter",
              "removes pixels that are always active");

@@ -1,6 +1,7 @@
 #include "experiment/experiment_data.h"
 
 #include "data/sample_source.h"
+#include "data/selection.h"
 #include "data/transforms.h"
 
 namespace snn {
@@ -37,6 +38,10 @@ ExperimentData::ExperimentData(Config config, std::filesystem::path root, Descri
       saved_(saved.is_object() ? std::move(saved) : Description::object()) {
   config_.read("data", [&](const Description& tree) {
     if (!tree.is_null()) options_ = DataOptions::from(tree);
+    if (options_.fold() >= options_.folds().value_or(1)) {
+      throw OptionError({"fold"}, options_.folds() ? concat("must be below ", *options_.folds())
+                                                   : "needs the number of 'folds'");
+    }
     for (const auto* option : {&options_.transforms, &options_.augment}) {
       within(option->name(), [&] { make_pipeline((*option)()); });
     }
@@ -154,13 +159,47 @@ LoaderOptions ExperimentData::loader_options(bool training) const {
       .cache_mb(options_.cache_mb());
 }
 
+std::pair<DatasetPtr, DatasetPtr> ExperimentData::fold() {
+  if (!whole_training_) whole_training_ = open(Split::train);
+  if (!whole_test_) whole_test_ = open(Split::test);
+  return read_option(options_.folds, [&] {
+    return cross_validation(whole_training_, whole_test_, options_.fold(), *options_.folds());
+  });
+}
+
+DatasetPtr ExperimentData::by_class(const DatasetPtr& samples,
+                                    const std::optional<DataOptions::Names>& only) {
+  if (!options_.keep_classes() && !only && first_classes_.empty()) return samples;
+  const DataOptions::Names kept = options_.keep_classes().value_or(samples->classes());
+  DataOptions::Names classes = first_classes_;
+  for (const std::string& name : kept) {
+    if (!std::ranges::count(first_classes_, name)) classes.push_back(name);
+  }
+  const DatasetPtr chosen = of_classes(samples, kept, classes);
+  if (!only) return chosen;
+  read_option(options_.train_classes, [&] { expect_classes(*chosen, *only); });
+  return of_classes(chosen, *only, classes);
+}
+
+// The classes are chosen after the validation samples, so that those are the same for any choice.
 void ExperimentData::split_training() {
   if (training_set_) return;
-  whole_training_ = open(Split::train);
-  const auto [kept, held] = hold_out(whole_training_, options_.validation());
+  if (!whole_training_) whole_training_ = open(Split::train);
+  const DatasetPtr all = options_.folds() ? fold().first : whole_training_;
+  if (const auto& names = options_.keep_classes())
+    read_option(options_.keep_classes, [&] { expect_classes(*all, *names); });
+  if (!has_sample_classes(*all) && (options_.train_classes() || !first_classes_.empty()))
+    throw Error("train_classes and new_classes need data with one class for each sample");
+  auto [kept, held] = hold_out(all, options_.validation());
   if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
+  kept = by_class(kept, options_.train_classes());
+  if (kept->size() == 0) throw Error("the chosen classes have no training samples; choose others");
+  if (const auto& count = options_.per_class()) {
+    const Random random{static_cast<uint64_t>(loader_options(true).seed())};
+    kept = read_option(options_.per_class, [&] { return few_of_each_class(kept, *count, random); });
+  }
   training_set_ = fixed_subset(kept, options_.train_samples().value_or(kept->size()));
-  validation_set_ = held;
+  validation_set_ = by_class(held);
 }
 
 Loader& ExperimentData::training() {
@@ -187,8 +226,13 @@ Loader* ExperimentData::validation() {
 
 Loader& ExperimentData::test() {
   if (test_) return *test_;
-  whole_test_ = open(Split::test);
-  test_set_ = fixed_subset(whole_test_, options_.test_samples().value_or(whole_test_->size()));
+  if (!whole_test_) whole_test_ = open(Split::test);
+  const DatasetPtr all = options_.folds() ? fold().second : whole_test_;
+  if (options_.keep_classes() && !has_sample_classes(*all))
+    throw Error("keep_classes needs data with one class for each sample");
+  const DatasetPtr kept = by_class(all);
+  if (kept->size() == 0) throw Error("the test data has none of data.keep_classes; choose others");
+  test_set_ = fixed_subset(kept, options_.test_samples().value_or(kept->size()));
   test_ =
       std::make_unique<Loader>(test_set_, make_pipeline(test_transforms()), loader_options(false));
   return *test_;
@@ -239,6 +283,19 @@ std::unique_ptr<Loader> ExperimentData::some_tests(int64_t count) {
   test();
   return std::make_unique<Loader>(fixed_subset(test_set_, count), make_pipeline(test_transforms()),
                                   loader_options(false).cache_mb(0));
+}
+
+std::unique_ptr<Loader> ExperimentData::tests_of(const std::vector<std::string>& classes) {
+  test();
+  const DatasetPtr some = of_classes(test_set_, classes, classes);
+  if (some->size() == 0) return nullptr;
+  return std::make_unique<Loader>(some, make_pipeline(test_transforms()), loader_options(false));
+}
+
+std::unique_ptr<Loader> ExperimentData::plain_training() {
+  split_training();
+  return std::make_unique<Loader>(training_set_, make_pipeline(test_transforms()),
+                                  loader_options(false).batch_size(1).cache_mb(0));
 }
 
 Sample ExperimentData::picture_of(const Dataset& samples, int64_t index) {

@@ -12,6 +12,10 @@ class ExperimentData {
   /// What a model has `saved` of `fitted` is taken instead of being found again.
   ExperimentData(Config config, std::filesystem::path root, Description saved = nullptr);
 
+  /// Before any split is opened: gives these classes the first labels, and the data's others the
+  /// next.
+  void put_first(std::vector<std::string> classes) { first_classes_ = std::move(classes); }
+
   /// What was found from the training data, and is needed to read other data alike: options of the
   /// `format`, the statistics to `standardize` by, and the `task`. Only those that there are.
   Description fitted();
@@ -31,6 +35,10 @@ class ExperimentData {
   std::unique_ptr<Loader> file(const std::filesystem::path& path);
   /// At most `count` of the test samples, through the test pipeline.
   std::unique_ptr<Loader> some_tests(int64_t count);
+  /// The test samples of some classes, labelled in their order; null if there are none.
+  std::unique_ptr<Loader> tests_of(const std::vector<std::string>& classes);
+  /// The training samples through the test pipeline, one at a time.
+  std::unique_ptr<Loader> plain_training();
   /// A sample as people would picture it: through that pipeline, but not flattened or standardised.
   Sample picture_of(const Dataset& samples, int64_t index);
 
@@ -40,10 +48,26 @@ class ExperimentData {
  private:
   using Transforms = DataOptions::List;
 
+  /// Calls `work`, whose errors are then said to be about that option.
+  template <class Work>
+  auto read_option(const AnyOption& option, const Work& work) const {
+    return config_.read("data", [&](const Description& /*tree*/) {
+      try {
+        return work();
+      } catch (const Error& error) {
+        throw OptionError({option.name()}, error.what());
+      }
+    });
+  }
   DatasetPtr open(Split split) const;
   std::filesystem::path folder() const;
   Description format() const;
   void split_training();
+  /// The training and the test data of the config's fold.
+  std::pair<DatasetPtr, DatasetPtr> fold();
+  /// The samples of the classes that are kept, or else of `only` those, with the model's labels.
+  DatasetPtr by_class(const DatasetPtr& samples,
+                      const std::optional<DataOptions::Names>& only = {});
   /// These are fitted. `own` replaces the shared ones, if it is set.
   Transforms transforms(const std::optional<Transforms>& own);
   Transforms test_transforms() { return transforms(options_.test_transforms()); }
@@ -54,6 +78,7 @@ class ExperimentData {
   std::filesystem::path root_;
   DataOptions options_;
   Description saved_, statistics_;
+  std::vector<std::string> first_classes_;
   DatasetPtr whole_training_, training_set_, validation_set_, whole_test_, test_set_;
   std::unique_ptr<Loader> training_, validation_, test_;
 };

@@ -11,6 +11,7 @@ namespace snn {
 
 struct DataOptions : Options<DataOptions> {
   using List = std::vector<Description>;
+  using Names = std::vector<std::string>;
 
   Optional<std::string> name{this, "name", unset, "the data set's folder under the data root"};
   Optional<std::string> path{
@@ -23,6 +24,17 @@ struct DataOptions : Options<DataOptions> {
                                   "use at most this many training samples", at_least(1)};
   Optional<int64_t> test_samples{this, "test_samples", unset, "use at most this many test samples",
                                  at_least(1)};
+  Optional<Names> keep_classes{this, "keep_classes", unset,
+                               "use only these classes, by name, and number them in this order"};
+  Optional<Names> train_classes{this, "train_classes", unset,
+                                "train on only these classes; validation and test have all"};
+  Optional<int64_t> per_class{this, "per_class", unset,
+                              "train on at most this many samples of each class, drawn by the seed",
+                              at_least(1)};
+  Optional<int64_t> folds{this, "folds", unset,
+                          "cross-validate: deal the training and test data into so many folds",
+                          at_least(2)};
+  Option<int64_t> fold{this, "fold", 0, "which of those is the test data, from 0", at_least(0)};
   Option<int64_t> batch_size{this, "batch_size", 64, "samples in a batch", at_least(1)};
   Optional<int64_t> eval_batch_size{this, "eval_batch_size", unset,
                                     "batch size for validation and test; default: batch_size",
@@ -57,6 +69,8 @@ struct FinetuneOptions : Options<FinetuneOptions> {
                               "number of training samples, without labels, on which the kept batch "
                               "norms first re-estimate their statistics",
                               at_least(0)};
+  Option<bool> new_classes{this, "new_classes", false,
+                           "keep the model's classes, and add those of the data that it lacks"};
 };
 
 struct ParameterGroupOptions : Options<ParameterGroupOptions> {

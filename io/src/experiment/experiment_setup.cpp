@@ -119,7 +119,7 @@ std::shared_ptr<Module> build_network(const Config& config) {
 }
 
 ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context,
-                                 const Description& inherited)
+                                 const Description& inherited, std::vector<std::string> known)
     : config_(std::move(config)), context_(std::move(context)) {
   if (!network) throw Error("the network of an experiment is null");
   if (experiment_options(config_).exact()) set_exact(*network);
@@ -129,6 +129,7 @@ ExperimentSetup::ExperimentSetup(Config config, std::shared_ptr<Module> network,
       format.contains("inputs")) {
     fitted_["format"] = {{"type", format["type"]}, {"inputs", format["inputs"]}};
   }
+  data().put_first(std::move(known));
   classes_ = data().training().dataset().classes();
   fitted_ = data().fitted();
   // Outputs that are kept go on meaning what they did.

@@ -12,8 +12,9 @@ class ExperimentSetup {
  public:
   /// Ready to train `network`, with the config's rules, optimiser and schedule.
   /// It scales and encodes its inputs as a model did that has the `inherited` value of `fitted`.
+  /// Its classes are the `known` ones, and then the data's others.
   ExperimentSetup(Config config, std::shared_ptr<Module> network, RunContext context,
-                  const Description& inherited = nullptr);
+                  const Description& inherited = nullptr, std::vector<std::string> known = {});
   /// A saved model, ready to evaluate; see `Experiment::open`.
   ExperimentSetup(const std::filesystem::path& file, const std::function<Config(Config)>& adjust,
                   RunContext context);
@@ -24,6 +25,7 @@ class ExperimentSetup {
   const RunContext& context() const { return context_; }
   Trainer& trainer() const { return *trainer_; }
   const std::shared_ptr<Module>& network() const { return model_.network; }
+  const std::vector<std::shared_ptr<Rule>>& rules() const { return model_.rules; }
   ExperimentData& data();
   std::string class_name(int64_t label) const;
   /// The file of a saved model; empty for one that is ready to train.

@@ -3,16 +3,31 @@
 #include <torch/utils.h>
 
 #include "experiment/class_names.h"
+#include "experiment/new_classes.h"
+#include "local/rule_math.h"
 #include "snn/core/sequential.h"
 #include "snn/modules/norm.h"
 
 namespace snn {
 namespace {
 
+// With the neurons that it feeds, for the sake of local rules, but without their norm.
+void thaw_last_connection(Module& network) {
+  const ConnectionLayer link = find_connection(network, {});
+  const auto is_population = [](const Module& module) {
+    return module.as<NeuronImpl>() != nullptr;
+  };
+  freeze(*link.ptr(), false);
+  if (Module* cells = detail::neighbours(network, *link, is_population).target) {
+    freeze(*cells, false);
+    if (BatchNorm& norm = cells->as<NeuronImpl>()->norm) freeze(*norm);
+  }
+}
+
 // A copy of the kept layers of `source`, followed by the new head.
 std::shared_ptr<Module> graft(const Module& source, const FinetuneOptions& options) {
   auto network = std::dynamic_pointer_cast<Module>(source.clone());
-  freeze(*network, options.freeze().value_or(!options.head().empty()));
+  freeze(*network, options.freeze().value_or(!options.head().empty() || options.new_classes()));
   if (const auto& cut = options.cut()) {
     const auto chain = std::dynamic_pointer_cast<SequentialImpl>(network);
     try {
@@ -22,7 +37,10 @@ std::shared_ptr<Module> graft(const Module& source, const FinetuneOptions& optio
       throw OptionError({"cut"}, error.what());
     }
   }
-  if (options.head().empty()) return network;
+  if (options.head().empty()) {
+    if (options.new_classes() && !options.freeze()) thaw_last_connection(*network);
+    return network;
+  }
   auto chain = std::dynamic_pointer_cast<SequentialImpl>(network);
   if (!options.cut()) {  // a new container, so that the head is outside the frozen one
     chain = std::make_shared<SequentialImpl>();
@@ -71,33 +89,6 @@ std::pair<std::string, double> result_before(const ExperimentSetup& original, Lo
   return {name + "_before", value};
 }
 
-}  // namespace
-
-std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
-                                                   const std::filesystem::path& from,
-                                                   const RunContext& context) {
-  const FinetuneOptions options = finetune_options(config);
-  auto original = std::make_unique<ExperimentSetup>(
-      from,
-      [&](const Config& saved) { return saved.tree().empty() ? without_readout(config) : saved; },
-      context);
-  torch::manual_seed(experiment_options(config).seed());
-  const auto network = config.read("finetune", [&](const Description& /*tree*/) {
-    return graft(*original->network(), options);
-  });
-  original->network()->to(context.device);
-  auto tuned = std::make_unique<ExperimentSetup>(config, network, context, original->fitted());
-  if (options.head().empty() &&
-      ClassMatch(tuned->data().training().dataset(), original->classes()).labels.defined()) {
-    warn_once(
-        concat("the data has fewer classes than ", from.string(), " or another order, and ",
-               "its outputs will be retrained in the data's order; to keep them, add an empty ",
-               "folder for each missing class"));
-  }
-  tuned->original = std::move(original);
-  return tuned;
-}
-
 // A norm's own momentum would remember only the last few steps. A momentum of 2 / (n + 1) at step n
 // makes the statistics a mean over all steps, weighted in proportion to n.
 void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel) {
@@ -126,12 +117,51 @@ void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel) {
   training.rewind();
 }
 
-Description compare_with_original(ExperimentSetup& tuned, const std::vector<double>& noise_levels,
-                                  RunChannel& channel) {
+}  // namespace
+
+std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
+                                                   const std::filesystem::path& from,
+                                                   const RunContext& context) {
+  const FinetuneOptions options = finetune_options(config);
+  auto original = std::make_unique<ExperimentSetup>(
+      from,
+      [&](const Config& saved) { return saved.tree().empty() ? without_readout(config) : saved; },
+      context);
+  torch::manual_seed(experiment_options(config).seed());
+  const auto network = config.read("finetune", [&](const Description& /*tree*/) {
+    return graft(*original->network(), options);
+  });
+  original->network()->to(context.device);
+  auto tuned = std::make_unique<ExperimentSetup>(
+      config, network, context, original->fitted(),
+      options.new_classes() ? classes_to_keep(*original) : std::vector<std::string>());
+  if (options.head().empty() && !options.new_classes() &&
+      ClassMatch(tuned->data().training().dataset(), original->classes()).labels.defined()) {
+    warn_once(
+        concat("the data has fewer classes than ", from.string(), " or another order, and ",
+               "its outputs will be retrained in the data's order; to keep them, add an empty ",
+               "folder for each missing class"));
+  }
+  tuned->original = std::move(original);
+  if (options.new_classes() && options.head().empty()) grow_head(*tuned);
+  return tuned;
+}
+
+void prepare_finetuning(ExperimentSetup& tuned, const RunChannel& channel) {
+  re_estimate_norms(tuned, channel);
+  if (finetune_options(tuned.config()).new_classes()) recall_old_classes(tuned, channel);
+}
+
+Description compare_with_original(ExperimentSetup& tuned, const Metrics& metrics,
+                                  const std::vector<double>& noise_levels, RunChannel& channel) {
   const ExperimentSetup& original = *tuned.original;
   Description result = Description::object();
-  const auto [name, before] = result_before(original, tuned.data().test(), channel);
-  result[name] = before;
+  if (finetune_options(tuned.config()).new_classes()) {
+    result = compare_old_and_new(tuned, metrics, channel);
+  } else {
+    const auto [name, before] = result_before(original, tuned.data().test(), channel);
+    result[name] = before;
+  }
   for (const double level : noise_levels) {
     const auto noisy = tuned.data().noisy_test(level);
     result["sweep"].push_back({{"noise", level},

@@ -9,11 +9,12 @@ std::unique_ptr<ExperimentSetup> set_up_finetuning(const Config& config,
                                                    const std::filesystem::path& from,
                                                    const RunContext& context);
 
-/// Lets the batch norms re-estimate their statistics on `finetune.adapt_norms` training samples.
-void re_estimate_norms(ExperimentSetup& tuned, const RunChannel& channel);
+/// What comes before the first batch: `finetune.adapt_norms`, and the memory of the old classes.
+void prepare_finetuning(ExperimentSetup& tuned, const RunChannel& channel);
 
 /// The original model's `accuracy_before`, and the `sweep` of both models over the noise levels.
-Description compare_with_original(ExperimentSetup& tuned, const std::vector<double>& noise_levels,
-                                  RunChannel& channel);
+/// `metrics` are the tuned model's on the test data.
+Description compare_with_original(ExperimentSetup& tuned, const Metrics& metrics,
+                                  const std::vector<double>& noise_levels, RunChannel& channel);
 
 }  // namespace snn

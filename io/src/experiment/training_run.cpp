@@ -83,7 +83,7 @@ class TrainingRun {
       return position();
     });
     check_before_training(setup_, options_, run_);
-    if (!resumed && setup_.original && trainer_.batches() == 0) re_estimate_norms(setup_, run_);
+    if (!resumed && setup_.original && trainer_.batches() == 0) prepare_finetuning(setup_, run_);
     run_.start();
     if (resumed) write_metrics();
     run_.write([&](RunFolder& folder) { identity_.stage_listing(folder); });
@@ -200,7 +200,8 @@ class TrainingRun {
     if (run_.stopping()) return {};
     Description result = setup_.test_result(metrics);
     result.update(figures_);
-    if (setup_.original) result.update(compare_with_original(setup_, options_.sweep_noise(), run_));
+    if (setup_.original)
+      result.update(compare_with_original(setup_, metrics, options_.sweep_noise(), run_));
     run_.write([&](const RunFolder& folder) { write_report(setup_, metrics, result, folder); });
     if (const auto file = run_.path() / "best.pt"; std::filesystem::exists(file)) {
       const int64_t best = trainer_.best_epoch();

@@ -36,6 +36,11 @@ class ElementwiseLoss : public ReducingCriterion {
     return loss_of(outputs, each.value.mean(),
                    spread_over_steps(each.gradient / z.numel(), wide, over_time()));
   }
+  Tensor sample_losses(const Tensor& outputs, const Tensor& labels) const override {
+    const Tensor wide = widened(outputs);
+    const Tensor z = over_time() == "each" ? wide : reduce_steps(wide, over_time()).unsqueeze(0);
+    return compare(z, targets_of(outputs, labels)).value.mean({0, 2});
+  }
   std::string over_time() const override { return options.over_time(); }
   Description describe() const override { return describe_type(typeid(*this), options); }
 

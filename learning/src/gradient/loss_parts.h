@@ -12,10 +12,15 @@ class ReducingCriterion : public Criterion {
   virtual std::string over_time() const = 0;
   /// Whether each output is the logit of an answer of its own, and its score a probability.
   virtual bool binary() const { return false; }
+  /// The loss `[B]` of each sample.
+  virtual Tensor sample_losses(const Tensor& outputs, const Tensor& labels) const = 0;
 };
 
 /// A loss of each neuron's mean output over steps and batch, whatever the labels.
 class MeanRateCriterion : public Criterion {};
+
+/// The loss `[B]` of each sample, under any criterion.
+Tensor sample_losses(const Criterion& criterion, const Tensor& outputs, const Tensor& labels);
 
 void check_loss_outputs(const Tensor& outputs);
 

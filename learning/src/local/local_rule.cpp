@@ -344,10 +344,12 @@ void LocalRule::adapt_thresholds() {
   const double dt = synapses_.post->dt(), batch = static_cast<double>(spikes.batch());
   const double rise = options.increment() / (settings_.mean ? batch : 1);
   const double fall = rise * batch * options.target_rate() * dt / 1000;
+  // Summed, the samples of a batch count as if they had come one after another.
+  const double elapsed = settings_.mean ? dt : batch * dt;
   // Time constants are hours, and one step's decay would be lost to rounding.
   constexpr int64_t kDecaySteps = 256;
   if (options.tau() && steps_ % kDecaySteps == 0) {
-    offset.mul_(std::exp(-kDecaySteps * dt / *options.tau()));
+    offset.mul_(std::exp(-kDecaySteps * elapsed / *options.tau()));
   }
   if (!spikes.native() || !is_rows(offset, spikes.shape())) {
     const Tensor fired = widened(spikes)[0];

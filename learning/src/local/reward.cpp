@@ -114,11 +114,36 @@ void MSTDPET::reward(const Tensor& rewards) {
       (options.lr() / divisor(batch)));
 }
 
+bool RSTDP::declare_state() {
+  if (options.baseline_tau()) declare("baseline", baseline_, Lifetime::progress);
+  if (options.baseline_tau() || options.anneal_ms()) declare("lessons", lessons_);
+  return true;
+}
+
+// <x> <- <x> + (1 - exp(-dt / tau)) (x - <x>), but the plain mean of the first steps.
+Signal& RSTDP::above_baseline(Signal& trace) {
+  const Tensor x = widened(trace), mean = x.size(1) == 1 ? x[0][0] : x[0].mean(0);
+  if (!baseline_.defined() || baseline_.sizes() != mean.sizes()) {
+    const OrdinaryTensors guard;
+    baseline_ = mean.clone();
+  }
+  const double leak = -std::expm1(-synapses().post->dt() / *options.baseline_tau());
+  baseline_.lerp_(mean, std::max(leak, 1 / static_cast<double>(lessons_)));
+  Signal& centred = shaped_like(trace, centred_);
+  centred.assign(x - baseline_);
+  return centred;
+}
+
 void RSTDP::update() {
   if (!has_target()) return;
   Signal& reward = class_error(options.neurons_per_class(), std::nullopt, reward_);
-  on_pre(pre_spikes(), product(post_trace()->signal(), reward, rewarded_), -options.a_minus());
-  on_post(pre_trace()->signal(), product(post_spikes(), reward, rewarded_), options.a_plus());
+  const double ms = static_cast<double>(lessons_++) * synapses().post->dt();
+  const double pace = 1 / (1 + ms / options.anneal_ms().value_or(INFINITY));
+  Signal& x = pre_trace()->signal();
+  on_pre(pre_spikes(), product(post_trace()->signal(), reward, rewarded_),
+         -pace * options.a_minus());
+  on_post(options.baseline_tau() ? above_baseline(x) : x, product(post_spikes(), reward, rewarded_),
+          pace * options.a_plus());
 }
 
 SNN_REGISTER(rule_types(), MSTDP, "MSTDP", "STDP times a reward", R"({"reward": 1})");

@@ -179,14 +179,14 @@ void LocalRule::normalize() {
   clip();
 }
 
-// Scales each neuron's (or filter's) plastic weights so that all its weights have the target L1
+// Scales each neuron's (or filter's) plastic weights so that all its weights have the target
 // norm.
 void LocalRule::rescale(const Tensor& w) {
   const ConnectionLayerImpl& link = *synapses_.connection;
   const double target = *settings_.normalize;
   if (placement().native() && w.dim() > 1 && w.stride(0) == 1 && !settings_.plastic) {
     return cpu::normalize_columns(w.mutable_data_ptr<float>(), w.numel() / w.size(0), w.size(0),
-                                  static_cast<float>(target));
+                                  static_cast<float>(target), settings_.euclidean);
   }
   const Tensor owner = link.target_of_weights().expand_as(w);
   const int64_t neurons = w.dim() > 1   ? w.size(0)
@@ -198,9 +198,12 @@ void LocalRule::rescale(const Tensor& w) {
                   exact_on_device(link));
   };
   const Tensor free = settings_.plastic ? changeable() : at::ones_like(w, at::kBool);
-  const Tensor movable = sums(w.abs() * free), room = (target - sums(w.abs() * ~free)).clamp_min(0);
+  const Tensor terms = settings_.euclidean ? w.square() : w.abs();
+  const double total = settings_.euclidean ? target * target : target;
+  const Tensor movable = sums(terms * free), room = (total - sums(terms * ~free)).clamp_min(0);
+  const Tensor ratio = at::where(movable > 0, room / movable, 1.0);
   const Tensor factor =
-      at::where(movable > 0, room / movable, 1.0).index_select(0, owner.reshape(-1));
+      (settings_.euclidean ? ratio.sqrt() : ratio).index_select(0, owner.reshape(-1));
   w.copy_(at::where(free, w * factor.view(w.sizes()), w));
 }
 

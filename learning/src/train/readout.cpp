@@ -101,6 +101,14 @@ Loss Readout::loss(const Tensor& output, const Labels& labels, const BatchShard&
   return {loss.value, gradient.reshape(output.sizes()).to(output.scalar_type())};
 }
 
+Tensor Readout::sample_losses(const Tensor& output, const Labels& labels,
+                              const Tensor& samples) const {
+  const bool in_groups = pools() && labels.classify(output);
+  return snn::sample_losses(
+      *criterion_, in_groups ? pooled(output) : output,
+      upload(labels.values(output).cpu().index_select(0, samples), output.device()));
+}
+
 // To the criterion, each step that counts is a sample of a single step.
 Loss Readout::loss_of_steps(const Tensor& output, const Labels& labels, const BatchShard& shard,
                             int64_t first) const {

@@ -29,6 +29,9 @@ class Readout {
   /// rows.
   Loss loss(const Tensor& output, const Labels& labels, const BatchShard& shard,
             int64_t first = 0) const;
+  /// The loss of each sample in `output`, which are those at the positions `samples` of a batch
+  /// that has one label for each and no padding.
+  Tensor sample_losses(const Tensor& output, const Labels& labels, const Tensor& samples) const;
   /// The outputs reduced over time, `[B, N]`, as contiguous float32 on the CPU. `lengths` may be
   /// undefined.
   Tensor evidence(const Tensor& output, const Tensor& lengths) const;

@@ -2,7 +2,10 @@
 
 #include <unordered_set>
 
-#include "snn/learning/local_rule.h"
+#include "snn/learning/node_perturbation.h"
+#include "snn/learning/prototypes.h"
+#include "snn/learning/replay.h"
+#include "snn/learning/reward.h"
 
 namespace snn {
 namespace {
@@ -46,7 +49,35 @@ void check_optimized(const Module& network, const Optimizer& optimizer) {
   }
 }
 
+template <class Type>
+bool is_a(const std::shared_ptr<Rule>& rule) {
+  return dynamic_cast<const Type*>(rule.get()) != nullptr;
+}
+
+// Ranks average weights and gradients, but not what a rule itself has gathered from their samples.
+bool gathers_statistics(const std::shared_ptr<Rule>& rule) {
+  const auto* rstdp = dynamic_cast<const RSTDP*>(rule.get());
+  return is_a<NodePerturbation>(rule) || is_a<Prototypes>(rule) || is_a<Replay>(rule) ||
+         (rstdp && rstdp->options.baseline_tau());
+}
+
 }  // namespace
+
+void check_rules_agree(const Recipe& recipe) {
+  const auto& rules = recipe.rules;
+  const auto gathering = std::ranges::find_if(rules, gathers_statistics);
+  if (recipe.ranks->size() > 1 && gathering != rules.end()) {
+    throw Error((*gathering)->describe().value("type", "a rule"),
+                " keeps a memory of its samples, ",
+                "which processes cannot share; train in one process");
+  }
+  const auto memories = std::ranges::count_if(rules, is_a<Replay>);
+  if (memories > 1) throw Error("the rules have more than one Replay; keep one");
+  if (memories > 0 && std::ranges::any_of(rules, is_a<Prototypes>)) {
+    throw Error("Prototypes forgets nothing, and would count replayed examples again; leave out ",
+                "the Replay");
+  }
+}
 
 void check_recipe(const Module& network, const Recipe& recipe, const TrainerOptions& options,
                   int64_t batch) {

@@ -6,6 +6,9 @@
 
 namespace snn {
 
+/// Throws if the rules cannot work with each other, or on several processes.
+void check_rules_agree(const Recipe& recipe);
+
 /// After a batch's gradients: warns of parameters that the optimiser leaves out, and of local rules
 /// whose reduction or classes do not suit the batch or the readout.
 void check_recipe(const Module& network, const Recipe& recipe, const TrainerOptions& options,

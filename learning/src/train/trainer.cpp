@@ -11,6 +11,7 @@
 #include "padding.h"
 #include "recipe_checks.h"
 #include "snn/learning/local_rule.h"
+#include "snn/learning/replay.h"
 #include "training_step.h"
 
 namespace snn {
@@ -114,6 +115,15 @@ Tensor score_batch(MetricsAccumulator& metrics, const Readout& readout, const Ba
   return evidence;
 }
 
+// The memory among the rules, if there is one and it is switched on.
+Replay* replay_of(const Recipe& recipe) {
+  for (const auto& rule : recipe.rules) {
+    if (auto* replay = dynamic_cast<Replay*>(rule.get()); replay && replay->learning())
+      return replay;
+  }
+  return nullptr;
+}
+
 // Keeps a JSON list in checkpoints, as the bytes of its text.
 StateEntry list_entry(const std::string& name, Description& list) {
   const auto parse = [](const Tensor& value) {
@@ -154,6 +164,7 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
+  check_rules_agree(recipe_);
   for (const ExtraLoss& extra : recipe_.extra_losses) {
     if (!extra.loss || !recipe_.loss || !std::isfinite(extra.weight)) {
       throw Error(
@@ -218,7 +229,10 @@ int64_t Trainer::best_epoch() const {
   return history_.rend() - std::max_element(history_.rbegin(), history_.rend(), worse);
 }
 
-void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
+void Trainer::train_batch(const Batch& given, int64_t least_to_split) {
+  Replay* const replay = replay_of(recipe_);
+  if (replay) set_sample(*network_, samples_);
+  const Batch batch = replay ? replay->mix(given) : given;
   const Labels labels(batch, {recipe_.ranks->rank(), recipe_.ranks->size(), least_to_split});
   BatchShard shard(*recipe_.ranks, labels.size(), least_to_split);
   const bool synced = options.sync_norms() && shard.split();
@@ -259,7 +273,7 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
   std::optional<double> loss;
   bool backpropagated = false;
   for (int64_t first = 0; first < steps; first += window) {
-    TrainingStep step(*network_, *readout_, recipe_.extra_losses,
+    TrainingStep step(replay ? replay->head() : *network_, *readout_, recipe_.extra_losses,
                       clipped ? nullptr : recipe_.optimizer.get(), shard, labels, input, first,
                       std::min(window, steps - first));
     for (const auto& rule : recipe_.rules) rule->learn(step);
@@ -275,10 +289,11 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
 
   shard.average_changes();
   const Tensor output = outputs.size() == 1 ? outputs[0] : at::cat(outputs);
-  const Tensor evidence = score_batch(*epoch_, *readout_, shard, output, labels, loss);
-  if (evidence.defined()) readout_->observe(evidence, labels.classes());
-  if (!std::exchange(recipe_checked_, true))
-    check_recipe(*network_, recipe_, options, labels.size());
+  const Labels own = replay ? Labels(given) : labels;  // replayed samples are not scored
+  const Tensor evidence = score_batch(*epoch_, *readout_, shard,
+                                      replay ? output.narrow(1, 0, own.size()) : output, own, loss);
+  if (evidence.defined()) readout_->observe(evidence, own.classes());
+  if (!std::exchange(recipe_checked_, true)) check_recipe(*network_, recipe_, options, own.size());
   if (const auto& optimizer = recipe_.optimizer) {
     if (backpropagated) shard.average_gradients(optimizer->parameters());
     if (options.clip_value()) clip_grad_value(optimizer->parameters(), *options.clip_value());
@@ -287,7 +302,7 @@ void Trainer::train_batch(const Batch& batch, int64_t least_to_split) {
   }
   warmup.reset();
   if (recipe_.schedule && options.schedule_every() == "batch") recipe_.schedule->step();
-  samples_ += labels.size();
+  samples_ += own.size();
   ++batches_;
 }
 

@@ -66,6 +66,28 @@ double TrainingStep::replay() {
   return loss();
 }
 
+Tensor TrainingStep::run_again(const Tensor& samples) const {
+  if (!samples.defined()) return run_steps(*network_, input_, {""})[""];
+  const Tensor distinct = input_.stride(0) == 0 ? input_.narrow(0, 0, 1) : input_;
+  const Tensor chosen = distinct.index_select(1, upload(samples, input_.device()));
+  Shape sizes = chosen.sizes();
+  sizes[0] = input_.size(0);
+  return run_steps(*network_, chosen.expand(sizes), {""})[""];
+}
+
+Tensor TrainingStep::sample_losses(const Tensor& output, const Tensor& samples) const {
+  const char* obstacle = share_ < 1                            ? "'truncate'"
+                         : labels_->per_step()                 ? "a label for each step"
+                         : labels_->lengths(*shard_).defined() ? "samples of different lengths"
+                         : !extras_->empty()                   ? "extra losses"
+                                                               : nullptr;
+  if (obstacle) {
+    throw Error("learning from the losses of single samples does not work with ", obstacle,
+                "; do without, or use BPTT or measured feedback");
+  }
+  return readout_->sample_losses(output, *labels_, samples);
+}
+
 double TrainingStep::loss() {
   take_losses();
   // A loss of steps is scaled to its segment already.

@@ -26,6 +26,14 @@ class TrainingStep : public Lesson {
   double replay() override;
   Optimizer* optimizer() override { return optimizer_; }
 
+  int64_t steps() const { return input_.size(0); }
+  bool has_run() const { return !outputs_.is_empty(); }
+  /// Runs the segment once more, from the network's present state: all its samples, or else those
+  /// at the given positions, which may repeat.
+  Tensor run_again(const Tensor& samples = {}) const;
+  /// The loss of each of those in such an output.
+  Tensor sample_losses(const Tensor& output, const Tensor& samples) const;
+
   /// This waits for a GPU, so it is not asked for until the backward pass has been queued.
   double loss();
 

@@ -46,16 +46,20 @@ void add_clipped_span(float* w, const float* x, int64_t count, float rate, float
   if (i < count) update(i, count - i);
 }
 
-void normalize_span(float* w, int64_t rows, int64_t stride, int64_t begin, int64_t end,
-                    float total) {
+void normalize_span(float* w, int64_t rows, int64_t stride, int64_t begin, int64_t end, float total,
+                    bool euclidean) {
   for_each_tile(begin, end, [&]<int kVectors>(int64_t column, int64_t width) HWY_ATTR {
     Tile<kVectors> factor(nullptr, width);
     for (int64_t r = 0; r < rows; ++r) {
       const Tile<kVectors> row(w + r * stride + column, width);
-      for (int k = 0; k < kVectors; ++k)
-        factor.sum[k] = hn::Add(factor.sum[k], hn::Abs(row.sum[k]));
+      for (int k = 0; k < kVectors; ++k) {
+        const Vector weight = row.sum[k];
+        factor.sum[k] =
+            hn::Add(factor.sum[k], euclidean ? hn::Mul(weight, weight) : hn::Abs(weight));
+      }
     }
     for (Vector& sum : factor.sum) {
+      if (euclidean) sum = hn::Sqrt(sum);
       sum = hn::IfThenElseZero(hn::Gt(sum, hn::Zero(Floats())),
                                hn::Div(hn::Set(Floats(), total), sum));
     }
@@ -117,11 +121,11 @@ void add_clipped(std::span<float* const> w, int64_t stride, Events::Row x, float
   }
 }
 
-void normalize_columns(float* w, int64_t rows, int64_t columns, float total) {
+void normalize_columns(float* w, int64_t rows, int64_t columns, float total, bool euclidean) {
   const auto kernel = SNN_DISPATCH(normalize_span);
   constexpr int64_t kPart = 64;
   parallel_for((columns + kPart - 1) / kPart, rows * kPart, [&](int64_t begin, int64_t end) {
-    kernel(w, rows, columns, begin * kPart, std::min(columns, end * kPart), total);
+    kernel(w, rows, columns, begin * kPart, std::min(columns, end * kPart), total, euclidean);
   });
 }
 

@@ -18,8 +18,8 @@ void add_clipped(float* w, const float* x, int64_t count, float rate, float low,
 void add_clipped(std::span<float* const> w, int64_t stride, Events::Row x, float rate, float low,
                  float high);
 
-/// Scales each column of a matrix so that its magnitudes sum to `total`, unless they are all 0.
-void normalize_columns(float* w, int64_t rows, int64_t columns, float total);
+/// Scales each column of a matrix to the L1 or `euclidean` norm `total`, unless it is all 0.
+void normalize_columns(float* w, int64_t rows, int64_t columns, float total, bool euclidean);
 
 /// y[n] = scale[n % period] * x[n] + shift[n % period] in each row. The tables are padded as a
 /// NeuronPass::Table is.

@@ -38,10 +38,13 @@ bool NeuronImpl::records(Ports inputs) const {
   return true;
 }
 
+bool NeuronImpl::has_backward_pass() const {
+  return !settings_.winner_take_all &&
+         (by_hand_ || !dynamics_ || dynamics_->saved >= 0 || dynamics_->differentiable);
+}
+
 void NeuronImpl::expect_backward_pass() const {
-  if (!settings_.winner_take_all &&
-      (by_hand_ || dynamics_->saved >= 0 || dynamics_->differentiable))
-    return;
+  if (has_backward_pass()) return;
   throw Error(
       label(), settings_.winner_take_all ? " with winner-take-all" : "",
       " has no backward pass; freeze what comes before it, or learn by a local rule",

@@ -44,6 +44,8 @@ class NeuronHistory {
   NeuronHistory& operator=(const NeuronHistory&) = delete;
   ~NeuronHistory() { neurons_->history_ = nullptr; }
 
+  static bool has_backward_pass(const NeuronImpl& neurons) { return neurons.has_backward_pass(); }
+
   bool recording() const { return recording_(); }
   void add(int64_t steps, NeuronBackward backward);
   void clear();

@@ -253,6 +253,8 @@ TEST(Checkpoint, EveryRegisteredRuleOptimizerAndScheduleResumes) {
                       LIF(6));
     std::shared_ptr<Module> net = layer.ptr();
     if (rule["type"] == "EProp") net = Sequential(layer, Linear(6, 2), LI()).ptr();
+    if (rule["type"] == "NodePerturbation" || rule["type"] == "Prototypes")
+      net = Sequential(layer, Linear(6, 2)).ptr();
     return Model{net,
                  {rule_types().create(rule, *net)},
                  optimizer_types().create(optimizer, net->parameters())};

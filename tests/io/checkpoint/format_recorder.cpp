@@ -95,6 +95,11 @@ Model model_around(const std::string& kind, const std::string& type) {
           {"type": "AdaptiveLIF", "shape": 4}, {"type": "Linear", "in_features": 4, "out_features": 2},
           {"type": "LI"}]})");
     }
+    if (type == "NodePerturbation" || type == "Prototypes" || type == "Replay") {
+      network = build(R"({"type": "Sequential", "layers": [
+          {"type": "Linear", "in_features": 6, "out_features": 4}, {"type": "LI"},
+          {"type": "Linear", "in_features": 4, "out_features": 2}]})");
+    }
     return Model{network, {rule_types().create(rule, *network)}};
   };
   if (Model local = layer("spikes"); !local.rules[0]->fills_gradients()) return local;

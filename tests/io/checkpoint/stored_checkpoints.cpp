@@ -4,6 +4,7 @@
 #include "networks.h"
 #include "snn/io/transform.h"
 #include "snn/learning/loss.h"
+#include "snn/learning/replay.h"
 
 namespace snn::test {
 namespace {
@@ -119,6 +120,8 @@ Tensor teach(const Model& model, const Tensor& input) {
   for (const auto& rule : model.rules) {
     if (input.dim() > 1) rule->set_target(torch::arange(input.size(1)));
     rule->learn(lesson);
+    if (auto* replay = dynamic_cast<Replay*>(rule.get()); replay && input.size(0) > 4)
+      replay->mix({input, torch::arange(input.size(1))});  // it takes only whole samples
   }
   Tensor output = lesson.output();
   if (model.optimizer) {

@@ -35,6 +35,32 @@ std::vector<double> per_frame(const Sample& sample) {
 
 Sample video_of(const Tensor& frames) { return {nullptr, frames, true}; }
 
+TEST(Pipeline, RotateTurnsEventsAndPicturesAlike) {
+  const Tensor square = torch::rand({3, 2, 5, 5});
+  const Tensor turned =
+      transformed(video_of(square), R"([{"type": "Rotate", "degrees": 90}])").values;
+  EXPECT_TRUE(turned.allclose(square.rot90(1, {2, 3}), 0, 1e-5));
+
+  // 8 to the right of the centre becomes 6.9 to the right and 4 up; a corner leaves the sensor.
+  const snn::Recording recording{{{0, 18, 6, 1}, {1, 20, 0, 1}}, {21, 13}, 0, 2};
+  const Sample events{std::make_shared<snn::Recording>(recording)};
+  const char* by_30 = R"([{"type": "Rotate", "degrees": 30}])";
+  EXPECT_THAT(transformed(events, by_30).recording->events,
+              testing::ElementsAre(snn::Event{0, 17, 2, 1}));
+  const Sample frames = transformed(events, R"([{"type": "Frames", "steps": 1}])");
+  EXPECT_EQ(transformed(frames, by_30).values[0][1].argmax().item<int64_t>(), 2 * 21 + 17);
+}
+
+TEST(Pipeline, NoisePerFrameDiffersBetweenFramesButNotChannels) {
+  const Tensor noise = transformed(video_of(torch::zeros({20, 2, 30, 30})),
+                                   R"([{"type": "RandomNoise", "level": 0.4, "per_frame": true}])")
+                           .values;
+  EXPECT_TRUE(noise.select(1, 0).equal(noise.select(1, 1)));
+  const double hot = 1 - std::exp(-0.4);
+  EXPECT_NEAR(noise.mean().item<double>(), hot, 0.01);
+  EXPECT_NEAR((noise.slice(0, 1) * noise.slice(0, 0, -1)).mean().item<double>(), hot * hot, 0.01);
+}
+
 TEST(Pipeline, FramesMatchBidl) {
   const auto golden =
       Description::parse(snn::test::contents(snn::test::fixture("golden/bidl_framing.json")));

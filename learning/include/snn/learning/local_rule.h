@@ -37,6 +37,7 @@ struct LocalRuleSettings {
   HomeostasisOptions homeostasis;
   std::optional<TraceOptions> pre_trace, post_trace;
   double dendritic_delay_ms = 0;
+  bool euclidean = false;  ///< whether `normalize` is an L2 norm
 };
 
 template <class Self>

@@ -68,12 +68,21 @@ struct RSTDPOptions : LocalRuleOptions<RSTDPOptions> {
                         "potentiation rate: scales post spike times pre trace"};
   Option<double> a_minus{this, "a_minus", 1e-4,
                          "depression rate: scales pre spike times post trace"};
+  Optional<double> baseline_tau{
+      this, "baseline_tau", unset,
+      "potentiate by the pre trace less its running mean, which has this time constant, ms",
+      above(0)};
+  Optional<double> anneal_ms{this, "anneal_ms", unset,
+                             "both rates fall as 1 / (1 + time of learning / this)", above(0)};
 };
 
 /// BIDL's R-STDP, supervised through `set_target`: w += R (a_plus x s - a_minus a y). A neuron's
 /// reward R is 1 for the target class and otherwise 0, minus the fraction of its class that fired
 /// in this step. A neuron that never fires never learns; `homeostasis` with a `target_rate`
 /// prevents that.
+///
+/// With `baseline_tau` it is a covariance rule: x becomes x - <x>. What all inputs have in common
+/// then no longer drowns what tells the classes apart.
 class RSTDP : public LocalRuleOf<RSTDP, RSTDPOptions> {
  public:
   using LocalRuleOf::LocalRuleOf;
@@ -82,8 +91,14 @@ class RSTDP : public LocalRuleOf<RSTDP, RSTDPOptions> {
   Tensor last_reward() const { return reward_ ? reward_->tensor()[0].clone() : Tensor(); }
 
  private:
+  bool declare_state();
   void update() override;
-  SignalPtr reward_, rewarded_;
+  Signal& above_baseline(Signal& trace);
+
+  SignalPtr reward_, rewarded_, centred_;
+  Tensor baseline_;
+  int64_t lessons_ = 0;  // steps with a target
+  bool declared_ = declare_state();
 };
 
 }  // namespace snn

@@ -15,10 +15,15 @@ struct TimingOptions : LocalRuleOptions<Self> {
       this, "dendritic_delay_ms", 0,
       "how much of the connection's delay lies between synapse and soma; in NEST, all of it",
       at_least(0)};
+  typename Options<Self>::template Option<std::string> normalize_by{
+      this, "normalize_by", "l1",
+      "the norm that normalize sets; with l2, neurons compete by the angle to their input",
+      one_of({"l1", "l2"})};
 
   LocalRuleSettings settings() const {
     LocalRuleSettings all = LocalRuleOptions<Self>::settings();
     all.dendritic_delay_ms = dendritic_delay_ms();
+    all.euclidean = normalize_by() == "l2";
     return all;
   }
 };

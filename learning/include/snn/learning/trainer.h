@@ -146,7 +146,7 @@ class Trainer : public Stateful {
   const TrainerOptions options;
 
  private:
-  void train_batch(const Batch& batch, int64_t least_to_split);
+  void train_batch(const Batch& given, int64_t least_to_split);
   void finish_epoch(BatchSource* validation);
   void notify(const std::vector<Callback>& callbacks);
   Tensor infer(const Tensor& input, const Tensor& lengths, int64_t first);

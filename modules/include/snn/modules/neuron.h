@@ -48,6 +48,7 @@ namespace detail {
 class BatchSteps;
 class CustomNeuronBase;
 class Feedback;
+class Growth;
 class LearnedConstants;
 class MembraneProbe;
 class NeuronHistory;
@@ -191,6 +192,7 @@ class NeuronImpl : public Module {
  private:
   friend detail::CustomNeuronBase;
   friend detail::Feedback;
+  friend detail::Growth;
   friend detail::LearnedConstants;
   friend detail::MembraneProbe;
   friend detail::NeuronHistory;
@@ -212,6 +214,7 @@ class NeuronImpl : public Module {
   /// Whether the call goes on the tape, and whether its backward step needs derived gradients.
   bool records(Ports inputs) const;
   bool replays() const;
+  bool has_backward_pass() const;
   void expect_backward_pass() const;
   void record_backward(Ports inputs, const SignalPtr& output, detail::NeuronBackward backward);
   /// An input's values, which nothing will write to before the backward step has read them.

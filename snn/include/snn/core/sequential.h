@@ -29,11 +29,17 @@ class SequentialImpl : public NetworkImpl {
 
   /// A chain of the same modules, not copies, up to and including the one named `last`.
   std::shared_ptr<SequentialImpl> up_to(const std::string& last) const;
+  /// Likewise from the one named `first` on.
+  std::shared_ptr<SequentialImpl> starting_at(const std::string& first) const;
 
   Description describe() const override;
 
  protected:
   std::shared_ptr<Module> blank() const override;
+
+ private:
+  size_t position_of(const std::string& name) const;
+  std::shared_ptr<SequentialImpl> part_of_chain(size_t begin, size_t end) const;
 };
 TORCH_MODULE(Sequential);
 
