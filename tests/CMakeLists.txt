@@ -62,6 +62,13 @@ snn_configure(plain_loops)
 target_link_libraries(plain_loops PRIVATE snn snn_internal)
 add_test(NAME kernels/plain_loops COMMAND plain_loops)
 
+# A program of its own, so that the preset "threads" builds nothing else.
+add_executable(streams serving/streams.cpp)
+snn_configure(streams)
+snn_reuse_precompiled(streams snn_test_support)
+target_link_libraries(streams PRIVATE snn snn_openmp snn_test_options)
+add_test(NAME serving/streams COMMAND streams)
+
 # The one micro-benchmark that calls private kernels.
 find_package(benchmark QUIET)
 if(benchmark_FOUND)

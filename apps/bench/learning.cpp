@@ -1,4 +1,5 @@
-// What learned constants and the bridge to autograd cost beside plain BPTT, and e-prop's memory.
+// What learned constants and the bridge to autograd cost beside plain BPTT, what prototypes cost
+// beside inference, and e-prop's memory.
 #include <snn/all.h>
 #include <sys/resource.h>
 
@@ -63,6 +64,21 @@ Update training(const Workload& workload, const snn::LearnList& learn, bool brid
   };
 }
 
+// One recording through the layers of nmnist_eight, which is learned or only classified.
+Update one_example(bool taught) {
+  torch::manual_seed(0);
+  snn::Sequential net(snn::Conv2d(2, 16, 5), snn::MaxPool2d(2), lif({16, 15, 15}, {}),
+                      snn::Conv2d(16, 32, 5), snn::MaxPool2d(2), lif({32, 5, 5}, {}),
+                      snn::Flatten(), dense(800, 256), lif(256, {}), dense(256, 10));
+  const auto x = (torch::rand({10, 1, 2, 34, 34}) < 0.1).to(torch::kFloat);
+  const auto rule = taught ? std::make_shared<snn::Prototypes>(net) : nullptr;
+  return [=, examples = 0]() mutable {
+    net->run(x);
+    if (rule) rule->teach(examples++ % 10);
+    net->reset_state();
+  };
+}
+
 // The median time of each, in ms. They take turns, so that a busy machine slows all alike.
 std::vector<double> median_times(const std::vector<Update>& updates) {
   constexpr int kRounds = 101;
@@ -123,6 +139,9 @@ int main() try {
               << " ms; times that with constants learned per layer " << ms[1] / ms[0]
               << ", per neuron " << ms[2] / ms[0] << ", with the bridge " << ms[3] / ms[0] << '\n';
   }
+  const auto ms = median_times({one_example(false), one_example(true)});
+  std::cout << "classifying one example: " << ms[0] << " ms; times that to learn its prototype "
+            << ms[1] / ms[0] << '\n';
   return 0;
 } catch (const std::exception& error) {
   std::cerr << error.what() << '\n';

@@ -7,6 +7,7 @@ data:
     - {type: Frames, steps: 12, step_us: 25000}
     - {type: RandomNoise, level: 0.4}
     # - {type: HotPixelFilter}
+  augment: [{type: RandomCropVideo, size: 34, padding: 1}]
   batch_size: 1
   eval_batch_size: 32
 

@@ -1,8 +1,9 @@
-// The commands that run a saved model: eval and predict.
+// The commands that run a saved model: eval, predict and export; and import.
 
 #include "command.h"
 #include "console.h"
 #include "snn/io/experiment.h"
+#include "snn/io/export.h"
 
 namespace snn::app {
 namespace {
@@ -99,6 +100,75 @@ class PredictCommand : public SavedModelCommand {
   std::vector<std::string> files_;
 };
 
+class ExportCommand : public SavedModelCommand {
+ public:
+  std::vector<Flag> flags() override {
+    auto all = SavedModelCommand::flags();
+    all.insert(
+        all.end(),
+        {{"--weights", &weights_, "float32, or int8 with a scale for each output channel"},
+         {"--shape", &shape_, "of one input frame, as in 2,34,34; default: that of the data"},
+         {"--learn", &learn_, "also export the head's rule, so that the device goes on learning"},
+         {"--spare-classes", &spare_classes_, "with --learn: outputs for so many more classes"}});
+    return all;
+  }
+
+  Description run(const Common& common) override {
+    ExportOptions options;
+    options.weights(weights_).learn(learn_).spare_classes(spare_classes_.value_or(0));
+    if (!shape_.empty()) {
+      const Description sizes = Description::parse("[" + shape_ + "]", nullptr, false);
+      if (!sizes.is_array())
+        throw Error("--shape: expected sizes such as 2,34,34, got '", shape_, "'");
+      options.parse({{"input_shape", sizes}});
+    }
+    try {
+      return open(common).export_c(common.out, options);
+    } catch (const OptionError& error) {
+      if (error.path != std::vector<std::string>{"input_shape"}) throw;
+      throw Error("--shape ", error.problem);
+    }
+  }
+
+  void print(const Description& result, std::ostream& out) const override {
+    if (result.contains("after")) {
+      out << "on " << result["samples"] << " test samples: " << quality(result["before"])
+          << " before, " << quality(result["after"]) << " after\n";
+    }
+    out << "flash: " << result["flash_bytes"] << " bytes of constants, and the code\n"
+        << "RAM: " << result["ram_bytes"] << " bytes of state, and the stack\n";
+    for (const Description& file : result["files"])
+      out << "wrote " << file.get<std::string>() << '\n';
+  }
+
+ private:
+  std::string weights_ = "float32", shape_;
+  bool learn_ = false;
+  std::optional<int64_t> spare_classes_;
+};
+
+class ImportCommand : public Command {
+ public:
+  std::vector<Flag> flags() override {
+    return {{"CHECKPOINT", &checkpoint_, "the model that was exported with --learn"},
+            {"LEARNED", &learned_, "the bytes of its model_learned, from the device"},
+            {"OUT", &out_, "the new checkpoint"}};
+  }
+
+  Description run(const Common& /*common*/) override {
+    import_learned(checkpoint_, learned_, out_);
+    return {{"output", out_}};
+  }
+
+ private:
+  std::string checkpoint_, learned_, out_;
+};
+
+SNN_COMMAND(ExportCommand, "export", "Write a saved model as plain C, which can go on learning",
+            "snn export runs/nmnist_conv/best.pt --out digits --weights int8\n"
+            "snn export runs/finetune_rstdp/last.pt --out robot --learn");
+SNN_COMMAND(ImportCommand, "import", "Read what an exported model has learned into a checkpoint",
+            "snn import runs/finetune_rstdp/last.pt learned.bin taught.pt");
 SNN_COMMAND(EvalCommand, "eval", "Measure a saved model's accuracy and cost on the test set",
             "snn eval runs/fashion_mlp/best.pt\n"
             "snn eval runs/nmnist_conv/last.pt --data ~/datasets --json");

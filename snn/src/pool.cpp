@@ -116,12 +116,16 @@ c10::Allocator& list_pool() {
   return *pool;
 }
 
-void release_cached_memory() {
-  [[maybe_unused]] const size_t freed = static_cast<BufferPool&>(buffer_pool()).release() +
-                                        static_cast<BufferPool&>(list_pool()).release();
+void return_freed_memory([[maybe_unused]] size_t bytes) {
 #ifdef __GLIBC__
-  if (freed > (4 << 20)) malloc_trim(0);  // or the C library keeps them in its turn
+  if (bytes > (4 << 20)) malloc_trim(0);
 #endif
+}
+
+void release_cached_memory() {
+  const size_t freed = static_cast<BufferPool&>(buffer_pool()).release() +
+                       static_cast<BufferPool&>(list_pool()).release();
+  return_freed_memory(freed);
 }
 
 void expect_memory(const char* what, double bytes) {

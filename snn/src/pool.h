@@ -16,4 +16,8 @@ void expect_memory(const char* what, double bytes);
 /// Asks for huge pages under memory that has not been touched yet: they spare the TLB.
 void prefer_huge_pages(void* untouched, size_t bytes);
 
+/// After so many bytes have been freed: gives them to the system, if they are many. The C library
+/// would keep them.
+void return_freed_memory(size_t bytes);
+
 }  // namespace snn

@@ -85,6 +85,10 @@ TEST_F(NewClasses, SlipsAreNamed) {
   const std::string more = "finetune more.yaml --from old/last.pt --set ";
   dir_.expect_refusal(more + "'data.train_classes=[lov]'", "did you mean 'low'?");
   dir_.expect_refusal(more + "'data.keep_classes=[low, low]'", "twice");
+  dir_.expect_refusal(more + "train.readout=groups", "use the readout 'direct'");
+  dir_.expect_refusal(more + "train.readout=groups" + by_replay_, "set train.readout to that");
+  dir_.expect_refusal(more + "finetune.freeze=true", "leave finetune.freeze unset");
+  EXPECT_THAT(dir_.snn(more + "train.epochs=2").err, HasSubstr("train for one epoch"));
   dir_.expect_refusal(more + "data.fold=1", "needs the number of 'folds'");
   dir_.expect_refusal(more + "'rules=[{type: Prototypes}, {type: Replay}]'",
                       "leave out the Replay");

@@ -94,6 +94,8 @@ TEST_P(Types, TheTrainerRunsEveryRuleLossAndOptimizer) {
     const Layer layer(Linear(9, 4), LIF(4));
     std::shared_ptr<Module> net = layer.ptr();
     if (rule == "EProp") net = Sequential(layer, Linear(4, 4), LI()).ptr();
+    if (rule == "NodePerturbation" || rule == "Prototypes")
+      net = Sequential(layer, Linear(4, 4)).ptr();
     net->to(gpu());
     auto steps = Description::parse(optimizer_types().types().at(optimizer).example);
     steps["type"] = optimizer;

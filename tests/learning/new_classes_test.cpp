@@ -98,6 +98,8 @@ TEST(Prototypes, SaysWhatWouldBeLost) {
   teach_each(*head, rule, torch::rand({1, 1, 6}), torch::tensor({1}));
   EXPECT_EQ(share_right(*head, torch::ones({9}, at::kLong)), 1);
   EXPECT_THAT(warnings.text(), testing::HasSubstr("no example of class 0"));
+  EXPECT_TRUE(close(head->bias[0], head->bias[1] - 1, 1e-5));  // so that other rules can train it
+  EXPECT_ERROR(Prototypes(Layer(Linear(6, 2), LIF())), Error, "end the network with a Linear");
   EXPECT_ERROR(Prototypes(Linear(LinearOptions(6, 2).bias(false))), OptionError, "with a bias");
 }
 

@@ -109,16 +109,17 @@ TEST(NodePerturbation, TrainsWhatLiesBeforeAModuleWithNoBackwardPass) {
     freeze(*fixed);
     Sequential net(hidden, Tanh(), std::make_shared<Rounding>(), fixed);
     const Tensor x = torch::randn({1, 128, 2});
-    OneBatch data(x, (x[0].prod(1) > 0).to(at::kLong));
+    OneBatch data(x, (x[0].sum(1) > 0.5).to(at::kLong));
     const Tensor before = fixed->weight.clone();
     Trainer trainer(
         net.ptr(),
         {{std::make_shared<NodePerturbation>(net, NodePerturbationOptions().reads(reads))},
          entropy_of("mean"),
          std::make_shared<Adam>(net->parameters(), 0.03)},
-        TrainerOptions().epochs(800));
+        TrainerOptions().epochs(100));
+    EXPECT_LT(trainer.evaluate(data).accuracy, 0.7);
     trainer.fit(data);
-    EXPECT_GT(trainer.evaluate(data).accuracy, 0.9) << reads;
+    EXPECT_GT(trainer.evaluate(data).accuracy, 0.95) << reads;
     EXPECT_TRUE(same(fixed->weight, before));
   }
 }

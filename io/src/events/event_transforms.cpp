@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "data/transforms.h"
+#include "snn/io/serving.h"
 
 namespace snn {
 namespace {
@@ -233,8 +234,12 @@ SNN_REGISTER(transform_types(), FrameDifference, "FrameDifference",
 
 }  // namespace
 
+struct FrameReader::Pending : Framer {
+  using Framer::Framer;
+};
+
 FrameReader::FrameReader(EventReader events, int64_t step_us, int64_t height, int64_t width)
-    : reader_(std::move(events)), step_us_(step_us), height_(height), width_(width) {
+    : reader_(std::move(events)) {
   if (std::min({step_us, height, width}) < 1) {
     throw Error("the duration, height and width of a frame must be at least 1");
   }
@@ -242,22 +247,20 @@ FrameReader::FrameReader(EventReader events, int64_t step_us, int64_t height, in
     throw Error("this ", reader_.format(), " file does not state the size of its sensor; give it ",
                 "in EventHints");
   }
+  framer_ =
+      std::make_shared<Pending>(FramerOptions()
+                                    .step_us(step_us)
+                                    .sensor(Shape{reader_.sensor().height, reader_.sensor().width})
+                                    .size(Shape{height, width}));
 }
 
 std::optional<Tensor> FrameReader::next() {
-  if (pending_.empty()) pending_ = reader_.next();
-  if (pending_.empty()) return std::nullopt;
-  end_ = end_.value_or(pending_.front().t) + step_us_;
-  Tensor frame = at::zeros({1, 2, height_, width_}, at::kFloat);
-  float* counts = frame.data_ptr<float>();
-  const Sensor& sensor = reader_.sensor();
-  while (!pending_.empty() && pending_.front().t < *end_) {
-    const Event& event = pending_.front();
-    ++counts[(event.polarity * height_ + event.y * height_ / sensor.height) * width_ +
-             event.x * width_ / sensor.width];
-    pending_ = pending_.size() > 1 ? pending_.subspan(1) : reader_.next();
+  while (true) {
+    if (auto frame = framer_->next()) return frame;
+    const std::span<const Event> events = reader_.next();
+    if (events.empty()) return framer_->finish();
+    framer_->push(events);
   }
-  return frame;
 }
 
 }  // namespace snn

@@ -3,6 +3,7 @@
 #include <torch/utils.h>
 
 #include "experiment/class_names.h"
+#include "experiment/export_model.h"
 #include "experiment/finetune.h"
 #include "experiment/predict.h"
 #include "experiment/relayed_batches.h"
@@ -106,6 +107,12 @@ Description Experiment::test() {
 Description Experiment::predict(const std::filesystem::path& file) {
   const torch::NoGradGuard no_autograd;
   return predict_file(*setup_, file);
+}
+
+Description Experiment::export_c(const std::filesystem::path& folder,
+                                 const ExportOptions& options) {
+  const torch::NoGradGuard no_autograd;
+  return export_model(*setup_, folder, options);
 }
 
 const Config& Experiment::config() const { return setup_->config(); }

@@ -163,6 +163,9 @@ std::pair<DatasetPtr, DatasetPtr> ExperimentData::fold() {
   if (!whole_training_) whole_training_ = open(Split::train);
   if (!whole_test_) whole_test_ = open(Split::test);
   return read_option(options_.folds, [&] {
+    const std::string type = format().value("type", "");
+    if (type.ends_with("Gesture") || type == "SHD")
+      throw Error("would put recordings of one person on both sides; use the data set's own split");
     return cross_validation(whole_training_, whole_test_, options_.fold(), *options_.folds());
   });
 }
@@ -190,7 +193,8 @@ void ExperimentData::split_training() {
     read_option(options_.keep_classes, [&] { expect_classes(*all, *names); });
   if (!has_sample_classes(*all) && (options_.train_classes() || !first_classes_.empty()))
     throw Error("train_classes and new_classes need data with one class for each sample");
-  auto [kept, held] = hold_out(all, options_.validation());
+  DatasetPtr kept, held;
+  std::tie(kept, held) = hold_out(all, options_.validation());
   if (kept->size() == 0) throw Error("no training samples are left; lower data.validation");
   kept = by_class(kept, options_.train_classes());
   if (kept->size() == 0) throw Error("the chosen classes have no training samples; choose others");

@@ -12,6 +12,7 @@
 #include "files/text.h"
 #include "network_files/network_document.h"
 #include "snn/io/inspect.h"
+#include "tensors/assignment.h"
 #include "tensors/formats/tensor_files.h"
 
 namespace snn {
@@ -252,14 +253,20 @@ Checkpoint ExperimentSetup::checkpoint() {
   return all;
 }
 
-Metrics ExperimentSetup::evaluate(Loader& samples, const std::string& task,
-                                  RunChannel& channel) const {
+Metrics ExperimentSetup::evaluate(Loader& samples, const std::string& task, RunChannel& channel,
+                                  const std::shared_ptr<Module>& twin) const {
+  std::optional<Trainer> own;
+  if (twin) {
+    own.emplace(twin, Recipe{.loss = trainer_->recipe().loss},
+                TrainerOptions(trainer_->options).warmup(0));
+    Assignment(own->declared_state(), entry_values(trainer_->declared_state())).apply();
+  }
   channel.progress({task, "samples", 0, samples.samples()});
   const ClassMatch match(samples.dataset(), classes_);
   RelayedBatches relabelled(samples, [&](Batch& batch) {
     if (match.labels.defined()) batch.labels = match.labels.take(batch.labels);
   });
-  return trainer_->evaluate(relabelled, [&](int64_t done) {
+  return (own ? *own : *trainer_).evaluate(relabelled, [&](int64_t done) {
     channel.progress({task, "samples", done, samples.samples()});
     return !channel.stopping();
   });

@@ -25,7 +25,7 @@ class ExperimentSetup {
   const RunContext& context() const { return context_; }
   Trainer& trainer() const { return *trainer_; }
   const std::shared_ptr<Module>& network() const { return model_.network; }
-  const std::vector<std::shared_ptr<Rule>>& rules() const { return model_.rules; }
+  const Model& model() const { return model_; }
   ExperimentData& data();
   std::string class_name(int64_t label) const;
   /// The file of a saved model; empty for one that is ready to train.
@@ -43,8 +43,9 @@ class ExperimentSetup {
   Checkpoint checkpoint();
 
   /// Evaluates, reporting progress as `task`. It ends early if the channel is stopping. Classes are
-  /// matched by name if the model has them all.
-  Metrics evaluate(Loader& samples, const std::string& task, RunChannel& channel) const;
+  /// matched by name if the model has them all. The `twin` of the network may run in its place.
+  Metrics evaluate(Loader& samples, const std::string& task, RunChannel& channel,
+                   const std::shared_ptr<Module>& twin = nullptr) const;
 
   /// The result of a test, under the keys that the command prints. It also calls `check_firing`.
   Description test_result(const Metrics& metrics) const;

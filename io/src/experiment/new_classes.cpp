@@ -15,18 +15,22 @@ const Rule* predecessor(const Rule& rule, const ExperimentSetup& tuned) {
   const FinetuneOptions options = *experiment_options(tuned.config()).finetune();
   if (options.cut() || !options.head().empty() || options.adapt_norms() > 0) return nullptr;
   const Description wanted = rule.describe_within(*tuned.network());
-  for (const auto& old : tuned.original->rules()) {
+  for (const auto& old : tuned.original->model().rules) {
     if (old->describe().value("type", "") != wanted["type"]) continue;
     const Description had = old->describe_within(*tuned.original->network());
     for (const char* key : {"connection", "ridge", "head", "per_class"}) {
       if (had.value(key, Description()) == wanted.value(key, Description())) continue;
       throw Error("the ", wanted["type"].get<std::string>(), " of ",
                   tuned.original->file().string(), " has the ", key, " ", had[key],
-                  "; to go on with its memory, give the same");
+                  "; to go on with its memory, give the same, and freeze the same layers");
     }
     return old.get();
   }
   return nullptr;
+}
+
+Module& learning_connection(const Prototypes& rule, Module& network) {
+  return *find_module(network, rule.describe_within(network)["connection"]).as<Module>();
 }
 
 std::unique_ptr<Loader> old_samples(ExperimentSetup& original) {
@@ -37,7 +41,8 @@ std::unique_ptr<Loader> old_samples(ExperimentSetup& original) {
     original.data().put_first(original.classes());
     samples = original.data().plain_training();
   } catch (const Error& error) {
-    throw Error(lack, "that cannot be read: ", error.what());
+    throw Error(lack, "that cannot be read (", error.what(),
+                "); put it back, or name its root with --data");
   }
   const Dataset& data = samples->dataset();
   std::vector<bool> present(data.classes().size());
@@ -67,33 +72,49 @@ void grow_head(ExperimentSetup& tuned) {
   const ExperimentSetup& original = *tuned.original;
   const auto old = std::ssize(original.classes());
   const std::string& readout = tuned.trainer().options.readout();
-  if (readout == "assigned") throw Error("new_classes needs the readout 'direct' or 'groups'");
+  const std::string& before = original.trainer().options.readout();
+  if (readout != before || readout == "assigned") {
+    throw Error(
+        original.file().string(), " has the readout '", before,
+        "', and new_classes keeps its outputs; ",
+        before == "assigned" ? "give a finetune.head instead" : "set train.readout to that");
+  }
   tuned.data().test().rewind();
   const Tensor sample = tuned.data().test().next()->input.narrow(1, 0, 1);
   const auto probe = std::dynamic_pointer_cast<Module>(tuned.network()->clone(at::kCPU));
   probe->eval();
   const int64_t outputs = probe->run(sample)[0].numel();
   const int64_t group = readout == "groups" ? std::max<int64_t>(outputs / old, 1) : 1;
-  add_classes(*tuned.network(), std::max<int64_t>(std::ssize(tuned.classes()) - outputs / group, 0),
-              group);
+  try {
+    add_classes(*tuned.network(),
+                std::max<int64_t>(std::ssize(tuned.classes()) - outputs / group, 0), group);
+  } catch (const Error& error) {
+    throw Error(error.what(),
+                ", or give a finetune.head with an output for each old and new class");
+  }
 }
 
 void recall_old_classes(ExperimentSetup& tuned, const RunChannel& channel) {
   const torch::NoGradGuard no_autograd;
   Module& network = *tuned.network();
   bool remembers = false;
-  for (const auto& rule : tuned.rules()) {
+  for (const auto& rule : tuned.model().rules) {
     auto* const prototypes = dynamic_cast<Prototypes*>(rule.get());
     auto* const replay = dynamic_cast<Replay*>(rule.get());
     if (!prototypes && !replay) continue;
     remembers = true;
+    if (prototypes && learning_connection(*prototypes, network).frozen())
+      throw Error(
+          "the Linear of Prototypes is frozen; leave finetune.freeze unset, and let it be the "
+          "last");
     if (const Rule* old = predecessor(*rule, tuned)) {
       Assignment(rule->declared_state(), entry_values(old->declared_state())).apply();
       continue;
     }
     const auto samples = old_samples(*tuned.original);
-    for (const auto& other : tuned.rules()) other->set_learning(other == rule);
-    network.train();
+    for (const auto& other : tuned.model().rules) other->set_learning(other == rule);
+    network.eval();  // as in a test; but Prototypes learns only what its Linear sees in training
+    if (prototypes) learning_connection(*prototypes, network).train();
     for (int64_t done = 0; const Batch& batch : *samples) {
       if (replay) replay->mix(batch);
       if (prototypes) network.run(batch.input.to(network.placement().device));
@@ -101,7 +122,7 @@ void recall_old_classes(ExperimentSetup& tuned, const RunChannel& channel) {
       network.reset_state();
       channel.progress({"recalling the old classes", "samples", ++done, samples->samples()});
     }
-    for (const auto& other : tuned.rules()) other->set_learning(true);
+    for (const auto& other : tuned.model().rules) other->set_learning(true);
   }
   if (remembers) return;
   warn_once(

@@ -28,8 +28,9 @@ void check_scores_are_read(torch::nn::Module& network, const ConnectionLayerImpl
   };
   const Module* next = detail::neighbours(network, link, changes_order).target;
   if (!next) return;
-  warn_once(concat("Prototypes makes the outputs of ", link.label(), " the scores of the classes, ",
-                   "but ", next->label(), " follows it; end the network with that Linear"));
+  throw Error("Prototypes makes the outputs of ", link.label(), " the scores of the classes, but ",
+              next->label(), " follows it; end the network with a Linear, as finetune.cut and ",
+              "finetune.head can, or learn by another rule with Replay");
 }
 
 }  // namespace
@@ -170,13 +171,19 @@ void Prototypes::add_example(const double* x, int64_t label) {
 // A mean of n examples is off by chance, which adds tr(P S) / n to the squared distance of every
 // sample from it. Since P (S + ridge I) = I, that trace is features - ridge tr(P).
 void Prototypes::write_weights() const {
-  const Tensor n = counts_.view(-1), weight = directions_ * n.sum();
+  const Tensor n = counts_.view(-1), untaught = n.eq(0);
   const double chance =
       static_cast<double>(means_.size(1)) - options.ridge() * precision_.trace().item<double>();
-  const Tensor bias = (options.correction() * chance / n - (weight * means_).sum(1)) / 2;
-  const double never = is_16_bit(link_->bias) ? -6e4 : -1e30;
+  Tensor weight = directions_ * n.sum();
+  Tensor bias = (options.correction() * chance / n - (weight * means_).sum(1)) / 2;
+  const int64_t taught = n.numel() - untaught.sum().item<int64_t>();
+  if (taught == 0) return;
+  if (taught < n.numel()) {  // just below the mean of the others' scores, which is never the best
+    weight = at::where(untaught.unsqueeze(1), weight.sum(0) / taught, weight);
+    bias = at::where(untaught, bias.masked_fill(untaught, 0).sum() / taught - 1, bias);
+  }
   link_->weight.copy_(upload(weight, link_->weight.device()));
-  link_->bias.copy_(upload(bias.masked_fill(n.eq(0), never), link_->bias.device()));
+  link_->bias.copy_(upload(bias, link_->bias.device()));
 }
 
 Description Prototypes::describe_within(torch::nn::Module& network) const {

@@ -74,10 +74,12 @@ Batch Replay::mix(const Batch& batch) {
   expect_class(labels.classes().max().item<int64_t>(), kMostClasses);
   const Tensor features = front_ ? run_steps(*front_, batch.input, {""})[""] : batch.input;
   const Tensor own = features.detach().to(at::kCPU, at::kFloat).transpose(0, 1);
-  if (checked_lengths(batch, labels.size()).defined() ||
-      (examples_.defined() && examples_.sizes().slice(2) != own.sizes().slice(1))) {
-    throw ShapeError("Replay needs samples of one length and shape; give them that, as the ",
-                     "transform TimeCrop does");
+  if (checked_lengths(batch, labels.size()).defined())
+    throw ShapeError("Replay needs samples of one length; give them that, as TimeCrop does");
+  if (examples_.defined() && examples_.sizes().slice(2) != own.sizes().slice(1)) {
+    throw ShapeError("Replay holds examples of the steps and shape ", examples_.sizes().slice(2),
+                     ", but gets ", own.sizes().slice(1), "; give all samples one length, and ",
+                     "the transforms that the earlier ones had");
   }
   if (examples_.defined() && (!seen_.defined() || seen_.scalar_type() != at::kLong ||
                               seen_.sizes() != examples_.sizes().slice(0, 1) ||

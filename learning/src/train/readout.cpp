@@ -154,6 +154,22 @@ Tensor Readout::evidence(const Tensor& output, const Tensor& lengths) const {
   return scores.flatten(1).to(at::kCPU, at::kFloat).contiguous();
 }
 
+std::vector<int64_t> assigned_classes(const Tensor& responses) {
+  const int64_t outputs = responses.size(1) - 1;
+  std::vector<int64_t> owner(outputs, -1);
+  std::vector<float> strongest(outputs, 0);
+  const float* sums = responses.const_data_ptr<float>();
+  for (int64_t c = 0; c < responses.size(0); ++c, sums += outputs + 1) {
+    const float weight = sums[outputs] > 0 ? 1 / sums[outputs] : 0;
+    for (int64_t n = 0; n < outputs; ++n) {
+      if (sums[n] * weight <= strongest[n]) continue;
+      strongest[n] = sums[n] * weight;
+      owner[n] = c;
+    }
+  }
+  return owner;
+}
+
 std::vector<int64_t> Readout::classes_of(int64_t outputs) const {
   const int64_t classes = *options_->classes();
   std::vector<int64_t> owner(outputs, -1);
@@ -164,16 +180,7 @@ std::vector<int64_t> Readout::classes_of(int64_t outputs) const {
     if (const auto problem = expect_shape({classes, outputs + 1}, responses_); !problem.empty()) {
       throw ShapeError("the readout was assigned for another network: ", problem);
     }
-    std::vector<float> strongest(outputs, 0);
-    const float* sums = responses_.const_data_ptr<float>();
-    for (int64_t c = 0; c < classes; ++c, sums += outputs + 1) {
-      const float weight = sums[outputs] > 0 ? 1 / sums[outputs] : 0;
-      for (int64_t n = 0; n < outputs; ++n) {
-        if (sums[n] * weight <= strongest[n]) continue;
-        strongest[n] = sums[n] * weight;
-        owner[n] = c;
-      }
-    }
+    owner = assigned_classes(responses_);
   }
   return owner;
 }

@@ -5,6 +5,9 @@
 
 namespace snn {
 
+/// For each output, the class that it has responded to most, or -1; from a readout's `responses`.
+std::vector<int64_t> assigned_classes(const Tensor& responses);
+
 /// Turns a network's outputs `[T, B, ...]` into a loss and class scores. Scoring uses plain loops
 /// on the CPU: at batch 1, tensor operations would cost more than the network.
 class Readout {

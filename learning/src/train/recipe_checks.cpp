@@ -63,7 +63,7 @@ bool gathers_statistics(const std::shared_ptr<Rule>& rule) {
 
 }  // namespace
 
-void check_rules_agree(const Recipe& recipe) {
+void check_rules_agree(const Recipe& recipe, const TrainerOptions& options) {
   const auto& rules = recipe.rules;
   const auto gathering = std::ranges::find_if(rules, gathers_statistics);
   if (recipe.ranks->size() > 1 && gathering != rules.end()) {
@@ -73,9 +73,17 @@ void check_rules_agree(const Recipe& recipe) {
   }
   const auto memories = std::ranges::count_if(rules, is_a<Replay>);
   if (memories > 1) throw Error("the rules have more than one Replay; keep one");
-  if (memories > 0 && std::ranges::any_of(rules, is_a<Prototypes>)) {
+  if (std::ranges::none_of(rules, is_a<Prototypes>)) return;
+  if (memories > 0) {
     throw Error("Prototypes forgets nothing, and would count replayed examples again; leave out ",
                 "the Replay");
+  }
+  if (options.readout() != "direct")
+    throw Error("Prototypes gives each class one output; use the readout 'direct'");
+  if (options.epochs() > 1) {
+    warn_once(
+        "Prototypes counts each epoch's samples as further examples, which hurts the classes "
+        "that have few; train for one epoch");
   }
 }
 

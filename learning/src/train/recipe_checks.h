@@ -6,8 +6,8 @@
 
 namespace snn {
 
-/// Throws if the rules cannot work with each other, or on several processes.
-void check_rules_agree(const Recipe& recipe);
+/// Throws if the rules cannot work with each other, with the readout, or on several processes.
+void check_rules_agree(const Recipe& recipe, const TrainerOptions& options);
 
 /// After a batch's gradients: warns of parameters that the optimiser leaves out, and of local rules
 /// whose reduction or classes do not suit the batch or the readout.

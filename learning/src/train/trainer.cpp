@@ -11,6 +11,7 @@
 #include "padding.h"
 #include "recipe_checks.h"
 #include "snn/learning/local_rule.h"
+#include "snn/learning/quantize.h"
 #include "snn/learning/replay.h"
 #include "training_step.h"
 
@@ -164,7 +165,7 @@ Trainer::Trainer(std::shared_ptr<Module> network, Recipe recipe, const TrainerOp
       throw Error("a rule that fills gradients, as BPTT does, needs a loss and an optimizer");
     }
   }
-  check_rules_agree(recipe_);
+  check_rules_agree(recipe_, options);
   for (const ExtraLoss& extra : recipe_.extra_losses) {
     if (!extra.loss || !recipe_.loss || !std::isfinite(extra.weight)) {
       throw Error(
@@ -240,7 +241,9 @@ void Trainer::train_batch(const Batch& given, int64_t least_to_split) {
   const auto unsync = c10::make_scope_exit([&] {
     if (synced) sync_norms(*network_, nullptr);
   });
-  const bool local_rules = !std::ranges::all_of(recipe_.rules, &Rule::fills_gradients);
+  const bool local_rules = std::ranges::any_of(recipe_.rules, [](const auto& rule) {
+    return !rule->fills_gradients() && !dynamic_cast<const Quantize*>(rule.get());
+  });
   const int64_t steps = batch.input.size(0), window = options.truncate().value_or(steps);
   const Tensor lengths = labels.lengths(shard), input = without_padding(batch.input, lengths);
   if (lengths.defined() && local_rules) refuse_padding("a local rule would learn from it");

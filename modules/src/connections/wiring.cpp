@@ -269,9 +269,11 @@ void ConnectionLayerImpl::wire_dense(const Shape& whole, const Shape& layout, bo
                 static_cast<double>(sizes.numel()) * (has_synapse_delays() ? 6 : 4));
   begin_wiring(whole, static_cast<double>(inputs), fan_out);
   // The targets are the fastest axis. Input i of the options' tensors is row `rows[i]` in memory.
-  const Tensor weights = at::empty_permuted(sizes, layout, at::kFloat);
+  // `empty_permuted` itself gives a view, which would keep its first memory through any `set_data`.
+  const Shape strides = at::empty_permuted(sizes, layout, at::kMeta).strides();
+  const Tensor weights = at::empty_strided(sizes, strides, at::kFloat);
   const Tensor delays =
-      has_synapse_delays() ? at::empty_permuted(sizes, layout, at::kShort) : Tensor();
+      has_synapse_delays() ? at::empty_strided(sizes, strides, at::kShort) : Tensor();
   prefer_huge_pages(weights.mutable_data_ptr(), weights.nbytes());
   auto* const w = weights.mutable_data_ptr<float>();
   auto* const d = delays.defined() ? delays.mutable_data_ptr<int16_t>() : nullptr;

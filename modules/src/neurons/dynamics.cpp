@@ -2,6 +2,8 @@
 
 #include <torch/types.h>
 
+#include "neurons/expressions.h"
+
 namespace snn {
 
 using TV = TensorValue;
@@ -15,35 +17,67 @@ TensorValue& TensorValue::operator=(TensorValue&&) noexcept = default;
 TensorValue::~TensorValue() = default;
 TensorValue::TensorValue(double value) : raw(at::scalar_tensor(value, at::kDouble)) {}
 
-TV operator+(const TV& a, const TV& b) { return a.raw + b.raw; }
-TV operator-(const TV& a, const TV& b) { return a.raw - b.raw; }
-TV operator*(const TV& a, const TV& b) { return a.raw * b.raw; }
-TV operator/(const TV& a, const TV& b) { return a.raw / b.raw; }
-TV operator-(const TV& a) { return -a.raw; }
-TV operator>(const TV& a, const TV& b) { return a.raw > b.raw; }
-TV operator>=(const TV& a, const TV& b) { return a.raw >= b.raw; }
-TV operator<(const TV& a, const TV& b) { return a.raw < b.raw; }
-TV operator<=(const TV& a, const TV& b) { return a.raw <= b.raw; }
-TV abs(const TV& a) { return a.raw.abs(); }
-TV exp(const TV& a) { return a.raw.exp(); }
-
 namespace {
 
 // A literal: it goes into an operator as a scalar, so that it is never copied to a device.
 bool is_literal(const TV& value) { return value.raw.dim() == 0 && value.raw.is_cpu(); }
 
+template <class Compute>
+TV computed(const char* operation, std::initializer_list<const TV*> operands,
+            const Compute& compute) {
+  auto recorded = Expressions::record(operation, operands);
+  return recorded ? *std::move(recorded) : TV(compute());
+}
+
 }  // namespace
 
+TV operator+(const TV& a, const TV& b) {
+  return computed("+", {&a, &b}, [&] { return a.raw + b.raw; });
+}
+TV operator-(const TV& a, const TV& b) {
+  return computed("-", {&a, &b}, [&] { return a.raw - b.raw; });
+}
+TV operator*(const TV& a, const TV& b) {
+  return computed("*", {&a, &b}, [&] { return a.raw * b.raw; });
+}
+TV operator/(const TV& a, const TV& b) {
+  return computed("/", {&a, &b}, [&] { return a.raw / b.raw; });
+}
+TV operator>(const TV& a, const TV& b) {
+  return computed(">", {&a, &b}, [&] { return a.raw > b.raw; });
+}
+TV operator>=(const TV& a, const TV& b) {
+  return computed(">=", {&a, &b}, [&] { return a.raw >= b.raw; });
+}
+TV operator<(const TV& a, const TV& b) {
+  return computed("<", {&a, &b}, [&] { return a.raw < b.raw; });
+}
+TV operator<=(const TV& a, const TV& b) {
+  return computed("<=", {&a, &b}, [&] { return a.raw <= b.raw; });
+}
+TV operator-(const TV& a) {
+  return computed("negate", {&a}, [&] { return -a.raw; });
+}
+TV abs(const TV& a) {
+  return computed("abs", {&a}, [&] { return a.raw.abs(); });
+}
+TV exp(const TV& a) {
+  return computed("exp", {&a}, [&] { return a.raw.exp(); });
+}
+
 TV min(const TV& a, const TV& b) {
+  if (auto recorded = Expressions::record("min", {&a, &b})) return *recorded;
   return is_literal(b) ? a.raw.clamp_max(b.raw.item()) : at::minimum(a.raw, b.raw);
 }
 
 TV max(const TV& a, const TV& b) {
+  if (auto recorded = Expressions::record("max", {&a, &b})) return *recorded;
   return is_literal(b) ? a.raw.clamp_min(b.raw.item()) : at::maximum(a.raw, b.raw);
 }
 
 TV where(const TV& mask, const TV& yes, const TV& no) {
   if (is_literal(mask)) return mask.raw.item<bool>() ? yes : no;
+  if (auto recorded = Expressions::record("where", {&mask, &yes, &no})) return *recorded;
   if (is_literal(yes) && !is_literal(no) && no.raw.sizes() == mask.raw.sizes()) {
     return no.raw.masked_fill(mask.raw, yes.raw.item());
   }

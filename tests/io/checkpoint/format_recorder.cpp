@@ -95,7 +95,8 @@ Model model_around(const std::string& kind, const std::string& type) {
           {"type": "AdaptiveLIF", "shape": 4}, {"type": "Linear", "in_features": 4, "out_features": 2},
           {"type": "LI"}]})");
     }
-    if (type == "NodePerturbation" || type == "Prototypes" || type == "Replay") {
+    if (type == "NodePerturbation" || type == "Prototypes" || type == "Replay" ||
+        type == "Quantize") {
       network = build(R"({"type": "Sequential", "layers": [
           {"type": "Linear", "in_features": 6, "out_features": 4}, {"type": "LI"},
           {"type": "Linear", "in_features": 4, "out_features": 2}]})");

@@ -11,6 +11,7 @@ namespace snn {
 namespace detail {
 class ExperimentSetup;
 }
+struct ExportOptions;
 
 struct TrainingRunOptions : RunOptions<TrainingRunOptions> {
   Option<std::optional<int64_t>> stop_after{this, "stop_after", unset,
@@ -56,6 +57,9 @@ class Experiment {
   /// the `values` of the `outputs`. Where no class scores above another, `tie` is true and the
   /// label means nothing.
   Description predict(const std::filesystem::path& file);
+  /// `export_c` of snn/io/export.h, with what the config and the data say of its options. If the
+  /// test data is there, the result also has the figures `before` and `after` the export.
+  Description export_c(const std::filesystem::path& folder, const ExportOptions& options);
 
   const Config& config() const;
   const std::shared_ptr<Module>& network() const;

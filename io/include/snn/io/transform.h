@@ -59,10 +59,10 @@ class FrameReader {
   std::optional<Tensor> next();
 
  private:
+  struct Pending;
+
   EventReader reader_;
-  int64_t step_us_, height_, width_;
-  std::span<const Event> pending_;
-  std::optional<int64_t> end_;
+  std::shared_ptr<Pending> framer_;
 };
 
 }  // namespace snn

@@ -117,6 +117,8 @@ class ConnectionLayerImpl : public Module {
 
   /// The trace of each axon, or null.
   Trace* trace() const { return trace_.get(); }
+  /// Whether it delivers w s - trace, by its option or for the neurons that it feeds.
+  bool subtracts_traces() const { return settings_.subtract_trace; }
   /// The trace that each synapse sees, shaped `[B, weight...]`.
   Tensor synapse_trace();
 

@@ -53,6 +53,7 @@ class LearnedConstants;
 class MembraneProbe;
 class NeuronHistory;
 class RangedNeurons;
+struct NeuronEquations;
 struct NonFinite;
 struct NeuronGradients;
 /// The backward step of one call of a population.
@@ -195,6 +196,7 @@ class NeuronImpl : public Module {
   friend detail::Growth;
   friend detail::LearnedConstants;
   friend detail::MembraneProbe;
+  friend detail::NeuronEquations;
   friend detail::NeuronHistory;
   friend detail::NonFinite;
   friend detail::RangedNeurons;

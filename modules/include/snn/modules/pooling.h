@@ -37,6 +37,10 @@ namespace detail {
 /// Pools each channel of an image over windows, as torch does. Spikes pooled by their maximum stay
 /// spikes: the output fires if anything in the window did.
 class Pool : public Module {
+ public:
+  /// Those of the last call.
+  friend const cpu::Pooling& windows_of(const Pool& pool) { return *pool.windows_; }
+
  protected:
   void define(PoolKind kind, const PoolOptions& options);
   void define(PoolKind kind, const AdaptivePoolOptions& options);
