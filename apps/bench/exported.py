@@ -16,6 +16,7 @@ import torch
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE / "peers"))
 
+SNN = str(HERE.parents[1] / "build/bin/snn")
 ROUNDS, PASSES = 5, 5
 BUILDS = {"-O2": ["-O2"], "-O3 -march=native": ["-O3", "-march=native"]}
 TIMER = r"""
@@ -68,26 +69,33 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         torch.save(as_ours(net), folder / "weights.pt")
-        config = {"network": {"type": "SeqClif3Flif2DgItout"}, "finetune": {"load": {"strict": False}}}
+        config = {
+            "network": {"type": "SeqClif3Flif2DgItout"},
+            "finetune": {"load": {"strict": False}},
+        }
         (folder / "config.json").write_text(json.dumps(config))
         (folder / "timer.c").write_text(TIMER)
-        export = [HERE.parents[1] / "build/bin/snn", "export", "weights.pt", "--config", "config.json"]
-        subprocess.run([*export, "--out", "c"], cwd=folder, check=True, stdout=sys.stderr)
+        export = ["export", "weights.pt", "--config", "config.json", "--out", "c"]
+        subprocess.run([SNN, *export], cwd=folder, check=True, stdout=sys.stderr)
         for k, flags in enumerate(BUILDS.values()):
-            command = ["cc", "-std=c99", *flags, f"-DPASSES={PASSES}", "-Ic", "c/model.c", "timer.c"]
-            subprocess.run([*command, "-lm", "-o", f"timer{k}"], cwd=folder, check=True)
+            command = ["cc", "-std=c99", *flags, f"-DPASSES={PASSES}", "-Ic", "c/model.c"]
+            subprocess.run([*command, "timer.c", "-lm", "-o", f"timer{k}"], cwd=folder, check=True)
         speeds: dict[str, list[float]] = {key: [] for key in ["ONNX Runtime", *BUILDS]}
         for _ in range(ROUNDS):
             torch.manual_seed(0)
             speeds["ONNX Runtime"].append(streaming.stream_onnx()["frames_per_s"])
             for k, key in enumerate(BUILDS):
-                done = subprocess.run(folder / f"timer{k}", input=clips, capture_output=True, check=True)
+                done = subprocess.run(
+                    folder / f"timer{k}", input=clips, capture_output=True, check=True
+                )
                 speeds[key].append(float(done.stderr))
         outputs = torch.frombuffer(bytearray(done.stdout), dtype=torch.float32).view(8, 60, -1)
     print(f"{outputs.eq(torch.stack(expected, 1)).float().mean():.2%} of the outputs are PyTorch's")
     peer = statistics.median(speeds["ONNX Runtime"])
     for key, values in speeds.items():
-        print(f"| {key} | {statistics.median(values):.0f} | {statistics.median(values) / peer:.2f} |")
+        print(
+            f"| {key} | {statistics.median(values):.0f} | {statistics.median(values) / peer:.2f} |"
+        )
 
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ import tempfile
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SKIPPED = 77
-# Training is cut short. Results that take minutes are measured by hand, with the same commands.
-SHORT = ["train.epochs=1", "data.train_samples=8", "data.test_samples=8", "data.validation=0"]
+# Training is cut short, but sees every class. Results that take minutes are measured by hand.
+SHORT = ["train.epochs=1", "data.train_samples=64", "data.test_samples=8", "data.validation=0"]
 NOT_RUN = re.compile(r"^\S+ (test|setup|bench|--cuda)\b|--device cuda")
 
 
