@@ -47,7 +47,9 @@ class Commands : public testing::TestWithParam<int> {
       settings +=
           concat(" --set data.validation=0 --set data.path=", fixture("datasets/rgb_gesture"));
     } else {
-      settings += " --set data.validation=0 --set data.train_samples=4 --set data.test_samples=2";
+      const bool every_class = name == "nmnist_eight";  // which finetune_new_classes must recall
+      settings += concat(" --set data.validation=0 --set data.test_samples=2",
+                         " --set data.train_samples=", every_class ? 64 : 4);
     }
     run(command + settings + " --stop-after 1");
     EXPECT_THAT(run(command + settings + " --resume"), HasSubstr("resuming"));
@@ -65,7 +67,9 @@ TEST_P(Commands, EveryShippedConfigTrainsResumesAndIsTested) {
     if (std::ranges::count(tunings, name) == 0) train(name, "train " + name);
   }
   for (const std::string& name : tunings) {
-    const std::string own = name.substr(0, name.rfind('_')) + "_backbone";
+    const std::string own = name == "finetune_new_classes"
+                                ? "nmnist_eight"
+                                : name.substr(0, name.rfind('_')) + "_backbone";
     const bool adapts =
         Config(source("apps/configs/" + name + ".yaml")).tree()["finetune"].contains("adapt_norms");
     train(name, concat("finetune ", name, " --from ", exists(dir_ / own) ? own : "nmnist_backbone",

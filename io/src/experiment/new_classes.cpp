@@ -16,7 +16,7 @@ const Rule* predecessor(const Rule& rule, const ExperimentSetup& tuned) {
   if (options.cut() || !options.head().empty() || options.adapt_norms() > 0) return nullptr;
   const Description wanted = rule.describe_within(*tuned.network());
   for (const auto& old : tuned.original->model().rules) {
-    if (old->describe().value("type", "") != wanted["type"]) continue;
+    if (old->describe().value("type", "") != wanted.value("type", "")) continue;
     const Description had = old->describe_within(*tuned.original->network());
     for (const char* key : {"connection", "ridge", "head", "per_class"}) {
       if (had.value(key, Description()) == wanted.value(key, Description())) continue;

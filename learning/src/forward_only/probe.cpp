@@ -13,7 +13,7 @@ namespace {
 
 using Readers = std::vector<std::vector<size_t>>;
 
-bool is_activation(const Module& module) {
+bool is_nonlinearity(const Module& module) {
   return module.as<NeuronImpl>() || module.as<ReLUImpl>() || module.as<SigmoidImpl>() ||
          module.as<TanhImpl>();
 }
@@ -25,14 +25,15 @@ bool continues_layer(const Module& module) {
   constexpr std::array kTypes = {"BatchNorm", "LayerNorm", "Dropout", "Flatten",
                                  "Unflatten", "Identity",  "Join"};
   const std::string type = registered_name(typeid(module)).value_or("");
-  return is_activation(module) || type.ends_with("Pool2d") || std::ranges::count(kTypes, type) > 0;
+  return is_nonlinearity(module) || type.ends_with("Pool2d") ||
+         std::ranges::count(kTypes, type) > 0;
 }
 
 // A layer ends with its neurons. The last one ends with the output, whose error is known.
 size_t end_of_layer(const Graph& graph, const Readers& readers, size_t node) {
   std::optional<size_t> neurons;
   for (size_t passed = 0; node != graph.exit(""); node = readers[node][0]) {
-    if (!neurons && is_activation(*graph.nodes[node].module)) neurons = node;
+    if (!neurons && is_nonlinearity(*graph.nodes[node].module)) neurons = node;
     const bool goes_on = readers[node].size() == 1 && ++passed < graph.nodes.size() &&
                          continues_layer(*graph.nodes[readers[node][0]].module);
     if (!goes_on) return neurons.value_or(node);
