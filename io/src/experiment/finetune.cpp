@@ -14,9 +14,6 @@ namespace {
 // With the neurons that it feeds, for the sake of local rules, but without their norm.
 void thaw_last_connection(Module& network) {
   const ConnectionLayer link = find_connection(network, {});
-  const auto is_population = [](const Module& module) {
-    return module.as<NeuronImpl>() != nullptr;
-  };
   freeze(*link.ptr(), false);
   if (Module* cells = detail::neighbours(network, *link, is_population).target) {
     freeze(*cells, false);

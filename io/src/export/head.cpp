@@ -4,6 +4,7 @@
 
 #include "files/files.h"
 #include "graph.h"
+#include "local/rule_math.h"
 #include "snn/learning/bptt.h"
 #include "snn/learning/prototypes.h"
 #include "snn/learning/quantize.h"
@@ -294,7 +295,9 @@ class RewardHead : public Head {
                   {"a_minus", number(options.a_minus())},
                   {"rise", number(homeostasis.increment())},
                   {"fall", number(homeostasis.increment() * homeostasis.target_rate() * dt / 1000)},
-                  {"kept", number(std::exp(-256 * dt / homeostasis.tau().value_or(INFINITY)))},
+                  {"period", kThresholdDecaySteps},
+                  {"kept", number(std::exp(-kThresholdDecaySteps * dt /
+                                           homeostasis.tau().value_or(INFINITY)))},
                   {"slowing", number(dt / options.anneal_ms().value_or(INFINITY))},
                   {"leak", number(-std::expm1(-dt / options.baseline_tau().value_or(1)))}});
     const auto where = [&](bool wanted, const char* pattern) {
@@ -309,7 +312,7 @@ class RewardHead : public Head {
       x -= @baseline@[i];)");
     words["adapt"] = where(words.contains("offsets"), R"(
       for (int32_t j = 0; j < @out@; ++j) {
-        if (@steps@ % 256 == 0) @offsets@[j] *= @kept@;
+        if (@steps@ % @period@ == 0) @offsets@[j] *= @kept@;
         @offsets@[j] += @rise@ * @post@[j] - @fall@;
       })");
     const bool bounded = options.w_min() || options.w_max();

@@ -77,12 +77,13 @@ void import_learned(const fs::path& original, const fs::path& file, const fs::pa
   const Model model = rebuild_model(before, original.string());
   const int64_t known = c::Head::of(model)->classes();
   import_learned(model, file);
+  const int64_t grown = c::Head::of(model)->classes();
 
   Value::Dict extras = before.at("extra").as<Value::Dict>();
   for (auto& [key, value] : extras) {
     if (key != "classes") continue;
     Description names = to_description(value);
-    for (int64_t k = known; std::ssize(names) == k && k < c::Head::of(model)->classes(); ++k) {
+    for (int64_t k = known; std::ssize(names) == k && k < grown; ++k) {
       std::string name = std::to_string(k);
       while (std::ranges::count(names, Description(name))) name += '_';
       names.push_back(name);

@@ -18,8 +18,6 @@ std::shared_ptr<Impl> shared_as(torch::nn::Module* module) {
   return module ? std::dynamic_pointer_cast<Impl>(module->shared_from_this()) : nullptr;
 }
 
-bool is_population(const Module& module) { return module.as<NeuronImpl>() != nullptr; }
-
 bool has_finite_events(Signal& signal) {
   const Events& events = signal.events();
   for (int64_t r = 0; events.value && r < signal.rows(); ++r) {
@@ -346,10 +344,8 @@ void LocalRule::adapt_thresholds() {
   const double fall = rise * batch * options.target_rate() * dt / 1000;
   // Summed, the samples of a batch count as if they had come one after another.
   const double elapsed = settings_.mean ? dt : batch * dt;
-  // Time constants are hours, and one step's decay would be lost to rounding.
-  constexpr int64_t kDecaySteps = 256;
-  if (options.tau() && steps_ % kDecaySteps == 0) {
-    offset.mul_(std::exp(-kDecaySteps * elapsed / *options.tau()));
+  if (options.tau() && steps_ % kThresholdDecaySteps == 0) {
+    offset.mul_(std::exp(-kThresholdDecaySteps * elapsed / *options.tau()));
   }
   if (!spikes.native() || !is_rows(offset, spikes.shape())) {
     const Tensor fired = widened(spikes)[0];

@@ -1,10 +1,17 @@
 #pragma once
 
 #include "snn/modules/connection.h"
+#include "snn/modules/neuron.h"
 
 // What several local rules compute or check alike.
 
 namespace snn {
+
+/// Adaptive thresholds decay once in so many steps. Their time constants are hours, and one step's
+/// decay would be lost to rounding.
+constexpr int64_t kThresholdDecaySteps = 256;
+
+inline bool is_population(const Module& module) { return module.as<NeuronImpl>() != nullptr; }
 
 /// The connection that a rule's option `connection` names: the last one at or inside that path.
 ConnectionLayer find_connection(torch::nn::Module& network, const std::optional<std::string>& path);
