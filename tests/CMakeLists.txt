@@ -76,20 +76,29 @@ if(benchmark_FOUND)
   target_compile_options(bench_kernels PRIVATE -ffp-contract=fast)  # for the peak of multiply-adds
 endif()
 
-# The documentation's C++ blocks are compiled, and its commands are run.
+# Each page's C++ blocks are compiled as a program of their own, which sees only the public headers.
+# A precompiled header would hide a missing include.
 find_package(Python3 REQUIRED)
 file(GLOB pages CONFIGURE_DEPENDS ../README.md ../docs/*.md)
 set(examples ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/docs/examples.py)
-add_custom_command(
-  OUTPUT snippets.cc
-  COMMAND ${examples} snippets snippets.cc
-  DEPENDS ${pages} docs/examples.py)
-add_library(docs_snippets OBJECT snippets.cc)
+add_library(docs_snippets OBJECT)
+foreach(page IN LISTS pages)
+  file(RELATIVE_PATH name ${PROJECT_SOURCE_DIR} ${page})
+  string(MAKE_C_IDENTIFIER ${name} name)
+  add_custom_command(
+    OUTPUT ${name}.cc
+    COMMAND ${examples} snippets ${page} ${name}.cc
+    DEPENDS ${page} docs/examples.py)
+  target_sources(docs_snippets PRIVATE ${CMAKE_CURRENT_BINARY_DIR}/${name}.cc)
+endforeach()
 snn_configure(docs_snippets)
-snn_reuse_precompiled(docs_snippets snn_test_support)
 set_target_properties(docs_snippets PROPERTIES UNITY_BUILD OFF)
-target_compile_options(docs_snippets PRIVATE -Wno-unused)
-target_link_libraries(docs_snippets PRIVATE snn_test_options)
+target_compile_options(docs_snippets PRIVATE -O0 -Wno-unused)
+target_link_libraries(docs_snippets PRIVATE snn::snn)
+
+add_test(NAME docs/links COMMAND ${examples} links)
+add_test(NAME docs/reference COMMAND ${Python3_EXECUTABLE} ${CMAKE_CURRENT_SOURCE_DIR}/docs/reference.py
+                                     check $<TARGET_FILE:snn_command>)
 add_test(NAME docs/commands COMMAND ${examples} commands $<TARGET_FILE:snn_command>)
 set_tests_properties(docs/commands PROPERTIES SKIP_RETURN_CODE 77)
 

@@ -1,46 +1,113 @@
-"""Keeps the documentation true.
+"""Keeps the hand-written documentation true.
 
-examples.py snippets OUT.cpp     writes every C++ block into one file, for the build to compile
-examples.py commands SNN         runs the commands in the `sh` blocks, and checks the links
+examples.py snippets PAGE OUT.cc   writes a page's C++ blocks as one program, for the build to compile
+examples.py links                  checks links and anchors, the contents, and the table of configs
+examples.py commands SNN [PAGE...] runs the commands in the `sh` blocks
 """
 
 import os
-import pathlib
 import re
 import shlex
 import subprocess
 import sys
 import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
 
-ROOT = pathlib.Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+from reference import ROOT, anchor
+
+CONTENTS = ROOT / "docs/README.md"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SKIPPED = 77
 # Training is cut short, but sees every class. Results that take minutes are measured by hand.
 SHORT = ["train.epochs=1", "data.train_samples=64", "data.test_samples=8", "data.validation=0"]
 NOT_RUN = re.compile(r"^\S+ (test|setup|bench|--cuda)\b|--device cuda")
+INCLUDE = re.compile(r"^#include .*", re.MULTILINE)
 
 
-def blocks(page, language):
-    text = page.read_text()
+def blocks(page: Path, language: str) -> Iterator[tuple[int, str]]:
+    text = page.read_text("utf-8")
     for match in re.finditer(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         yield text.count("\n", 0, match.start()) + 2, match[1]
 
 
-def snippets(out):
-    includes, parts = {'#include "docs/context.h"'}, []
-    for page in PAGES:
-        for line, code in blocks(page, "cpp"):
-            includes.update(re.findall(r"^#include <.*>", code, re.MULTILINE))
-            code = f'#line {line} "{page}"\n' + re.sub(r"^#.*", "", code, flags=re.MULTILINE)
-            if not re.search(r"^(int main|template|SNN_REGISTER|TORCH_MODULE)", code, re.MULTILINE):
-                code = f"void snippet() {{\n{code}}}\n"
-            code = code.replace("int main", "auto main")  # in a namespace it has no implicit return
-            parts.append(f"namespace docs::block{len(parts)} {{\n{code}}}\n")
-    pathlib.Path(out).write_text("\n".join([*sorted(includes), *parts]))
+def snippets(page: str, out: str) -> int:
+    """Assembles the blocks as a reader would: the includes on top, and the rest in order in `main`.
+
+    Nothing is added, so a block sees only what its page has included and declared. A block with a
+    `main` of its own is a whole program, whose variables the others cannot see.
+    """
+    includes, programs, statements = [], [], []
+    for line, code in blocks(Path(page), "cpp"):
+        includes += INCLUDE.findall(code)
+        code = f'#line {line} "{page}"\n' + INCLUDE.sub("", code)
+        if Path(page).name == "network-files.md":  # its blocks are separate, and name no include
+            includes.append("#include <snn/snn.h>")
+            code = f"{{\n{code}}}"
+        if re.search(r"^int main\b", code, re.MULTILINE):
+            programs.append(code)
+        else:
+            statements.append(code)
+    if statements:
+        programs += ["void other_blocks() {" if programs else "int main() {", *statements, "}"]
+    text, file = "\n".join([*includes, *programs, ""]), Path(out)
+    if not file.exists() or file.read_text("utf-8") != text:
+        file.write_text(text, "utf-8")
     return 0
 
 
-def commands_of(page):
+def without_blocks(page: Path) -> str:
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.DOTALL | re.MULTILINE)
+
+
+@cache
+def anchors(page: Path) -> set[str]:
+    headings = re.findall(r"^#+ (.*)", without_blocks(page), re.MULTILINE)
+    counts = Counter(anchor(re.sub(r"\]\(.*?\)", "", heading)) for heading in headings)
+    return {f"{name}-{n}" if n else name for name, count in counts.items() for n in range(count)}
+
+
+def targets(page: Path) -> Iterator[tuple[str, Path, str]]:
+    """Each link within the repository: as it is written, its file, and its anchor."""
+    prose = re.sub(r"\n {4}.*|`[^`]*`", "", without_blocks(page))
+    for target in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
+        name, _, fragment = target.partition("#")
+        yield target, (page.parent / name).resolve() if name else page, fragment
+
+
+def link_problems() -> Iterator[str]:
+    for page in [*PAGES, *sorted(ROOT.glob("tests/**/README.md"))]:
+        for target, file, fragment in targets(page):
+            if not file.exists():
+                yield f"{page.relative_to(ROOT)}: no such file: {target}"
+            elif fragment and file.suffix == ".md" and fragment not in anchors(file):
+                yield f"{page.relative_to(ROOT)}: no such heading: {target}"
+    listed = {file for _, file, _ in targets(CONTENTS)}
+    for page in PAGES[1:]:
+        if page != CONTENTS and page not in listed:
+            yield f"docs/README.md does not list {page.relative_to(ROOT)}"
+
+
+def config_problems() -> Iterator[str]:
+    section = (ROOT / "docs/training.md").read_text("utf-8").split("\n## Shipped configs\n")[1]
+    rows = re.findall(r"^\| \[.*?\]\(\.\./(.*?)\)", section.split("\n## ")[0], re.MULTILINE)
+    for file in sorted((ROOT / "apps/configs").rglob("*")):
+        if file.is_file() and file.relative_to(ROOT).as_posix() not in rows:
+            yield f"docs/training.md: the shipped configs lack a row for {file.relative_to(ROOT)}"
+
+
+def report(failures: list[str]) -> int:
+    print("\n".join(failures))
+    return 1 if failures else 0
+
+
+def links() -> int:
+    return report([*link_problems(), *config_problems()])
+
+
+def commands_of(page: Path) -> Iterator[str]:
     for _, code in blocks(page, "sh"):
         for line in code.replace("\\\n", " ").splitlines():
             line = re.sub(r"\s+#.*", "", line)
@@ -53,35 +120,26 @@ def commands_of(page):
             yield line.replace("mpirun ", "mpirun -x LSAN_OPTIONS=detect_leaks=0 ")
 
 
-def broken_links(page):
-    prose = re.sub(r"```.*?```|`[^`]*`", "", page.read_text(), flags=re.DOTALL)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
-        if not (page.parent / target).exists():
-            yield f"{page.name}: no such file: {target}"
-
-
-def commands(program):
-    failures = [problem for page in PAGES for problem in broken_links(page)]
-    data = pathlib.Path(os.environ.get("SNN_DATA", "data")).resolve()
+def commands(program: str, *pages: str) -> int:
+    """Each page's commands run in order, in a folder of their own."""
+    data = Path(os.environ.get("SNN_DATA", "data")).resolve()
     if not data.exists():
-        print("\n".join([*failures, "the documented commands need $SNN_DATA"]))
-        return 1 if failures or os.environ.get("CI") == "true" else SKIPPED
+        print("the documented commands need $SNN_DATA")
+        return 1 if os.environ.get("CI") == "true" else SKIPPED
     environment = {
         **os.environ,
-        "PATH": f"{pathlib.Path(program).parent}:{os.environ['PATH']}",
+        "PATH": f"{Path(program).resolve().parent}:{os.environ['PATH']}",
         "SNN_DATA": str(data),
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }
-    for page in PAGES:
+    failures = []
+    for page in [Path(name) for name in pages] or PAGES:
         with tempfile.TemporaryDirectory() as folder:
-            for name, target in {
-                "data": data,
-                "apps": ROOT / "apps",
-                "tests": ROOT / "tests",
-            }.items():
-                pathlib.Path(folder, name).symlink_to(target)
+            for target in (ROOT / "apps", ROOT / "tests"):
+                Path(folder, target.name).symlink_to(target)
+            Path(folder, "data").symlink_to(data)
             for line in commands_of(page):
                 print(f"{page.name}: {line}", flush=True)
                 done = subprocess.run(
@@ -89,9 +147,11 @@ def commands(program):
                 )
                 if done.returncode != 0:
                     failures.append(f"{page.name}: {shlex.quote(line)}: {done.stderr.decode()}")
-    print("\n".join(failures))
-    return 1 if failures else 0
+    return report(failures)
 
 
 if __name__ == "__main__":
-    sys.exit({"snippets": snippets, "commands": commands}[sys.argv[1]](sys.argv[2]))
+    action, *arguments = sys.argv[1:]
+    if action == "snippets":
+        sys.exit(snippets(*arguments))
+    sys.exit(links() if action == "links" else commands(*arguments))
