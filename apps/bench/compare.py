@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Times `snn bench` and the Python peers side by side, and prints the table of docs/performance.md."""
+"""Times `snn bench` and the Python peers side by side, and prints the table of docs/results.md."""
 
 import argparse
 import json

@@ -1,5 +1,5 @@
 # Five convolutions and a dense layer on MNIST, trained from forward passes alone: node perturbation
-# measures how each layer moves the outputs. To read only losses, see docs/forward-only.md.
+# measures how each layer moves the outputs. To read only losses, see docs/rules.md.
 data:
   name: mnist
   format: {type: IDX}

@@ -1,5 +1,5 @@
 # Five convolutions and a dense layer on MNIST, from a random start, trained from losses alone by
-# zeroth-order SGD. docs/zeroth-order.md explains the norm and the two rates.
+# zeroth-order SGD. docs/rules.md explains the norm and the two rates.
 data:
   name: mnist
   format: {type: IDX}

@@ -1,4 +1,4 @@
-// The workloads of docs/performance.md, through the library's public interface. The scripts in
+// The workloads of docs/results.md, through the library's public interface. The scripts in
 // apps/bench/peers do the same work.
 #pragma once
 

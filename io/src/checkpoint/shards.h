@@ -3,7 +3,7 @@
 #include "snn/core/distributed.h"
 #include "snn/io/value.h"
 
-// State that is partitioned among processes, as shard files. docs/distributed.md has the format.
+// State that is partitioned among processes, as shard files. docs/checkpoints.md has the format.
 
 namespace snn {
 

@@ -277,7 +277,7 @@ Flow write_layer(Program& program, const std::string& name, const Module& module
     }
     if (const auto spikes = write_encoder(at, input)) return *spikes;
   }
-  refuse(module, "there is no C for its type; docs/export.md lists the modules that have it");
+  refuse(module, "there is no C for its type; docs/deploy.md lists the modules that have it");
 }
 
 }  // namespace snn::c

@@ -3,7 +3,7 @@
 #include "snn/core/options.h"
 
 // The networks that `snn init` writes. Their settings were chosen on the validation splits of the
-// data sets in docs/own-data.md.
+// data sets in docs/results.md.
 
 namespace snn {
 

@@ -1,5 +1,5 @@
 # Five convolutions and a dense layer on MNIST, trained from losses alone by zeroth-order SGD.
-# docs/zeroth-order.md explains the identity start, the scale of the logits and the large batch.
+# docs/rules.md explains the identity start, the scale of the logits and the large batch.
 data:
   name: mnist
   format: {type: IDX}

@@ -87,7 +87,7 @@ DatasetPtr read_samples(const std::filesystem::path& file, const EventHints& hin
 
 /// Splits a data set in two; the second has `fraction` of the samples. The choice is pseudo-random,
 /// and the same in every run. It follows a layout's own validation split, groups, classes or order
-/// in time, if docs/own-data.md says that it has them, and otherwise depends only on the size.
+/// in time, if docs/data.md says that it has them, and otherwise depends only on the size.
 std::pair<DatasetPtr, DatasetPtr> hold_out(const DatasetPtr& all, double fraction);
 
 }  // namespace snn

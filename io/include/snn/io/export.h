@@ -27,7 +27,7 @@ struct ExportOptions : Options<ExportOptions> {
 /// Writes a network as C99 that needs only libm, allocates nothing and has no global state:
 /// `model.h`, `model.c`, and a `main.c` that filters float32 frames. The folder must hold no other
 /// files. Returns the `files`, the `input_shape` and `output_shape`, the `flash_bytes` of its
-/// constants and the `ram_bytes` of its state. docs/export.md is the guide.
+/// constants and the `ram_bytes` of its state. docs/deploy.md is the guide.
 Description export_c(const Module& network, const std::filesystem::path& folder,
                      const ExportOptions& options = {});
 /// The same for a model with its rules, which `learn` needs.

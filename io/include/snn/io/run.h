@@ -8,7 +8,7 @@
 
 #include "snn/core/communicator.h"
 
-// What training, fine-tuning and simulation runs have in common. See docs/experiments.md.
+// What training, fine-tuning and simulation runs have in common. See docs/training.md.
 namespace snn {
 
 /// How far a task has come. It is reported when the task starts, and after each batch or block of

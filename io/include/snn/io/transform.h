@@ -32,7 +32,7 @@ class Transform {
   virtual bool random() const { return false; }
 };
 
-/// The transforms that descriptions can name; docs/data.md lists them.
+/// The transforms that descriptions can name; docs/reference/types.md lists them.
 Registry<Transform>& transform_types();
 
 using Pipeline = std::vector<std::shared_ptr<const Transform>>;
