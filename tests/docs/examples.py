@@ -1,7 +1,7 @@
 """Keeps the hand-written documentation true.
 
 examples.py snippets PAGE OUT.cc   writes a page's C++ blocks as one program, for the build to compile
-examples.py links                  checks links and anchors, the contents, and the table of configs
+examples.py links                  checks links and anchors, and that the contents list every page
 examples.py commands SNN [PAGE...] runs the commands in the `sh` blocks
 """
 
@@ -90,21 +90,13 @@ def link_problems() -> Iterator[str]:
             yield f"docs/README.md does not list {page.relative_to(ROOT)}"
 
 
-def config_problems() -> Iterator[str]:
-    section = (ROOT / "docs/training.md").read_text("utf-8").split("\n## Shipped configs\n")[1]
-    rows = re.findall(r"^\| \[.*?\]\(\.\./(.*?)\)", section.split("\n## ")[0], re.MULTILINE)
-    for file in sorted((ROOT / "apps/configs").rglob("*")):
-        if file.is_file() and file.relative_to(ROOT).as_posix() not in rows:
-            yield f"docs/training.md: the shipped configs lack a row for {file.relative_to(ROOT)}"
-
-
 def report(failures: list[str]) -> int:
     print("\n".join(failures))
     return 1 if failures else 0
 
 
 def links() -> int:
-    return report([*link_problems(), *config_problems()])
+    return report(list(link_problems()))
 
 
 def commands_of(page: Path) -> Iterator[str]:

@@ -1,7 +1,7 @@
-"""Generates docs/reference/ from the registries, the command's help and the public headers.
+"""Generates docs/reference/ from the registries, the command's help, the configs and the headers.
 
 reference.py write SNN     rewrites the pages; SNN is the command, such as build/bin/snn
-reference.py check SNN     fails if a page is out of date, or lacks a type or a public class
+reference.py check SNN     fails if a page is out of date, or lacks a type, class or config
 """
 
 import difflib
@@ -39,10 +39,11 @@ def escaped(text: str) -> str:
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [
-        "| " + " | ".join(c.replace("|", "\\|") for c in row) + " |" for row in [header, *rows]
-    ]
-    return "\n".join([lines[0], "|---" * len(header) + "|", *lines[1:]])
+    """Columns that are empty throughout are left out."""
+    columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
+    cells = ((cell.replace("|", "\\|") for cell in row) for row in zip(*columns, strict=True))
+    lines = [f"| {' | '.join(row)} |" for row in cells]
+    return "\n".join([lines[0], "|---" * len(columns) + "|", *lines[1:]]) if lines else ""
 
 
 def anchor(heading: str) -> str:
@@ -87,7 +88,7 @@ def help_sections(snn: str, words: list[str]) -> Iterator[tuple[str, dict[str, l
 def flag_table(lines: list[str]) -> str:
     rows = (re.split(r"\s{2,}|$", line, maxsplit=1) for line in lines)
     cells = [[f"`{flag.removesuffix(' REQUIRED')}`", escaped(meaning)] for flag, meaning in rows]
-    return table(["Argument", "Meaning"], cells) if cells else ""
+    return table(["Argument", "Meaning"], cells)
 
 
 def command_page(snn: str) -> str:
@@ -111,6 +112,57 @@ def command_page(snn: str) -> str:
             examples and f"```text\n{examples}\n```",
         ]
     return page("The command", parts)
+
+
+# The shipped configs
+
+CONFIGS = ROOT / "apps/configs"
+
+
+def config_link(file: Path) -> str:
+    name = file.relative_to(CONFIGS).with_suffix("").as_posix()
+    return f"[`{name}`](../../{file.relative_to(ROOT).as_posix()})"
+
+
+def config_row(file: Path) -> tuple[str, list[str]]:
+    """The command that takes a config, and its row. Its opening comment says what it is."""
+    text = file.read_text("utf-8")
+    opening = re.match(r"(#.*\n)+", text)
+    if not opening:
+        raise SystemExit(f"{file} must begin with a comment that says what it is")
+    sentences = re.split(r"(?<=\.) ", " ".join(line[2:] for line in opening[0].splitlines()))
+    parts = dict(re.findall(r"^(\w+):(.*\n(?: .*\n)*)", text, re.MULTILINE))
+    cells = [
+        re.findall(r"^  name: (\w+)", parts.get("data", ""), re.MULTILINE),
+        re.findall(r"\btype: (\w+)", parts.get("rules", "")),
+    ]
+    command = "finetune" if "finetune" in parts else "train" if "data" in parts else "simulate"
+    return command, [
+        config_link(file),
+        *(", ".join(f"`{name}`" for name in cell) for cell in cells),
+        escaped(" ".join(part for part in sentences if "docs/" not in part)),
+    ]
+
+
+def configs_page() -> str:
+    introduction = (
+        "Their bare names work from any folder, as in `snn train mnist_mlp`. The data is a "
+        "[folder under the data root](../data.md#published-data-sets), and "
+        "[Results](../results.md) has what they reach. In a network's shape, 32C3 is a 3 × 3 "
+        "convolution with 32 channels, and MP2 and AP2 are max and average pooling."
+    )
+    rows = [config_row(file) for file in sorted(CONFIGS.glob("*.yaml"))]
+    parts = [introduction]
+    for command in ("train", "finetune", "simulate"):
+        chosen = (row for taker, row in rows if taker == command)
+        parts += [f"## `snn {command}`", table(["Config", "Data", "Rule", "What it is"], chosen)]
+    earlier = (
+        "When a config changes, its old version moves to a numbered folder. `--resume` picks the "
+        "version that the run was begun with, so you never name these yourself."
+    )
+    old = (config_row(file)[1] for file in sorted(CONFIGS.glob("earlier/*/*.yaml")))
+    parts += ["## Earlier versions", earlier, table(["Config", "Data", "Rule", "What it was"], old)]
+    return page("Shipped configs", parts)
 
 
 # The registries
@@ -156,7 +208,7 @@ def range_of(option: dict[str, Any]) -> str:
 
 def option_table(options: Options) -> str:
     rows = [[f"`{n}`", default_of(o), range_of(o), escaped(o["help"])] for n, o in options.items()]
-    return table(["Option", "Default", "Allowed", "Meaning"], rows) if rows else ""
+    return table(["Option", "Default", "Allowed", "Meaning"], rows)
 
 
 def shared_options(kind: str, types: dict[str, dict[str, Any]]) -> dict[str, Options]:
@@ -374,7 +426,7 @@ def class_section(name: str, item: Declaration, hidden: dict[str, Declaration]) 
         f"### `{name}`",
         prose(item.comment),
         listing([f"{item.head} {{", *lines, "};"] if lines else [f"{item.head} {{}};"]),
-        table(["Option", "Type", "Default", "Meaning"], rows) if rows else "",
+        table(["Option", "Type", "Default", "Meaning"], rows),
     ]
 
 
@@ -397,11 +449,14 @@ def api_page() -> tuple[str, set[str]]:
     usual = files["snn/snn.h"].read_text(encoding="utf-8")
     index, parts, classes = [], [], set()
     for header, file in files.items():
-        found = list(in_namespaces(file.read_text(encoding="utf-8")))
+        text = file.read_text(encoding="utf-8")
+        found = list(in_namespaces(text))
+        nested = re.findall(r"\bOption(?:al)?<detail::(\w+)>", text)  # users fill these in
         hidden = {item.class_name() or "": item for scope, item in found if "detail::" in scope}
         names, sections, free = [], [], dict[str, list[str]]()
         for scope, item in found:
-            if "detail::" in scope or not (scope.startswith("snn::") or item.head == "#define"):
+            private = "detail::" in scope and item.class_name() not in nested
+            if private or not (scope.startswith("snn::") or item.head == "#define"):
                 continue
             if name := item.class_name():
                 name = scope.removeprefix("snn::").replace("HWY_NAMESPACE::", "") + name
@@ -439,10 +494,13 @@ def api_page() -> tuple[str, set[str]]:
 
 
 def missing_names(catalog: Catalog, pages: dict[str, str]) -> Iterator[str]:
-    """Finds the names without the parser above, so that a fault of that cannot hide one."""
+    """Finds the names without the parsers above, so that a fault of theirs cannot hide one."""
     for heading in type_headings(catalog).values():
         if f"\n### {heading}\n" not in pages["types.md"]:
             yield f"types.md lacks the registered type {heading}"
+    for file in sorted(CONFIGS.rglob("*")):
+        if file.is_file() and f"\n| {config_link(file)} |" not in pages["configs.md"]:
+            yield f"configs.md lacks {file.relative_to(ROOT)}"
     for header, file in headers().items():
         text = file.read_text(encoding="utf-8")
         hidden = r"^namespace ((?:snn::)?detail) \{$.*?^\}(?:  // namespace \1|(?<=;\n\}))$"
@@ -460,6 +518,7 @@ def main(action: str, snn: str) -> int:
     api, classes = api_page()
     pages = {
         "command.md": command_page(snn),
+        "configs.md": configs_page(),
         "types.md": types_page(catalog, classes),
         "api.md": api,
     }
