@@ -3,6 +3,7 @@
 
 #include "coding/decoders.h"
 #include "compat/bidl.h"
+#include "compat/sinabs.h"
 #include "neurons/biophysical.h"
 #include "neurons/integrate_and_fire.h"
 
@@ -13,6 +14,7 @@ SNN_COMPILE_NEURON(snn::models::DualCubaLIF);
 SNN_COMPILE_NEURON(snn::models::AdaptiveLIF);
 SNN_COMPILE_NEURON(snn::models::AdLIF);
 SNN_COMPILE_NEURON(snn::models::BidlLif);
+SNN_COMPILE_NEURON(snn::models::MultiSpikeLIF);
 SNN_COMPILE_NEURON(snn::models::CobaLIF);
 SNN_COMPILE_NEURON(snn::models::Izhikevich);
 SNN_COMPILE_NEURON(snn::models::AdEx);

@@ -227,7 +227,8 @@ TEST(Gradient, OfRandomNetworksEqualsFiniteDifferencesOrIsRefused) {
       if (module->as<PoissonEncoderImpl>() || module->as<RescaleImpl>()) return false;
       OptionSet* options = Internals::options_of(*module);
       if (!options || !options->describe().contains("surrogate_height")) continue;
-      options->parse({{"surrogate_height", 1e-30}, {"noise", 0}});
+      options->parse({{"surrogate_height", 1e-30}});
+      if (options->describe().contains("noise")) options->parse({{"noise", 0}});
     }
     net.to(at::kDouble);
     const NamedInputs inputs = made.inputs(kSteps, kBatch);

@@ -23,7 +23,7 @@ Shape LayerNormImpl::prepare(const Shape& input) {
                 "the option affine");
   }
   const size_t axes = std::min(options.shape().size(), input.size());
-  if (Shape(c10::IntArrayRef(input).slice(input.size() - axes)) != options.shape()) {
+  if (!c10::IntArrayRef(input).slice(input.size() - axes).equals(options.shape())) {
     expect_input(options.shape(), input);
   }
   return input;

@@ -23,6 +23,7 @@ std::shared_ptr<Dynamics> integrator(const NeuronType& options, const Leak& leak
   Model model;
   model.subtract = options.reset() != "value";
   if (model.subtract) parameters[Model::v_reset] = options.threshold();
+  if (options.reset() == "none") parameters[Model::v_reset] = 0.0;
   if (options.reset() == "subtract_next") {
     // Subtracts threshold / decay, which equals a reset after the next leak.
     if (leak.decay.eq(0).any().item<bool>()) throw OptionError({"reset"}, "needs a decay above 0");

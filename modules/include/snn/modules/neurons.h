@@ -17,8 +17,8 @@ struct IntegratorOptions : NeuronOptions<Self> {
   Option<std::optional<Values>> v_reset{this, "v_reset", unset, "v after a spike; else v_rest"};
   Option<std::string> reset{
       this, "reset", "value",
-      "to v_reset, or by subtracting the threshold, at once or after the next step's leak",
-      one_of({"value", "subtract", "subtract_next"})};
+      "to v_reset; by subtracting the threshold, at once or after the next step's leak; or none",
+      one_of({"value", "subtract", "subtract_next", "none"})};
   Option<Values> gain{this, "gain", 1.0, "factor on the input"};
   Option<Values> current{this, "current", 0.0, "constant added to the input"};
 };
