@@ -1,6 +1,6 @@
 """Checks against the real SPAIC package (0.6.3).
 
-check_spaic.py record FOLDER   writes the fixtures of tests/data/spaic_recorded
+check_spaic.py record FOLDER   writes the fixtures of tests/data/spaic_recorded, and spaic_keywords
 check_spaic.py load SNN CASE...   has the program SNN write each case in SPAIC's dialect, and runs
                                   the result in SPAIC against the case's expected.json
 """
@@ -230,6 +230,18 @@ def record_gradient_learners(folder):
         case.record(folder, case.spikes(2), after=learn)
 
 
+def record_keywords(folder):
+    """SPAIC saves every keyword, even one that it does not read, but not a link's syn_kwargs."""
+    case = Case("keywords", steps=12, encoder="latency", time=20.0, cut_off=False)
+    case.group("first", tau_m=5.0, tau_p=3.0, outlayer=True)
+    case.group("second")
+    case.link("input", "first", 0.3, syn_type=["1_order_synapse"], syn_kwargs={"tau": 6.0})
+    rise = {"tau_r": 5.0, "tau_d": 1.0}
+    case.link("input", "second", 0.3, syn_type=["2_order_synapse"], syn_kwargs=rise, flatten=True)
+    case.decode("time_spike_counts", "first", time=12.0, pop_size=3)
+    case.record(folder, torch.rand(2, 6) * 11)
+
+
 def check_export(program, case):
     expected = json.loads((case / "expected.json").read_text())
     with tempfile.TemporaryDirectory() as scratch:
@@ -266,6 +278,7 @@ def main():
         record_links(folder)
         record_local_learners(folder)
         record_gradient_learners(folder)
+        record_keywords(folder.with_name("spaic_keywords"))
     else:
         program = Path(sys.argv[2]).resolve()
         for case in [Path(name).resolve() for name in sys.argv[3:]]:

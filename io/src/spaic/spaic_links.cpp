@@ -76,7 +76,8 @@ class Link {
                    "w_max",       "density",      "probability", "min_delay",    "is_parameter",
                    "is_sparse",   "policies",     "in_channels", "out_channels", "kernel_size",
                    "stride",      "padding",      "dilation",    "groups",       "pool_kernel_size",
-                   "pool_stride", "pool_padding", "p",           "inplace"});
+                   "pool_stride", "pool_padding", "p",           "inplace",      "is_int"},
+        {"Isyn_bn", "weight_quantization", "upscale"}, *context_);
     const Description from = field(*body_, "pre_var_name", "O");
     const Description to = field(*body_, "post_var_name", "Isyn");
     if (from != "O" || (to != "Isyn" && to != "WgtSum")) {
@@ -115,7 +116,25 @@ class Link {
     shape_ = target_.numel();
     if (type == "basic") return;
     if (!option("bias").is_null()) throw FileError("a bias on a ", type, " is not supported");
-    add("filter", type[0] == '1' ? typed("LI", {{"tau", 2.0}}) : typed("DoubleExponential"));
+    add("filter", type[0] == '1'
+                      ? typed("LI", time_constants({{"{tau}", "tau", 2}}))
+                      : typed("DoubleExponential", time_constants({{"{tau_r}", "slow_tau", 9},
+                                                                   {"{tau_d}", "fast_tau", 2}})));
+  }
+
+  /// The text lacks a link's `syn_kwargs`, but its variables have the decays that these gave.
+  Description time_constants(const std::vector<Parameter>& parameters) const {
+    Description options = Description::object();
+    for (const Parameter& one : parameters) {
+      const auto saved = context_->variable(path_, one.theirs);
+      const bool usual =
+          !saved ||
+          (*saved - std::exp(-context_->dt / one.fallback)).abs().max().item<double>() < 1e-6;
+      options[one.ours] = usual
+                              ? Description(one.fallback)
+                              : compact(-context_->dt / saved->to(torch::kDouble).log().flatten());
+    }
+    return options;
   }
 
   void add_passage() {

@@ -102,10 +102,7 @@ class Reader {
     }
     if (!dt.is_null()) context_.dt = dt;
     if (!(context_.dt > 0)) throw FileError("dt must be above 0");
-    if (!runtime.is_null()) {
-      context_.steps = std::llround(
-          std::clamp(std::ceil(runtime.get<double>() / context_.dt - 1e-9), 1.0, 1e15));
-    }
+    if (!runtime.is_null()) context_.steps = steps_in(runtime, context_.dt);
     context_.load_weights = load_weights;
     if (field(backend_, "data_type") == "torch.float64") blueprint_.dtype = torch::kFloat64;
     if (backend_.contains("diff_para_dict")) context_.arrays = files(backend_["diff_para_dict"]);
@@ -160,6 +157,7 @@ class Reader {
 
   void add(Entry& entry) {
     const Description& body = *entry.body;
+    context_.entry = entry.path;
     if (entry.kind == "neg") return place(entry, read_group(body, entry.path, context_));
     if (entry.kind == "con") return add_connection(entry);
     if (entry.kind == "monitor") return add_monitor(entry);
@@ -247,11 +245,13 @@ class Reader {
     const std::string algorithm = field(body, "algorithm", "");
     Description options = field(body, "parameters", Description::object());
     options.erase("pathway");  // it only tells SPAIC what to keep a graph of
+    if (field(options, "param_run_update", false) != false)
+      throw FileError("unsupported option 'param_run_update'; save the network without it");
     if (lower_case(algorithm) == "stca" || lower_case(algorithm) == "stbp") {
       return add_gradient_learner(body, options, lower_case(algorithm) == "stca");
     }
     Description rule =
-        to_ours(find_kind(learner_kinds(), algorithm, "learner"), options, context_.dt);
+        read_kind(find_kind(learner_kinds(), algorithm, "learner"), options, context_);
     if (rule["type"] == "OnlineSTDP") rule.emplace("normalize_from", context_.steps - 1);
     if (rule["type"] == "OnlineRSTDP") rule.update(reward_options());
     for (const Entry* entry : trainable(body)) {
@@ -267,13 +267,14 @@ class Reader {
     return at_place("'" + node->path + "'", [&]() -> Description {
       const std::string method =
           lower_case(field(*node->body, "coding_method", "").get<std::string>());
-      const Description given = field(*node->body, "coding_param", Description::object());
+      const Description given = coding_options(*node->body);
       if (method == "environment_reward") {
-        expect_options(given, {});
+        expect_options(given, {}, {"dec_sample_step", "reward_shape"}, context_);
         return Description::object();
       }
       if (method != "global_reward") throw FileError("unsupported reward '", method, "'");
-      expect_options(given, {"pop_size", "dec_sample_step", "reward_signal", "punish_signal"});
+      expect_options(given, {"pop_size", "dec_sample_step", "reward_signal", "punish_signal"},
+                     {"reward_shape"}, context_);
       return {{"judge", find(field(*node->body, "dec_target"), node->assembly).path},
               {"neurons_per_class", field(given, "pop_size", 1)},
               {"window", field(given, "dec_sample_step", 1)},
@@ -283,7 +284,7 @@ class Reader {
   }
 
   void add_gradient_learner(const Description& body, const Description& options, bool stca) {
-    expect_options(options, {"alpha"});
+    expect_options(options, {"alpha"}, {}, context_);
     const double alpha = field(options, "alpha", 0.5);
     if (std::exchange(has_gradients_, true))
       throw FileError("a second gradient learner is not supported");

@@ -83,7 +83,11 @@ const std::vector<Kind>& neuron_kinds() {
       {{"hh"}, "HodgkinHuxley",
        {{"g_NA", "g_na", 120}, {"g_K", "g_k", 36}, {"g_L", "g_leak", 0.3}, {"E_NA", "e_na", 120},
         {"E_K", "e_k", -12}, {"E_L", "e_leak", 10.6}, threshold, {"V", "v_init", 0},
-        {"m", "m_init", 0.5}, {"n", "n_init", 0.5}, {"h", "h_init", 0.06}}},
+        {"m", "m_init", 0.5}, {"n", "n_init", 0.5}, {"h", "h_init", 0.06}},
+       Description::object(), {},
+       {"Vreset", "alpha_m1", "alpha_m2", "alpha_m3", "beta_m1", "beta_m2", "beta_m3",
+        "alpha_n1", "alpha_n2", "alpha_n3", "beta_n1", "beta_n2", "beta_n3",
+        "alpha_h1", "alpha_h2", "alpha_h3", "beta_h1", "beta_h2", "beta_h3"}},
   };
   return kinds;
 }
@@ -100,7 +104,7 @@ const std::vector<Kind>& learner_kinds() {
        {{"nearest", false}}, {"lr"}},
       {{"nearest_online_STDP"}, "OnlineSTDP",
        {gain, loss, {"trace_pre", "pre_decay", decay}, {"trace_post", "post_decay", decay}},
-       {{"nearest", true}, {"normalize_from", 0}}, {"lr"}},
+       {{"nearest", true}, {"normalize_from", 0}}, {"lr"}, {"spike"}},
       {{"RSTDP"}, "OnlineRSTDP", rewarded},
       {{"RSTDPET"}, "OnlineRSTDP",
        {rewarded[0], rewarded[1], rewarded[2], rewarded[3], rewarded[4],
@@ -123,19 +127,12 @@ const Kind& find_kind(const std::vector<Kind>& kinds, const std::string& name, c
 
 Description to_ours(const Kind& kind, const Description& theirs, double dt) {
   Description ours = {{"type", kind.type}};
-  std::vector<std::string> known = kind.inert;
   for (const Parameter& p : kind.parameters) {
-    known.emplace_back(p.theirs);
     within(p.theirs, [&] {
       ours[p.ours] = scaled(theirs.value(p.theirs, Description(p.fallback)), factor_of(p, dt));
     });
   }
   ours.update(kind.fixed);
-  for (const auto& item : theirs.items()) {
-    if (std::ranges::count(known, item.key()) > 0) continue;
-    throw FileError("unsupported option '", item.key(), "' of ", kind.names[0],
-                    suggest(item.key(), known));
-  }
   return ours;
 }
 

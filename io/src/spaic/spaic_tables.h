@@ -23,6 +23,8 @@ struct Kind {
   Description fixed = Description::object();
   /// SPAIC's options that have no effect in SPAIC.
   std::vector<std::string> inert = {};
+  /// Those that have one, but no equivalent here.
+  std::vector<std::string> unsupported = {};
 };
 
 const std::vector<Kind>& neuron_kinds();

@@ -168,8 +168,9 @@ TEST(Spaic, WhatIsUnsupportedIsNamedWithItsPlace) {
   const std::string file = "json_separate/json_separate.json";
   EXPECT_ERROR(load_edited(file, "\"lif\"", "\"plif\""), FileError,
                "'layer1': unsupported neuron model 'plif'");
-  EXPECT_ERROR(load_edited(file, "tau_m", "tau_x"), FileError,
-               "'layer1': unsupported option 'tau_x'");
+  EXPECT_ERROR(
+      load_edited(file, "\"parameters\": {}", R"("parameters": {"weight_quantization": 8})"),
+      FileError, "'connection1': unsupported option 'weight_quantization'");
   EXPECT_ERROR(load_edited(file, "\"basic\"", "\"electrical\""), FileError,
                "'connection1': unsupported synapse_type");
   EXPECT_ERROR(load_edited(file, "spike_counts", "spike_conv"), FileError,
@@ -180,6 +181,26 @@ TEST(Spaic, WhatIsUnsupportedIsNamedWithItsPlace) {
                "gone.pt: cannot read");
   EXPECT_ERROR(load_edited("json_combine/json_combine.json", "\"weight\"", "\"w\""), FileError,
                "without weights");
+}
+
+TEST(Spaic, KeywordsMeanWhatTheyDidThere) {
+  const test::Warnings warnings;
+  const fs::path folder = test::fixture("spaic_keywords/keywords");
+  expect_as_recorded(network_load(folder), folder);
+  EXPECT_THAT(warnings.text(), testing::HasSubstr("'first': ignoring the option 'tau_p'"));
+  EXPECT_THAT(warnings.text(), testing::Not(testing::HasSubstr("'time'")));
+
+  const std::string file = "../spaic_keywords/time_option/spaic_time_option.json";
+  const auto gain = [](const Model& model) {
+    return model.network->describe()["modules"]["input"]["layers"][1]["gain"];
+  };
+  EXPECT_EQ(gain(network_load(test::fixture("spaic_keywords/time_option/spaic_time_option.json"))),
+            0.1);
+  EXPECT_EQ(gain(load_edited(file, "\"_dt\": null", "\"_dt\": 0.5")), 0.5);
+  EXPECT_ERROR(load_edited(file, "\"runtime\": 2.0", "\"runtime\": 4.0"), FileError,
+               "'output': it starts anew every 20 steps of a run of 40");
+  EXPECT_ERROR(load_edited(file, "\"time\": 2.0", "\"end_time\": 1.0"), FileError,
+               "'input': unsupported option 'end_time'");
 }
 
 TEST(Spaic, ANumPyScalarInYamlIsANumber) {
