@@ -49,9 +49,8 @@ NirOptions Common::nir_options() const {
   Config config({{"nir", Description::object()}}, "--set");
   for (const auto& assignment : assignments) {
     if (!assignment.starts_with("nir.")) {
-      throw Error(
-          "--set ", assignment,
-          ": a saved network takes only nir.dt, nir.reset, nir.integrator and nir.input_shape");
+      throw Error("--set ", assignment, ": a saved network takes only nir.dt, nir.reset and the ",
+                  "other options of `snn list nir`");
     }
     config.set(assignment);
   }

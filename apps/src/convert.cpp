@@ -27,7 +27,13 @@ class ConvertCommand : public Command {
                              .fold(fold_)
                              .force(force_)
                              .nir(common.nir_options());
-    return {{"output", convert_file(in_, out_, options).string()}};
+    // IN may be the file that OUT replaces.
+    const Description read = is_nir_file(in_) ? nir_conventions(in_, options.nir()) : Description();
+    const auto written = convert_file(in_, out_, options);
+    Description result = {{"output", written.string()}};
+    if (!read.is_null()) result["conventions"] = read;
+    if (is_nir_file(written)) result["output_conventions"] = nir_conventions(written);
+    return result;
   }
 
  private:
@@ -41,7 +47,7 @@ SNN_COMMAND(ConvertCommand, "convert",
             "Translate between checkpoints, network files, NIR and tensor files",
             "snn convert best.pth weights.safetensors --weights-only\n"
             "snn convert runs/nmnist_mlp/best.pt model.nir\n"
-            "snn convert model.nir model.pt --set nir.dt=1e-3 --set nir.reset=subtract\n"
+            "snn convert model.nir model.pt --set nir.tool=snntorch\n"
             "snn convert model.pt saved/model.yml --dialect spaic");
 
 }  // namespace snn::app

@@ -22,6 +22,11 @@ class SavedModelCommand : public Command {
     });
   }
 
+  static Description with_conventions(Description result, const Experiment& experiment) {
+    if (!experiment.conventions().empty()) result["conventions"] = experiment.conventions();
+    return result;
+  }
+
   std::string checkpoint_, config_;
 };
 
@@ -29,7 +34,10 @@ class EvalCommand : public SavedModelCommand {
  public:
   bool collective() const override { return true; }
 
-  Description run(const Common& common) override { return open(common).test(); }
+  Description run(const Common& common) override {
+    Experiment experiment = open(common);
+    return with_conventions(experiment.test(), experiment);
+  }
 
   void print(const Description& result, std::ostream& out) const override {
     out << test_summary(result)
@@ -59,7 +67,7 @@ class PredictCommand : public SavedModelCommand {
     for (const std::string& file : files_) {
       for (Description& one : experiment.predict(file)) predictions.push_back(std::move(one));
     }
-    return {{"predictions", std::move(predictions)}};
+    return with_conventions({{"predictions", std::move(predictions)}}, experiment);
   }
 
   void print(const Description& result, std::ostream& out) const override {

@@ -43,10 +43,13 @@ class SimulateCommand : public Command {
       const Config config = common.load_config(model_);
       return simulate(config, options, common.context());
     }
-    if (!common.assignments.empty() && !is_nir_file(model_))
+    const bool nir = is_nir_file(model_);
+    if (!common.assignments.empty() && !nir)
       throw Error("--set changes a config, and ", model_, " is a saved network");
-    return simulate(load_model(model_, common.nir_options()), run_name(), options,
-                    common.context());
+    Description result =
+        simulate(load_model(model_, common.nir_options()), run_name(), options, common.context());
+    if (nir) result["conventions"] = nir_conventions(model_, common.nir_options());
+    return result;
   }
 
   void print(const Description& result, std::ostream& out) const override {

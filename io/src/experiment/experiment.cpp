@@ -116,6 +116,7 @@ Description Experiment::export_c(const std::filesystem::path& folder,
 }
 
 const Config& Experiment::config() const { return setup_->config(); }
+const Description& Experiment::conventions() const { return setup_->conventions(); }
 const std::shared_ptr<Module>& Experiment::network() const { return setup_->network(); }
 Trainer& Experiment::trainer() const { return setup_->trainer(); }
 

@@ -13,6 +13,7 @@
 #include "network_files/network_document.h"
 #include "snn/io/inspect.h"
 #include "tensors/assignment.h"
+#include "tensors/foreign_neurons.h"
 #include "tensors/formats/tensor_files.h"
 
 namespace snn {
@@ -157,13 +158,15 @@ ExperimentSetup::ExperimentSetup(const std::filesystem::path& file,
   if (saved.is_object()) config_ = Config(saved, file);
   if (adjust) config_ = adjust(config_);
   if (foreign) {
-    model_ = load_model(file, experiment_options(config_).nir());
+    const NirOptions nir = experiment_options(config_).nir();
+    model_ = load_model(file, nir);
+    if (is_nir_file(file)) conventions_ = nir_conventions(file, nir);
   } else if (is_checkpoint(contents)) {
     model_ = rebuild_model(contents, file);
   } else if (config_.tree().contains("network")) {
     model_.network = build_network(config_);
     const auto finetune = experiment_options(config_).finetune().value_or(FinetuneOptions());
-    load_state_dict(*model_.network, file, finetune.load());
+    load_weights_file(*model_.network, file, finetune.load(), conventions_);
   } else {
     throw FileError(file.string(), ": holds weights, but no network; give a config that has one");
   }

@@ -30,6 +30,7 @@ class ExperimentSetup {
   std::string class_name(int64_t label) const;
   /// The file of a saved model; empty for one that is ready to train.
   const std::filesystem::path& file() const { return file_; }
+  const Description& conventions() const { return conventions_; }
 
   /// The names of the model's classes; empty if its file has none.
   const std::vector<std::string>& classes() const { return classes_; }
@@ -64,7 +65,7 @@ class ExperimentSetup {
   Model model_;
   std::optional<ExperimentData> data_;
   std::vector<std::string> classes_;
-  Description fitted_ = Description::object();
+  Description fitted_ = Description::object(), conventions_ = Description::object();
   std::unique_ptr<Trainer> trainer_;
 };
 

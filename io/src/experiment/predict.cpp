@@ -38,7 +38,7 @@ void check_activity(Module& network) {
   Description metrics = Description::object();
   for (const auto& [path, module] : spiking_modules(network)) {
     const auto activity = module->activity();
-    if (module->spiking() && activity.neuron_steps > 0) metrics["firing"][path] = activity.firing();
+    if (activity.neuron_steps > 0) metrics["firing"][path] = activity.firing();
   }
   check_firing(metrics);
 }
@@ -96,9 +96,10 @@ Description predict_file(const ExperimentSetup& setup, const std::filesystem::pa
     if (std::string_view(error.what()).starts_with(file.native())) throw;
     throw ShapeError(file.string(), ": ", error.what());
   }
-  // One sample may well leave a layer silent. That is a fault only if it explains a tie.
+  // One sample may well leave a layer silent. That is a fault only if it explains a tie, or
+  // may come of a wrong assumption about another tool's file.
+  if (any_tie || !setup.conventions().empty()) check_activity(*setup.network());
   if (any_tie) {
-    check_activity(*setup.network());
     warn_once(concat(file.string(), ": no class scores above another, so the prediction is void; ",
                      "check that the output layer responds to this input"));
   }

@@ -97,8 +97,8 @@ SimulationRun::SimulationRun(Model model, const Source& source, const Simulation
       identity_(model_, source.seed, input_),
       records_(*model_.network, options, run_) {
   for (const auto& [path, module] : spiking_modules(*model_.network)) {
-    if (!module->spiking() ||
-        std::ranges::count(module->declared_state(), "v", &StateEntry::name) == 0)
+    const bool fires = module->spiking() || registered_name(typeid(*module)) == "MultiSpikeLIF";
+    if (!fires || std::ranges::count(module->declared_state(), "v", &StateEntry::name) == 0)
       continue;
     Internals::counts_on_gpu(*module) = true;
     populations_.push_back({path, module, module->activity()});  // earlier spikes do not count
@@ -134,6 +134,12 @@ Description SimulationRun::execute() {
     warn_once(concat("population_cv_isi and the report's distributions count from step ",
                      summaries[0].first_step,
                      ", since an earlier release saved the steps before it"));
+  }
+  for (const Population& one : populations_) {
+    if (!input_.defined() || steps_ < total_steps_ || one.spikes > 0) continue;
+    warn_once(concat("layer '", one.path, "' is silent; check its threshold, the scale of the ",
+                     "input, and that the network is meant for steps of ", model_.network->dt(),
+                     " ms"));
   }
   Description figures = result(summaries);
   figures["simulated_s_per_s"] = speed;

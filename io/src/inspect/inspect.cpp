@@ -106,6 +106,12 @@ Description inspect_checkpoint(const Value& contents, const fs::path& path) {
   return result;
 }
 
+Description inspect_network(const fs::path& path, const NirOptions& nir) {
+  Description result = inspect_model(load_model(path, nir));
+  if (is_nir_file(path)) result["conventions"] = nir_conventions(path, nir);
+  return result;
+}
+
 struct SavedNetworkSettings : Options<SavedNetworkSettings> {
   Option<NirOptions> nir{this, "nir", NirOptions(), "how a NIR file is read"};
 };
@@ -128,7 +134,7 @@ Description inspect_file(const fs::path& path, const Description& settings) {
   const bool tensors = is_tensor_file(bytes) || array;
   if (!tensors && !is_png(bytes) && !is_idx(bytes)) {
     if (extension == ".nir" || is_model_file(path))
-      return inspect_model(load_model(path, SavedNetworkSettings::from(settings).nir()));
+      return inspect_network(path, SavedNetworkSettings::from(settings).nir());
     // The reader that the extension suggests says best what is wrong with the file.
     if (has_midi_extension(path)) return inspect_midi(read_midi(path));
     if (extension == ".txt") return inspect_events(path, hints());

@@ -22,12 +22,13 @@ Circuit::Circuit(const Module& original, std::optional<Shape> input_shape, std::
              "it learns its constants; fix them with snn::fold or snn convert --fold");
     }
     if (stages.back().description.contains("short_term"))
-      refuse(stages.back(), "it has no short-term plasticity");
+      refuse(stages.back(), "it has no short-term plasticity; leave short_term out");
     stages.back().description.erase("learn_delays");  // `delay` holds them, rounded
     for (size_t port = 0; port < node.sources.size(); ++port) {
       if (port == 0) stages.back().sources = node.sources[0];
       if (port > 0 && !node.sources[port].empty()) {
-        refuse(stages.back(), "it has an input at port '" + node.module->ports()[port] + "'");
+        refuse(stages.back(), concat("it has an input at port '", node.module->ports()[port],
+                                     "'; lead all inputs to the first port"));
       }
     }
   }
@@ -75,7 +76,9 @@ void Circuit::refuse(const Stage& stage, const std::string& reason) const {
 
 void Circuit::allow_only(const Stage& stage, std::set<std::string> options) const {
   const auto option = unexpressed_option(stage.description, module_types(), std::move(options));
-  if (!option.empty()) refuse(stage, "it has nothing like the option '" + option + "'");
+  if (!option.empty())
+    refuse(stage,
+           "it has nothing like the option '" + option + "'; leave that out, and train again");
 }
 
 }  // namespace snn

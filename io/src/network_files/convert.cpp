@@ -98,7 +98,15 @@ void warn_of_lost_progress(const fs::path& in, const fs::path& out) {
                    in.string(), ", so no run can resume from it; a .pt file keeps them"));
 }
 
-void convert_model(const Model& model, const fs::path& out, bool text,
+/// A graph that was read from NIR is written with the step and the reset that it was read with.
+NirOptions for_writing(const fs::path& in, NirOptions options) {
+  if (!is_nir_file(in)) return options;
+  const Description read = nir_conventions(in, options);
+  options.parse({{"dt", read["dt"]}, {"reset", read.value("reset", Description())}});
+  return options.tool(unset);
+}
+
+void convert_model(const Model& model, const fs::path& in, const fs::path& out, bool text,
                    const ConvertOptions& options) {
   if (text) {
     save_network_as(model, out,
@@ -108,7 +116,7 @@ void convert_model(const Model& model, const fs::path& out, bool text,
                         .weights(options.weights())
                         .format(extension_of(out) == ".json" ? "json" : "yaml"));
   } else if (extension_of(out) == ".nir") {
-    write_nir(*model.network, out, options.nir());
+    write_nir(*model.network, out, for_writing(in, options.nir()));
   } else if (keeps_only_tensors(out, options)) {
     write_tensors(entry_values(weight_entries(*model.network)), out);
   } else {
@@ -162,7 +170,7 @@ fs::path convert_file(const fs::path& in, const fs::path& destination,
     if (is_checkpoint(stored) && tensors && !keeps_only_tensors(out, options)) {
       write_value(out, with_run_of(stored, folded.checkpoint().contents()));
     } else {
-      convert_model(folded, out, text, options);
+      convert_model(folded, in, out, text, options);
     }
     return out;
   }
@@ -172,7 +180,7 @@ fs::path convert_file(const fs::path& in, const fs::path& destination,
   if (tensors && from_tensors) {
     convert_tensors(in, out, options);
   } else {
-    convert_model(load_model(in, options.nir()), out, text, options);
+    convert_model(load_model(in, options.nir()), in, out, text, options);
   }
   return out;
 }

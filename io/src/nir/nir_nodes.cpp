@@ -23,11 +23,12 @@ Stage elementwise(Description one_to_one, const Shape& shape) {
 
 class Translator {
  public:
-  Translator(const Node& node, Shape input, const NirOptions& options)
+  Translator(const Node& node, Shape input, bool recurrent, const NirOptions& options)
       : node_(&node),
         input_(std::move(input)),
+        recurrent_(recurrent),
         options_(&options),
-        dt_(options.dt().value_or(kDefaultDt)) {}
+        dt_(*options.dt()) {}
 
   Stage run() {
     static const std::map<std::string, Stage (Translator::*)()> kinds = {
@@ -208,29 +209,40 @@ class Translator {
   Stage population(const char* type, const Description& options) const {
     Description module = {{"type", type}, {"shape", encode(input_)}};
     module.update(options);
-    if (fires()) {
-      module["threshold"] = compact(each("v_threshold"));
-      module["v_reset"] = has("v_reset") ? compact(each("v_reset")) : Description(0.0);
-      module["reset"] = options_->reset().value_or("value");
+    if (!module["type"].get<std::string>().ends_with('F')) return {std::move(module), input_};
+    module["threshold"] = compact(each("v_threshold"));
+    module["v_reset"] = has("v_reset") ? compact(each("v_reset")) : Description(0.0);
+    module["reset"] = *options_->reset();
+    if (*options_->multi_spike()) {
+      module["type"] = "MultiSpikeLIF";
+      module.emplace("decay", 1.0);
+      return {std::move(module), input_};
+    }
+    module["inclusive"] = *options_->inclusive();
+    // Except in its plain Leaky, snnTorch's reset to zero also clears the next step's input.
+    if (options_->tool() == "snntorch" && options_->reset() == "value" &&
+        (recurrent_ || node_->type == "CubaLIF")) {
+      module["refractory"] = 1;
     }
     return {std::move(module), input_};
   }
 
   Stage integrator() {
     const Tensor r = each("r");
-    const char* likely = dt_ * r.abs().max().item<double>() < 0.01 ? "per_step" : "euler";
-    const Description gain =
-        compact(options_->integrator().value_or(likely) == "euler" ? r * dt_ : r);
+    const bool euler = options_->integrator().value_or(likely_integrator(r, dt_)) == "euler";
+    const Description gain = compact(euler ? r * dt_ : r);
     return fires() ? population("IF", {{"gain", gain}})
                    : population("LI", {{"decay", 1.0}, {"gain", gain}});
   }
 
   /// tau dx/dt = -x + r I gives x <- (1 - dt / tau) x + (r dt / tau) I.
   std::pair<Description, Description> euler(const char* tau_name, const char* r_name) const {
-    const Tensor tau = each(tau_name);
+    Tensor tau = each(tau_name);
+    // Norse 1.1 writes its time constants multiplied by dt.
+    if (options_->tool() == "norse" && tau.max().item<double>() < dt_ * (1 - 1e-5)) tau = tau / dt_;
     if (!(tau > dt_ * (1 - 1e-5)).all().item<bool>()) {
       throw FileError(tau_name, " = ", tau.min().item<double>(), " s is shorter than dt = ", dt_,
-                      " s; choose a smaller dt");
+                      " s; choose a smaller dt, or if Norse wrote the file, set tool to norse");
     }
     const Tensor r = has(r_name) ? each(r_name) : torch::ones({}, torch::kDouble);
     // snnTorch writes a neuron without leak with both infinite.
@@ -238,37 +250,47 @@ class Translator {
     return {compact((1 - dt_ / tau).clamp_min(0)), compact(gain)};
   }
 
+  /// Sinabs counts tau in steps and decays exactly. By default only its LIF scales the input.
+  std::pair<Description, Description> sinabs_leak(const char* tau_name) const {
+    const Tensor decay = (-1 / each(tau_name)).exp();
+    return {compact(decay), compact(fires() ? each("r") * (1 - decay) : each("r"))};
+  }
+
   Description membrane(const char* tau_name) const {
     field("r");
-    const auto [decay, gain] = euler(tau_name, "r");
+    const auto [decay, gain] =
+        options_->tool() == "sinabs" ? sinabs_leak(tau_name) : euler(tau_name, "r");
     return {{"decay", decay}, {"gain", gain}, {"v_rest", compact(each("v_leak"))}};
   }
 
   Stage leaky() { return population(fires() ? "LIF" : "LI", membrane("tau")); }
 
   Stage current_based() {
-    const auto [decay, gain] = euler("tau_syn", "w_in");
+    auto [decay, gain] = euler("tau_syn", "w_in");
+    // In Norse, an input makes the current jump by its whole size.
+    if (options_->tool() == "norse") gain = has("w_in") ? compact(each("w_in")) : Description(1.0);
     Description options = membrane("tau_mem");
-    if (fires()) {
+    if (fires() && !*options_->multi_spike()) {
       options.update({{"synapse_decay", decay}, {"input_gain", gain}});
       return population("CubaLIF", options);
     }
     return {
         chain_of(Description::array({population("LI", {{"decay", decay}, {"gain", gain}}).module,
-                                     population("LI", options).module})),
+                                     population(fires() ? "LIF" : "LI", options).module})),
         input_};
   }
 
   const Node* node_;
   Shape input_;
+  bool recurrent_;
   const NirOptions* options_;
   double dt_;
 };
 
 }  // namespace
 
-Stage translate(const Node& node, const Shape& input, const NirOptions& options) {
-  return Translator(node, input, options).run();
+Stage translate(const Node& node, const Shape& input, bool recurrent, const NirOptions& options) {
+  return Translator(node, input, recurrent, options).run();
 }
 
 Stage delay_stage(const Tensor& steps, const Shape& shape) {

@@ -1,11 +1,8 @@
 #pragma once
 
-#include "nir/nir_graph.h"
-#include "snn/io/nir.h"
+#include "nir/nir_conventions.h"
 
 namespace snn::nir {
-
-inline constexpr double kDefaultDt = 1e-4;
 
 /// What one node becomes.
 struct Stage {
@@ -20,8 +17,9 @@ struct Stage {
   bool frozen = false;
 };
 
-/// Discretises a node by forward Euler, for inputs of shape `input`.
-Stage translate(const Node& node, const Shape& input, const NirOptions& options);
+/// Discretises a node for inputs of shape `input`, with the options of `Conventions`. A `recurrent`
+/// node feeds itself through one other.
+Stage translate(const Node& node, const Shape& input, bool recurrent, const NirOptions& options);
 
 /// Delays each element by its number of `steps`.
 Stage delay_stage(const Tensor& steps, const Shape& shape);

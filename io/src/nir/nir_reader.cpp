@@ -12,26 +12,11 @@ namespace snn {
 namespace nir {
 namespace {
 
-/// The caller's options, with those that the file records for the rest.
-NirOptions with_metadata(NirOptions options, const Value& metadata) {
-  const auto text = [&](const char* key) {
-    const Value* value = metadata.find(key);
-    return value != nullptr ? std::optional(value->as<std::string>()) : std::nullopt;
-  };
-  if (const Value* dt = metadata.find("snn_dt"); dt != nullptr && !options.dt()) {
-    options.dt(dt->tensor().item<double>());
-  }
-  if (!options.reset()) options.reset(text("snn_reset"));
-  if (!options.integrator()) options.integrator(text("snn_integrator"));
-  options.validate();
-  return options;
-}
-
 /// Turns a flat graph into a description, walking it from its inputs.
 class Assembler {
  public:
   Assembler(FlatGraph graph, const NirOptions& options)
-      : nodes_(std::move(graph.nodes)), options_(with_metadata(options, graph.metadata)) {
+      : nodes_(std::move(graph.nodes)), options_(options) {
     drop_lone_output();
     stages_.resize(nodes_.size());
     for (size_t n = 0; n < nodes_.size(); ++n) {
@@ -52,7 +37,7 @@ class Assembler {
 
   Blueprint blueprint() const {
     Blueprint result{is_chain() ? chain() : network()};
-    result.network["dt"] = 1000 * options_.dt().value_or(kDefaultDt);
+    result.network["dt"] = 1000 * *options_.dt();
     for (const size_t n : order_) {
       for (const auto& [name, value] : stages_[n]->weights) {
         result.weights.emplace_back(join_path(nodes_[n].name, name), value);
@@ -113,8 +98,10 @@ class Assembler {
 
   void walk(size_t n, const Shape& input) {
     const Node& node = nodes_[n];
+    const bool recurrent = std::ranges::any_of(
+        node.sources, [&](size_t source) { return nodes_[source].sources == std::vector{n}; });
     stages_[n] = at_place(concat("node '", node.name, "' (", node.type, ")"),
-                          [&] { return translate(node, input, options_); });
+                          [&] { return translate(node, input, recurrent, options_); });
     trail_.push_back(n);
     for (const size_t next : readers(n)) {
       const auto start = std::ranges::find(trail_, next);
@@ -204,6 +191,14 @@ class Assembler {
   size_t output_ = 0;
 };
 
+FlatGraph graph_in(const std::filesystem::path& path) {
+  const bool hdf5 = is_hdf5(FileStore().open(path));
+  return at_place(path.string(), [&] {
+    if (!hdf5) throw FileError("not a NIR file: it does not start as HDF5 does");
+    return read_graph(path);
+  });
+}
+
 }  // namespace
 }  // namespace nir
 
@@ -214,11 +209,25 @@ bool is_nir_file(const std::filesystem::path& path) {
 
 std::shared_ptr<Module> read_nir(const std::filesystem::path& path, const NirOptions& options) {
   options.validate();
-  const bool hdf5 = is_hdf5(FileStore().open(path));
-  return at_place(path.string(), [&] {
-    if (!hdf5) throw FileError("not a NIR file: it does not start as HDF5 does");
-    return nir::Assembler(nir::read_graph(path), options).blueprint().build().network;
+  nir::FlatGraph graph = nir::graph_in(path);
+  const auto conventions =
+      at_place(path.string(), [&] { return nir::Conventions(graph, options); });
+  auto network = at_place(path.string(), [&] {
+    return nir::Assembler(std::move(graph), conventions.options).blueprint().build().network;
   });
+  if (const std::string assumed = conventions.assumptions(); !assumed.empty()) {
+    warn_once(concat(path.string(), " does not say how it is stepped; assuming ", assumed,
+                     ". Change any with --set nir.KEY=VALUE or NirOptions",
+                     options.tool() ? ""
+                                    : ", or name its writer: tool = snntorch, spikingjelly, sinabs "
+                                      "or norse"));
+  }
+  return network;
+}
+
+Description nir_conventions(const std::filesystem::path& path, const NirOptions& options) {
+  const nir::FlatGraph graph = nir::graph_in(path);
+  return at_place(path.string(), [&] { return nir::Conventions(graph, options).describe(); });
 }
 
 }  // namespace snn

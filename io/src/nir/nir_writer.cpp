@@ -24,6 +24,21 @@ Value window_sizes(const Description& value) {
   return sizes_of({sizes.front(), sizes.back()});
 }
 
+/// What to do about a type of module that NIR has no node for.
+std::string cure_for(const Circuit::Stage& stage) {
+  const std::string type = stage.type();
+  if (type.starts_with("MaxPool"))
+    return "train with AvgPool2d, SumPool2d or a stride instead, as the config nmnist_conv_nir "
+           "does";
+  if (type == "BatchNorm")
+    return "if it follows a connection, fold it into that with snn::fold or snn convert --fold";
+  if (type.ends_with("Encoder")) return "start with an Input, and encode the data outside";
+  if (type.ends_with("Decoder")) return "leave it out, and decode the output outside";
+  if (stage.module->as<NeuronImpl>() != nullptr) return "train with IF, LIF, CubaLIF or LI instead";
+  return "train without it: NIR has connections, average and sum pooling, Flatten, IF, LIF, "
+         "CubaLIF and LI";
+}
+
 class Exporter {
  public:
   Exporter(const Module& network, const NirOptions& options)
@@ -31,7 +46,8 @@ class Exporter {
         options_(options),
         dt_(options.dt().value_or(kDefaultDt)),
         chains_(circuit_.stages.size()) {
-    for (size_t n = 0; n < chains_.size(); ++n) add_stage(n);
+    if (!options_.integrator()) options_.integrator("euler");
+    add_stages();
     for (size_t n = 0; n < chains_.size(); ++n) {
       const auto& chain = chains_[n];
       for (size_t i = 1; i < chain.size(); ++i)
@@ -45,9 +61,11 @@ class Exporter {
   }
 
   Value file() const {
-    const Fields metadata = {{"snn_dt", dt_},
-                             {"snn_reset", options_.reset().value_or("value")},
-                             {"snn_integrator", options_.integrator().value_or("per_step")}};
+    Fields metadata = {{"snn_dt", dt_},
+                       {"snn_reset", options_.reset().value_or("value")},
+                       {"snn_integrator", *options_.integrator()}};
+    if (options_.inclusive() == true) metadata.emplace_back("snn_inclusive", "true");
+    if (options_.multi_spike() == true) metadata.emplace_back("snn_multi_spike", "true");
     return Fields{
         {"version", "1.0.0"},
         {"node",
@@ -55,8 +73,37 @@ class Exporter {
              {"type", "NIRGraph"}, {"nodes", nodes_}, {"edges", edges_}, {"metadata", metadata}}}};
   }
 
+  /// What a reader that ignores the metadata must be told.
+  std::string conventions() const {
+    std::string text = concat("steps of ", dt_, " s");
+    if (options_.inclusive()) {
+      text += concat(", the reset '", options_.reset().value_or("value"), "', and ",
+                     *options_.multi_spike() ? "floor(v / threshold) spikes in a step"
+                     : *options_.inclusive() ? "a spike where v >= threshold"
+                                             : "a spike where v > threshold");
+    }
+    if (!has_integrator_) return text;
+    return text + (options_.integrator() == "euler"
+                       ? ". Its integrators add dt * r * input; for Sinabs and Norse, which add "
+                         "the input itself, set the option integrator to per_step"
+                       : ". Its integrators add r * input in each step");
+  }
+
  private:
   using Stage = Circuit::Stage;
+
+  /// Names every layer that is refused, since each cure may mean training again.
+  void add_stages() {
+    std::vector<std::string> refusals;
+    for (size_t n = 0; n < chains_.size(); ++n) {
+      try {
+        add_stage(n);
+      } catch (const Error& error) {
+        refusals.emplace_back(error.what());
+      }
+    }
+    if (!refusals.empty()) throw Error(c10::Join("\n  ", refusals));
+  }
 
   /// The NIR nodes whose sum a stage takes, and those whose sum it gives.
   std::vector<std::string> feeders(size_t n) const {
@@ -66,7 +113,8 @@ class Exporter {
       std::ranges::copy(ends(source), std::back_inserter(names));
     }
     if (std::set(names.begin(), names.end()).size() < names.size()) {
-      circuit_.refuse(circuit_.stages[n], "one source reaches it twice");
+      circuit_.refuse(circuit_.stages[n],
+                      "one source reaches it twice; put a OneToOne on one of the ways");
     }
     return names;
   }
@@ -130,6 +178,9 @@ class Exporter {
     if (type == "LI") return add_neuron(stage, LIOptions::from(stage.description));
     if (type == "LIF") return add_neuron(stage, LIFOptions::from(stage.description));
     if (type == "CubaLIF") return add_neuron(stage, CubaLIFOptions::from(stage.description));
+    if (type == "MultiSpikeLIF") {
+      return add_neuron(stage, LIFOptions::from(stage.description).inclusive(true));
+    }
     if (type == "SumPool2d" || type == "AvgPool2d") return add_pool(stage);
     if (type == "Flatten") return add_flatten(stage);
     if (type == "DirectEncoder") {
@@ -137,7 +188,7 @@ class Exporter {
       const double gain = stage.description["gain"];
       if (gain != 1) append(stage, "Scale", {{"scale", torch::full(stage.output, gain)}});
     } else if (type != "Unflatten" || stage.input != stage.output) {
-      circuit_.refuse(stage, "it has no such node");
+      circuit_.refuse(stage, "it has no such node; " + cure_for(stage));
     }
   }
 
@@ -159,7 +210,8 @@ class Exporter {
   void add_connection(const Stage& stage) {
     const auto& layer = dynamic_cast<const ConnectionLayerImpl&>(*stage.module);
     const Description& d = stage.description;
-    if (d["subtract_trace"]) circuit_.refuse(stage, "it subtracts a trace");
+    if (d["subtract_trace"])
+      circuit_.refuse(stage, "it subtracts a trace; train without subtract_trace or Fede");
     const Shape input = wrapped_shape(stage).value_or(stage.input);
     if (stage.type() == "OneToOne") {
       const Tensor steps =
@@ -171,12 +223,13 @@ class Exporter {
       return;
     }
     if (layer.min_delay() != layer.max_delay())
-      circuit_.refuse(stage, "its synapses differ in delay");
+      circuit_.refuse(stage,
+                      "its synapses differ in delay; give each delay a connection of its own");
     // In NIR, the one-step delay of a population's recurrent edge is implicit.
     const bool loop =
         stage.sources.size() == 1 && stage.sources == stage.readers && !stage.is_entry;
     if (layer.max_delay() > (loop ? 1 : 0)) add_delay(stage, torch::full(input, layer.max_delay()));
-    if (stage.type() != "Conv2d") {
+    if (stage.type() != "Conv2d" && stage.type() != "Conv1d") {
       Fields fields = {{"weight", dense_weights(layer)}};
       if (layer.bias.defined()) fields.emplace_back("bias", layer.bias);
       return append(stage, layer.bias.defined() ? "Affine" : "Linear", std::move(fields));
@@ -187,7 +240,7 @@ class Exporter {
     };
     const Tensor weight = layer.weight * layer.existing();
     append(stage, line ? "Conv1d" : "Conv2d",
-           {{"weight", line ? weight.squeeze(2) : weight},
+           {{"weight", line ? weight.flatten(2) : weight},
             {"bias", layer.bias.defined() ? layer.bias : torch::zeros({weight.size(0)})},
             {"input_shape", line ? Value(input[1]) : sizes_of({input[1], input[2]})},
             {"stride", window("stride")},
@@ -211,7 +264,8 @@ class Exporter {
   /// The inverse of forward Euler: tau = dt / (1 - decay) and r = gain tau / dt.
   void add_leak(Fields& fields, const Stage& stage, const Leak& leak, const Values& gain,
                 const char* tau_name, const char* r_name) const {
-    if (leak.decay.eq(1).any().item<bool>()) circuit_.refuse(stage, "some of it does not leak");
+    if (leak.decay.eq(1).any().item<bool>())
+      circuit_.refuse(stage, "some of it does not leak; give it decays below 1");
     const Tensor loss = 1 - per_neuron(leak.decay, stage.output);
     fields.emplace_back(tau_name, dt_ / loss);
     fields.emplace_back(r_name, per_neuron(gain.tensor(), stage.output) *
@@ -219,12 +273,22 @@ class Exporter {
   }
 
   template <class NeuronOptions>
-  void add_firing(Fields& fields, const Stage& stage, const NeuronOptions& options) const {
+  void add_firing(Fields& fields, const Stage& stage, const NeuronOptions& options) {
+    if (options.reset() == "none")
+      circuit_.refuse(stage, "its neurons that fire are reset; give it a reset, or make it an LI");
+    const bool multi_spike = stage.type() == "MultiSpikeLIF";
+    if (!options_.inclusive()) options_.inclusive(options.inclusive());
+    if (!options_.multi_spike()) options_.multi_spike(multi_spike);
+    if (options_.inclusive() != options.inclusive() || options_.multi_spike() != multi_spike) {
+      circuit_.refuse(stage, concat("all neurons of a file fire alike, here with inclusive = ",
+                                    encode(*options_.inclusive()), " and multi_spike = ",
+                                    encode(*options_.multi_spike()), "; make this one do so too"));
+    }
     if (options.reset() != options_.reset().value_or("value")) {
       circuit_.refuse(stage,
                       concat("its reset is '", options.reset(), "', which other tools would ",
                              "not learn from the file; to write it all the same, set the ",
-                             "option reset to that"));
+                             "option reset to that (--set nir.reset=", options.reset(), ")"));
     }
     const Values& v_reset = options.v_reset().value_or(options.v_rest());
     fields.emplace_back("v_threshold", per_neuron(options.threshold().tensor(), stage.output));
@@ -235,8 +299,9 @@ class Exporter {
   void add_neuron(const Stage& stage, const NeuronOptions& options) {
     constexpr bool fires = !std::is_same_v<NeuronOptions, LIOptions>;
     constexpr bool cuba = std::is_same_v<NeuronOptions, CubaLIFOptions>;
-    circuit_.allow_only(stage, {"threshold", "v_rest", "v_reset", "reset", "gain", "decay", "tau",
-                                "form", "synapse_decay", "synapse_tau", "input_gain", "noise"});
+    circuit_.allow_only(stage,
+                        {"threshold", "v_rest", "v_reset", "reset", "gain", "decay", "tau", "form",
+                         "synapse_decay", "synapse_tau", "input_gain", "noise", "inclusive"});
     Fields fields;
     if constexpr (fires) add_firing(fields, stage, options);
     Tensor scale = torch::ones({}, torch::kDouble);
@@ -249,13 +314,16 @@ class Exporter {
       if (cuba || !leak.decay.eq(1).all().template item<bool>()) {
         add_leak(fields, stage, leak, options.gain(), cuba ? "tau_mem" : "tau", "r");
         fields.emplace_back("v_leak", per_neuron(options.v_rest().tensor(), stage.output));
-        return append(stage, stage.type().c_str(), std::move(fields));
+        return append(stage, cuba ? "CubaLIF" : fires ? "LIF" : "LI", std::move(fields));
       }
       scale = leak.scale;
     }
     if (options.v_rest().tensor().any().template item<bool>()) {
-      circuit_.refuse(stage, "an integrator there starts at 0, not at v_rest");
+      circuit_.refuse(stage,
+                      "an integrator there starts at 0, not at v_rest; shift v_rest to 0, with the "
+                      "threshold and v_reset");
     }
+    has_integrator_ = true;
     const double step = options_.integrator() == "euler" ? dt_ : 1;
     fields.emplace_back("r", per_neuron(options.gain().tensor() * scale / step, stage.output));
     append(stage, fires ? "IF" : "I", std::move(fields));
@@ -264,6 +332,7 @@ class Exporter {
   Circuit circuit_;
   NirOptions options_;
   double dt_;
+  bool has_integrator_ = false;
   /// The nodes that each stage became, in order; none for one that passes its input on.
   std::vector<std::vector<std::string>> chains_;
   std::map<size_t, std::string> inputs_;
@@ -277,7 +346,12 @@ class Exporter {
 void write_nir(const Module& network, const std::filesystem::path& path,
                const NirOptions& options) {
   options.validate();
-  write_file(path, format_hdf5(nir::Exporter(network, options).file()));
+  if (options.tool())
+    throw OptionError({"tool"}, "is for reading; to write, set dt, reset and integrator");
+  const nir::Exporter exporter(network, options);
+  write_file(path, format_hdf5(exporter.file()));
+  warn_once(concat(path.string(), ": other tools do not learn from the file that it needs ",
+                   exporter.conventions()));
 }
 
 }  // namespace snn

@@ -5,7 +5,9 @@
 #include "checkpoint/checkpoint_file.h"
 #include "dotted.h"
 #include "files/files.h"
+#include "snn/modules/neuron.h"
 #include "tensors/assignment.h"
+#include "tensors/foreign_neurons.h"
 #include "tensors/formats/value_tree.h"
 #include "tensors/parametrized.h"
 
@@ -56,21 +58,24 @@ std::string without_wrappers(const std::string& name) {
 /// Turns the keys of a file into those that a module wants.
 class KeyAdapter {
  public:
-  KeyAdapter(const std::vector<StateEntry>& entries, const StateDictOptions& options)
+  KeyAdapter(torch::nn::Module& module, const std::vector<StateEntry>& entries,
+             const StateDictOptions& options)
       : options_(&options) {
     for (const auto& entry : entries) wanted_.insert(entry.name);
+    for (const auto& [path, member] : spiking_modules(module)) {
+      if (member->as<NeuronImpl>() != nullptr) neurons_.insert(path);
+    }
   }
 
-  Value::Dict operator()(const Value::Dict& all) const {
-    Value::Dict tensors = unwrapped(selected(with_plain_weights(all, wanted_)));
-    for (auto& item : tensors) item.first = final_name(item.first);
-    return tensors;
+  /// The part of a file that is for the module, under the file's names.
+  Value::Dict part_of(const Value::Dict& all) const {
+    return unwrapped(selected(with_plain_weights(all, wanted_)));
   }
 
- private:
-  std::string adapted(const std::string& name) const {
-    const auto& prefixes = options_->strip();
-    return renamed(prefixes ? stripped(name, *prefixes) : name, options_->rename());
+  /// Whether a key is one of a neuron's own, which in snnTorch include its recurrent weights.
+  bool is_for_neuron(const std::string& name) const {
+    const size_t dot = std::min(name.rfind(".recurrent."), name.rfind('.'));
+    return neurons_.contains(name.substr(0, dot == std::string::npos ? 0 : dot));
   }
 
   /// The options may be written for the keys with or without their wrappers.
@@ -78,9 +83,15 @@ class KeyAdapter {
     std::string given = adapted(name);
     for (const std::string& candidate :
          {given, without_wrappers(given), adapted(without_wrappers(name))}) {
-      if (wanted_.contains(candidate)) return candidate;
+      if (wanted_.contains(candidate) || is_for_neuron(candidate)) return candidate;
     }
     return given;
+  }
+
+ private:
+  std::string adapted(const std::string& name) const {
+    const auto& prefixes = options_->strip();
+    return renamed(prefixes ? stripped(name, *prefixes) : name, options_->rename());
   }
 
   /// Whether the module wants any of the keys, once they are stripped and renamed.
@@ -120,7 +131,7 @@ class KeyAdapter {
   }
 
   const StateDictOptions* options_;
-  std::set<std::string> wanted_;
+  std::set<std::string> wanted_, neurons_;
 };
 
 /// What no option can mend, if the file has such tensors among those that were not used.
@@ -134,22 +145,46 @@ std::string obstacle(const Value::Dict& unreadable, const LoadReport& report) {
                 "save the model after remove_parametrizations or remove_spectral_norm.");
 }
 
+/// Why the file has constants of neurons that were not used, if it does.
+std::string unused_constants(const ForeignNeurons& neurons, const KeyAdapter& keys,
+                             const LoadReport& report) {
+  if (!neurons.obstacles().empty()) return c10::Join("\n  ", neurons.obstacles());
+  for (const std::string& key : report.unexpected) {
+    if (key.ends_with(".reset_mechanism_val")) {
+      return concat("'", key.substr(0, key.rfind('.')), "' is a neuron of snnTorch's; give one of ",
+                    "the model's that name, or lead it there with the option rename.");
+    }
+    if (keys.is_for_neuron(key)) {
+      return concat("'", key, "' is for a neuron that has no such tensor; give it options that ",
+                    "mean the same, and load with strict = false.");
+    }
+  }
+  return "";
+}
+
 LoadReport load_weights(torch::nn::Module& module, const Value::Dict& all,
-                        const StateDictOptions& options, const std::string& source) {
+                        const StateDictOptions& options, const std::string& source,
+                        Description& conventions) {
   if (!options.rename().is_object()) throw OptionError({"rename"}, "expected a map of names");
   auto entries = weight_entries(module);
   Value::Dict tensors, unreadable;
   std::set<std::string> given;
-  for (auto& item : KeyAdapter(entries, options)(all)) {
+  std::vector<std::string> original_keys;
+  const KeyAdapter keys(module, entries, options);
+  for (auto& item : keys.part_of(all)) {
+    if (item.second.is_tensor()) original_keys.push_back(item.first);
+    item.first = keys.final_name(item.first);
     given.insert(item.first);
     (item.second.is_tensor() ? tensors : unreadable).push_back(std::move(item));
   }
+  const ForeignNeurons neurons(module, tensors, original_keys, options.reset_delay());
   // As in torch, a norm keeps its own count of batches if the file has none.
   std::erase_if(entries, [&](const StateEntry& entry) {
     return ("." + entry.name).ends_with(".num_batches_tracked") && !given.contains(entry.name);
   });
   const Assignment assignment(entries, tensors);
-  const std::string cause = obstacle(unreadable, assignment.report());
+  std::string cause = obstacle(unreadable, assignment.report());
+  if (cause.empty()) cause = unused_constants(neurons, keys, assignment.report());
   if (options.strict() || assignment.empty()) {
     assignment.require_complete(
         source, !cause.empty() ? cause
@@ -158,6 +193,7 @@ LoadReport load_weights(torch::nn::Module& module, const Value::Dict& all,
   }
   if (!cause.empty()) warn_once(concat(source, ": some weights were not loaded. ", cause));
   assignment.apply();
+  conventions = neurons.apply(source);
   return assignment.report();
 }
 
@@ -173,18 +209,26 @@ void save_state_dict(const torch::nn::Module& module, const std::filesystem::pat
   write_value(path, entry_values(weight_entries(module)));
 }
 
+LoadReport load_weights_file(torch::nn::Module& module, const std::filesystem::path& path,
+                             const StateDictOptions& options, Description& conventions) {
+  const Value file = read_merged(path);
+  return naming(path, [&] {
+    return load_weights(module, all_tensors(file), options, path.string(), conventions);
+  });
+}
+
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
                            const StateDictOptions& options) {
-  const Value file = read_merged(path);
-  return naming(path,
-                [&] { return load_weights(module, all_tensors(file), options, path.string()); });
+  Description conventions;
+  return load_weights_file(module, path, options, conventions);
 }
 
 LoadReport load_state_dict(torch::nn::Module& module, const StateDict& weights,
                            const StateDictOptions& options) {
   Value::Dict tensors;
   for (const auto& item : weights) tensors.emplace_back(item.key(), item.value());
-  return load_weights(module, tensors, options, "the state_dict");
+  Description conventions;
+  return load_weights(module, tensors, options, "the state_dict", conventions);
 }
 
 }  // namespace snn

@@ -62,6 +62,9 @@ class Experiment {
   Description export_c(const std::filesystem::path& folder, const ExportOptions& options);
 
   const Config& config() const;
+  /// How another tool's file was understood: `nir_conventions`, or for a `state_dict`, what each
+  /// neuron was taken for. Empty for any other model.
+  const Description& conventions() const;
   const std::shared_ptr<Module>& network() const;
   /// For its history, and for callbacks of your own.
   Trainer& trainer() const;

@@ -31,6 +31,8 @@ struct StateDictOptions : Options<StateDictOptions> {
   Option<Description> rename{this, "rename", Description::object(),
                              "new names for keys, or for modules at the start of keys"};
   Option<bool> strict{this, "strict", true, "refuse missing, extra and mis-shaped keys"};
+  Option<bool> reset_delay{this, "reset_delay", true,
+                           "for snnTorch's neurons: their option, which the file does not record"};
 };
 
 /// The keys that a load with `strict(false)` skipped.
@@ -41,6 +43,8 @@ struct LoadReport {
 };
 
 /// Copies weights into a module, converting device and dtype. After an error it is unchanged.
+/// The constants of snnTorch's neurons, and SpikingJelly's `w`, set the options of the neuron that
+/// has their name.
 ///
 ///     load_state_dict(*net, "best.pth", StateDictOptions().rename({{"fc", "head"}}));
 LoadReport load_state_dict(torch::nn::Module& module, const std::filesystem::path& path,
