@@ -97,6 +97,7 @@ void constrain(const Tensor& parameter) {
 void clip_weights(const Tensor& weight, const Tensor& selected, std::optional<double> low,
                   std::optional<double> high) {
   if (!low && !high) return;
+  const torch::NoGradGuard no_autograd;  // under the bridge, weights require a gradient
   if (selected.defined()) {
     weight.copy_(at::where(selected.to(at::kBool), weight.clamp(low, high), weight));
   } else {

@@ -9,13 +9,34 @@
 
 namespace snn {
 
+// The backward steps add to `.grad()`. While they run, these sums stand in for that, and the first
+// node of the chain hands them to autograd. So hooks, `autograd::grad` and `requires_grad` work.
+struct Bridge::Gradients {
+  std::vector<Tensor> parameters, sums;
+
+  explicit Gradients(Module& root) {
+    std::set<const void*> seen;
+    for_each_spiking(root, [&](const Module& module) {
+      for (const Tensor& parameter : module.parameters(false)) {
+        if (seen.insert(parameter.unsafeGetTensorImpl()).second) parameters.push_back(parameter);
+      }
+    });
+    sums.resize(parameters.size());
+  }
+
+  void swap() {
+    for (size_t k = 0; k < sums.size(); ++k) std::swap(parameters[k].mutable_grad(), sums[k]);
+  }
+};
+
 struct Bridge::Call : torch::CustomClassHolder {
   std::shared_ptr<Tape> tape;
   std::vector<std::function<void()>> steps;
   std::vector<SignalPtr> inputs, outputs;
   std::vector<Shape> input_sizes;
-  std::vector<Tensor> results;  // until the node has them
-  bool first = false;           // of its tape, and so the last to go back
+  std::vector<Tensor> results;           // until the node has them
+  std::shared_ptr<Gradients> gradients;  // of its chain; null inside another call
+  bool first = false;                    // of its tape, and so the last to go back
   bool done = false;
 };
 
@@ -24,7 +45,8 @@ namespace {
 using torch::autograd::AutogradContext;
 using torch::autograd::variable_list;
 
-// Its inputs and its outputs are the call's, and then a token.
+// Its inputs and its outputs are the call's, and then a token. The first of a chain also takes the
+// parameters, before the token.
 struct SpikingCall : torch::autograd::Function<SpikingCall> {
   static variable_list forward(AutogradContext* context,
                                const c10::intrusive_ptr<Bridge::Call>& call,
@@ -103,6 +125,8 @@ std::vector<Tensor> Bridge::call(const NamedInputs& inputs,
   const auto call = c10::make_intrusive<Call>();
   call->tape = tape_;
   call->first = !outer && !token_.defined();
+  if (call->first) gradients_ = std::make_shared<Gradients>(*root_);
+  if (!outer) call->gradients = gradients_;
   current_ = call.get();
   auto& steps = tape_->steps_;
   const auto before = std::ssize(steps);
@@ -118,6 +142,7 @@ std::vector<Tensor> Bridge::call(const NamedInputs& inputs,
 
   variable_list sources;
   for (const auto& [name, input] : inputs) sources.push_back(input);
+  if (call->first) std::ranges::copy(gradients_->parameters, std::back_inserter(sources));
   sources.push_back(token_.defined() ? token_ : at::zeros({}).requires_grad_());
   variable_list outputs = SpikingCall::apply(call, at::TensorList(sources));
   token_ = outputs.back();
@@ -155,10 +180,17 @@ std::vector<Tensor> Bridge::go_back(Call& call, c10::ArrayRef<Tensor> gradients)
     if (gradients[k].defined()) call.outputs[k]->add_gradient(gradients[k].detach());
     device = call.outputs[k]->placement().device;
   }
-  tape.unwind(call.steps, device);
-  if (call.first) {
-    tape.finish(device);
-    tape.clear();
+  {
+    const auto swap = [&] {
+      if (call.gradients) call.gradients->swap();
+    };
+    swap();
+    const auto restore = c10::make_scope_exit(swap);
+    tape.unwind(call.steps, device);
+    if (call.first) {
+      tape.finish(device);
+      tape.clear();
+    }
   }
 
   std::vector<Tensor> results;
@@ -171,6 +203,7 @@ std::vector<Tensor> Bridge::go_back(Call& call, c10::ArrayRef<Tensor> gradients)
     }
     results.push_back(gradient);
   }
+  if (call.first) std::ranges::move(call.gradients->sums, std::back_inserter(results));
   call.inputs.clear();
   call.outputs.clear();
   return results;

@@ -12,6 +12,7 @@ namespace snn {
 class Bridge {
  public:
   struct Call;
+  struct Gradients;
 
   explicit Bridge(Module& root);
   Bridge(const Bridge&) = delete;
@@ -44,7 +45,8 @@ class Bridge {
   std::shared_ptr<torch::nn::Module> owner_;  // null unless a shared pointer owns the root
   std::vector<std::pair<const Module*, std::shared_ptr<Tape>>> earlier_tapes_;
   std::shared_ptr<Tape> tape_;
-  Tensor token_;  // undefined before the first call of a chain
+  Tensor token_;                          // undefined before the first call of a chain
+  std::shared_ptr<Gradients> gradients_;  // of that chain
   Call* current_ = nullptr;
 };
 

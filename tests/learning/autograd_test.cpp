@@ -134,6 +134,50 @@ TEST(Autograd, ChangesNothingOnceItIsGoneAndFreesWhatItHeld) {
   EXPECT_TRUE(gone.expired());
 }
 
+TEST(Autograd, HandsParameterGradientsToAutograd) {
+  torch::manual_seed(0);
+  Sequential net(Linear(4, 5), LIF(), Linear(5, 2));
+  const Tensor x = torch::rand({6, 2, 4}), weight = net->parameters()[0];
+  const Autograd bridge(net);
+  const Tensor asked = torch::autograd::grad({net->run(x).sum()}, {weight})[0];
+  EXPECT_FALSE(weight.grad().defined());
+  net->reset_state();
+  net->parameters()[1].set_requires_grad(false);
+  net->run(x).sum().backward();
+  EXPECT_TRUE(same(weight.grad(), asked));
+  EXPECT_FALSE(net->parameters()[1].grad().defined());
+}
+
+TEST(Autograd, LetsALocalRuleChangeWeightsBetweenCalls) {
+  Layer net(Linear(LinearOptions(2, 1).weight(2.0)), LIF());
+  MSTDPET rule(net, MSTDPETOptions().a_minus(0).normalize(1).w_max(0.4));
+  const Autograd bridge(net);
+  net->run(torch::ones({3, 1, 2}));
+  rule.reward(1);
+  net->reset_state();
+  EXPECT_TRUE(close(net->parameters()[0], torch::full({1, 2}, 0.4), 1e-6));
+}
+
+// The reset subtracts threshold / decay, which bends sharply there.
+TEST(Autograd, AgreesOnTheGradientOfADecayNearZero) {
+  torch::manual_seed(0);
+  const Tensor x = 2 * torch::rand({12, 3, 4}, at::kDouble);
+  LIF cells(LIFOptions().decay(0x1p-12).reset("subtract_next").learn({"decay"}));
+  cells->to(at::kDouble);
+  const Autograd bridge(cells);
+  cells->run(x).sum().backward();
+
+  const Tensor decay = torch::full({1}, 0x1p-12, x.options()).requires_grad_();
+  Tensor v = torch::zeros_like(x[0]), s = v, total = v;
+  for (const Tensor& input : x.unbind()) {
+    v = decay * v + input - s.detach();
+    s = spike(v - 1);
+    total = total + s;
+  }
+  total.sum().backward();
+  EXPECT_TRUE(close(cells->parameters()[0].grad(), decay.grad(), 1e-5));
+}
+
 TEST(Autograd, RefusesWhatItWouldGetWrong) {
   Sequential net(Linear(4, 5), LIF(), Linear(5, 2));
   const Tensor x = torch::rand({6, 2, 4});

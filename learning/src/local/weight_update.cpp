@@ -127,6 +127,7 @@ void LocalRule::commit(double mu) {
 }
 
 void LocalRule::change_weights(const std::function<void(const Tensor&)>& change) {
+  const torch::NoGradGuard no_autograd;  // under the bridge, weights require a gradient
   tracking_->weights.update(synapses_.connection->weight, change);
 }
 

@@ -339,8 +339,9 @@ std::shared_ptr<Dynamics> LearnedConstants::follow_parameters() {
 // their derivatives are central differences, in float64 and for all neurons at once.
 std::vector<ConstantChain::Term> LearnedConstants::terms_of(const Constant& constant) const {
   const Tensor& value = constant.value;
-  const Tensor h =
-      kDifference * (constant.allowed.above_low ? value.abs() : value.abs().clamp_min(1));
+  // Where 0 is invalid, the model may divide by the value, so the step shrinks with it.
+  const bool singular = constant.allowed.above_low || (constant.min == 0 && constant.low > 0);
+  const Tensor h = kDifference * (singular ? value.abs() : value.abs().clamp_min(1));
   const auto model_at = [&](const Tensor& moved) -> std::shared_ptr<Dynamics> {
     try {
       return model_with(&constant, moved, owner_->dt());
