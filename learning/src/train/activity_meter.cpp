@@ -24,7 +24,8 @@ Tensor weighted_sum(const Tensor& of_rows, const Tensor& steps) {
 void add_to(Tensor& total, const Tensor& more) { total = total.defined() ? total + more : more; }
 
 // An operation is effective if neither its input nor its weight is zero. Those of a step are
-// accumulates if all the connection's inputs in it are -1, 0 or 1.
+// accumulates if all the connection's inputs in it are -1, 0 or 1: as in NeuroBench's harness, for
+// the whole batch. Padding has no say.
 Tensor operations_of(ConnectionLayerImpl& connection, const Tensor& steps) {
   const Tensor axons = widened(*connection.arrivals()).flatten(0, 1);
   const auto reached = [&](const Tensor& inputs, const Tensor& synapses) {
@@ -34,7 +35,9 @@ Tensor operations_of(ConnectionLayerImpl& connection, const Tensor& steps) {
         .sum(1, false, at::kDouble);
   };
   const Tensor effective = reached(axons.ne(0), connection.weight.ne(0));
-  const Tensor spikes = axons.eq(axons.sign()).flatten(1).all(1);
+  const Tensor binary = axons.eq(axons.sign()).flatten(1).all(1).view(steps.sizes());
+  const Tensor spikes =
+      (binary | upload(steps.eq(0), binary.device())).all(1, true).expand_as(binary).flatten();
   const Tensor dense =
       reached(at::ones_like(axons.narrow(0, 0, 1)), at::ones_like(connection.weight));
   return at::stack({weighted_sum(dense, steps), weighted_sum(effective * spikes, steps),
