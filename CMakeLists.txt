@@ -9,6 +9,8 @@ option(SNN_BUILD_APPS "Build the snn command and the examples" ${PROJECT_IS_TOP_
 include(CMakeDependentOption)
 cmake_dependent_option(SNN_BUILD_TESTS "Build the tests, which run the command"
                        ${PROJECT_IS_TOP_LEVEL} SNN_BUILD_APPS OFF)
+cmake_dependent_option(SNN_BUILD_PYTHON "Build the native half of the Python package, as pip does"
+                       OFF SNN_BUILD_APPS OFF)
 option(SNN_BUILD_FUZZERS "Build the libFuzzer programs (needs clang)" OFF)
 option(SNN_WITH_HDF5 "Read and write HDF5 files, if the library is found" ON)
 option(SNN_WITH_JPEG "Read JPEG images, if libjpeg-turbo is found" ON)
@@ -49,6 +51,7 @@ snn_add_layer(io io ABOVE learning LIGHT PLAIN io/src/files/*.cpp io/src/*/forma
 # The gradients that these derive for the tensor path are very long functions that only call ATen.
 set_source_files_properties(
   modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp modules/src/neurons/psc_lif.cpp
+  modules/src/compat/snntorch.cpp
   PROPERTIES COMPILE_OPTIONS "${SNN_LIGHT_OPTIMISATION}" SKIP_PRECOMPILE_HEADERS ON
              SKIP_UNITY_BUILD_INCLUSION ON)
 

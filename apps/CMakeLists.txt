@@ -18,6 +18,10 @@ target_link_libraries(snn_command PRIVATE CLI11::CLI11)
 file(MAKE_DIRECTORY ${PROJECT_BINARY_DIR}/share/snn)
 file(CREATE_LINK ${CMAKE_CURRENT_SOURCE_DIR}/configs ${PROJECT_BINARY_DIR}/share/snn/configs SYMBOLIC)
 
+if(SNN_BUILD_PYTHON)
+  add_subdirectory(python)
+endif()
+
 file(GLOB examples CONFIGURE_DEPENDS examples/*.cpp)
 foreach(source IN LISTS examples)
   cmake_path(GET source STEM name)

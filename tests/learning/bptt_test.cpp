@@ -355,6 +355,24 @@ TEST(BPTT, DropoutPassesGradientsThroughItsMask) {
   EXPECT_TRUE(net->run(torch::ones({1, 1, 1})).eq(1).all().item<bool>());
 }
 
+TEST(BPTT, DropoutPerStepDrawsAnewHoweverTheStepsAreDivided) {
+  for (const bool spikes : {false, true}) {
+    Sequential net(Linear(LinearOptions(1, 4000).weight(2.0).bias(false)));
+    if (spikes) net->push_back(IF());
+    net->push_back(Dropout(DropoutOptions(0.25).per("step")));
+    const auto twin = std::dynamic_pointer_cast<Module>(net->clone());
+    const Tensor one = torch::ones({2, 1});
+    BPTT bptt(net);
+    const Tensor output = net->run(one, 3), dropped = output.eq(0).to(at::kFloat);
+    EXPECT_NEAR(dropped.mean().item<float>(), 0.25, 0.02);
+    EXPECT_NEAR((dropped[0] * dropped[2]).mean().item<float>(), 0.25 * 0.25, 0.02);
+    for (const Tensor& step : output.unbind()) EXPECT_TRUE(same(twin->forward(one), step));
+    if (spikes) continue;
+    bptt.backward(torch::ones_like(output));
+    EXPECT_TRUE(close(net->parameters()[0].grad().view(-1), output.sum({0, 1}) / 2, 1e-6));
+  }
+}
+
 struct ByHand : torch::nn::Module {
   Linear first = register_module("first", Linear(12, 20));
   LIF hidden = register_module("hidden", LIF(LIFOptions(20).threshold(0.3)));

@@ -141,6 +141,8 @@ TEST(EProp, RefusesWhatItDoesNotFit) {
                "feedback to random");
   EXPECT_ERROR(on(Linear(2, 2), cells(), Tanh(), Linear(2, 2), LI()), Error,
                "(Tanh): symmetric feedback cannot pass");
+  EXPECT_ERROR(on(Linear(2, 2), cells(), Dropout(DropoutOptions().per("step")), Linear(2, 2), LI()),
+               Error, "per to be sample");
 
   const auto net = recurrent_net();
   EProp rule(*net);

@@ -116,6 +116,8 @@ std::vector<EProp::Parts::Route> EProp::Parts::routes_from(size_t node,
                            "symmetric feedback cannot pass back through it; leave it out, set "
                            "feedback to random");
         }
+        if (dropout && dropout->options.per() == "step")
+          refuse_for_eprop(next, "symmetric feedback needs its option per to be sample");
         if (dropout) route.dropouts.push_back(dropout);
         routes.push_back(std::move(route));
       }

@@ -36,17 +36,21 @@ auto reshaping_to(const Signal& signal) {
 
 }  // namespace
 
+Tensor DropoutImpl::draw_mask(const Shape& shape, int64_t first_step, int64_t steps) const {
+  auto draws = draws_of(*this, steps);
+  draws.first_step = first_step;
+  const Tensor mask =
+      draw_tensor(draws, cpu::Distribution::uniform, shape, placement().wide()).ge_(options.p());
+  return options.p() < 1 ? mask.div_(1 - options.p()) : mask;
+}
+
 Shape DropoutImpl::prepare(const Shape& input) {
   const Clock& now = clock();
   const bool current = mask_.defined() && drawn_at_.stream == now.stream &&
                        drawn_at_.sample == now.sample &&
                        mask_.sizes() == c10::IntArrayRef(input.after({1, now.batch}));
-  if (current || !is_training()) return input;
-  auto draws = draws_of(*this, 1);
-  draws.first_step = 0;
-  mask_ =
-      draw_tensor(draws, cpu::Distribution::uniform, input, placement().wide()).ge_(options.p());
-  if (options.p() < 1) mask_.div_(1 - options.p());
+  if (current || !is_training() || options.per() == "step") return input;
+  mask_ = draw_mask(input, 0, 1);
   drawn_at_ = now;
   return input;
 }
@@ -54,11 +58,12 @@ Shape DropoutImpl::prepare(const Shape& input) {
 void DropoutImpl::process(Ports inputs, SignalPtr& output) {
   if (!is_training() || options.p() == 0) return Module::process(inputs, output);
   Signal& input = *inputs[0];
-  if (input.needs_gradient)
-    record(inputs[0], output, [mask = mask_](const Tensor& g) { return g * mask; });
-  if (!input.has_events()) return output->assign(input.tensor() * mask_);
-  cpu::multiply_events(input.events(), input.rows(), mask_.const_data_ptr<float>(), input.batch(),
-                       input.width(), output->write_events(true));
+  const Tensor mask =
+      options.per() == "step" ? draw_mask(input.shape(), clock().step, output->steps()) : mask_;
+  if (input.needs_gradient) record(inputs[0], output, [mask](const Tensor& g) { return g * mask; });
+  if (!input.has_events()) return output->assign(input.tensor() * mask);
+  cpu::multiply_events(input.events(), input.rows(), mask.const_data_ptr<float>(),
+                       mask.size(0) * input.batch(), input.width(), output->write_events(true));
 }
 
 template <ActivationKind kind>

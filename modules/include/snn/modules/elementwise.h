@@ -13,9 +13,12 @@ struct DropoutOptions : Options<DropoutOptions> {
   DropoutOptions(double probability) { p(probability); }
 
   Option<double> p{this, "p", 0.5, "probability of dropping a neuron", between(0, 1)};
+  Optional<std::string> per{
+      this, "per", unset, "how long a choice lasts; else a sample. Torch's own draws for each step",
+      one_of({"sample", "step"})};
 };
 
-/// In training, silences neurons at random for a whole sample, and scales the rest by 1 / (1 - p).
+/// In training, silences neurons at random, and scales the rest by 1 / (1 - p).
 class DropoutImpl : public Configured<DropoutImpl, DropoutOptions> {
  public:
   explicit DropoutImpl(const DropoutOptions& given = {}) : Configured(given) {}
@@ -23,7 +26,7 @@ class DropoutImpl : public Configured<DropoutImpl, DropoutOptions> {
  protected:
   Shape prepare(const Shape& input) override;
   void process(Ports inputs, SignalPtr& output) override;
-  bool memoryless() const override { return true; }
+  bool memoryless() const override { return !is_training() || options.per() != "step"; }
   void refresh() override { mask_.reset(); }
   OptionChange option_change(const std::string& /*option*/) const override {
     return OptionChange::applies;
@@ -31,6 +34,8 @@ class DropoutImpl : public Configured<DropoutImpl, DropoutOptions> {
 
  private:
   friend struct detail::DropoutMask;
+
+  Tensor draw_mask(const Shape& shape, int64_t first_step, int64_t steps) const;
 
   Tensor mask_;  // not state: it follows from the clock that it was drawn at
   Clock drawn_at_;

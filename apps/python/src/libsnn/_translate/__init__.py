@@ -1,0 +1,91 @@
+"""From a torch model to a network, and its weights back.
+
+The model's forward runs on a copy (tracer.py), and each torch function and neuron that it calls
+gives terms (operations.py, axes.py, neurons.py). Those are rolled up into a graph (graph.py), which
+is written as a description (describe.py), and compared with the model (check.py).
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import Error, OptionError, TranslationError
+from .._network import Network
+from .check import check, mirror_modes
+from .translation import translate
+from .weights import pair_up
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def from_torch(
+    model: nn.Module, example: Tensor, outputs: Sequence[str | None] | None = None
+) -> Network:
+    """Translates a model of snnTorch or SpikingJelly neurons and torch layers, with its weights.
+
+    `example` is one step of input, `[B, ...]`. The model may take one step in a call, or loop over
+    the steps itself. The network gives the first tensor that the model returns, for every step.
+    `outputs` names the returned tensors in order, to have more of them; None leaves one out.
+
+    The result has been checked against a copy of the model, which itself is left as it was. What
+    cannot be translated raises a `TranslationError` that names it.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"the model must be a torch.nn.Module, not {type(model).__name__}")
+    if not isinstance(example, Tensor) or example.dim() < 2 or len(example) == 0:
+        raise TranslationError("the example must be one step of input, a tensor [B, ...]")
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise TranslationError("the model has lazy layers; run it once, so that they have weights")
+    model = uncompiled(model)
+    outputs = [""] if outputs is None else [outputs] if isinstance(outputs, str) else outputs
+    named = [name for name in outputs if name is not None]
+    if not named or len(set(named)) < len(named):
+        raise OptionError("outputs needs at least one name, and none twice")
+    like = next((p for p in model.parameters() if p.is_floating_point()), torch.empty(0))
+    example = example.detach().to("cpu", like.dtype)
+
+    with torch.inference_mode(False), torch.random.fork_rng([]), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they would be about runs that the user has not asked for
+        translation = translate(model, example, outputs)
+        try:
+            network = Network(translation.members.describe()).to(like.device, like.dtype)
+            check(translation, model, example)
+        except TranslationError:
+            raise
+        except Error as error:
+            raise TranslationError(
+                f"the library refuses the model's translation: {error}"
+            ) from None
+
+    for member in translation.members.all:
+        if member.fixed:
+            network[member.name]._native.freeze(True)
+    network.requires_grad_(False)
+    for pair in pair_up(network, model):
+        pair.take()
+        pair.ours.requires_grad_(pair.theirs.requires_grad)
+    mirror_modes(network, model)
+    network.auto_reset, network._input_shape = translation.resets, list(example.shape[1:])
+    advice = [readout.advice() for readout in translation.readouts.values()]
+    for message in filter(None, [*translation.members.warnings, *advice]):
+        warnings.warn(message, stacklevel=2)
+    return network
+
+
+def to_torch(network: Network, model: Model) -> Model:
+    """Copies weights, learned constants and norm statistics back into a model, and returns it.
+
+    The network must have come from such a model. It may since have been saved, trained and loaded.
+    After an error the model is unchanged.
+    """
+    for pair in pair_up(network, uncompiled(model)):
+        pair.give()
+    return model
+
+
+def uncompiled(model: nn.Module) -> nn.Module:
+    """The model inside what `torch.compile` returns."""
+    return getattr(model, "_orig_mod", model)
