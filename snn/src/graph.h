@@ -68,7 +68,7 @@ class Graph {
   std::vector<std::pair<Module*, int64_t>> members_;  // with their revisions; containers first
 };
 
-/// The pass "resolve delays": settles `chosen_lag` wherever that is set, as docs/concepts.md says.
+/// The pass "resolve delays": settles `chosen_lag` wherever that is set, as docs/models.md says.
 void resolve_delays(Graph& graph);
 
 /// The nodes in the order of a step: each after those whose output of that same step it needs. With

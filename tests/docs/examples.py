@@ -43,9 +43,6 @@ def snippets(page: str, out: str) -> int:
     for line, code in blocks(Path(page), "cpp"):
         includes += INCLUDE.findall(code)
         code = f'#line {line} "{page}"\n' + INCLUDE.sub("", code)
-        if Path(page).name == "network-files.md":  # its blocks are separate, and name no include
-            includes.append("#include <snn/snn.h>")
-            code = f"{{\n{code}}}"
         if re.search(r"^int main\b", code, re.MULTILINE):
             programs.append(code)
         else:

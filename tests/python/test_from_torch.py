@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from models import BATCH, MODELS, STEPS, LoopInForward, by_step, lively, reset
 from snntorch import surrogate
-from spikingjelly.activation_based import encoding, layer, neuron
+from spikingjelly.activation_based import encoding, functional, layer, neuron
 from torch import nn
 
 
@@ -97,10 +97,59 @@ def test_members_keep_their_names_and_a_chain_stays_one():
 def test_a_forward_that_starts_afresh_still_does():
     model, x = lively(MODELS["LoopInForward"])
     fast = libsnn.from_torch(model, x[0])
-    assert fast.auto_reset and fast(x).equal(fast(x[0], STEPS))
+    assert fast.auto_reset and fast(x).equal(fast(x[0], STEPS)) and fast(x[0]).equal(model(x[0])[0])
     model, x = lively(MODELS["recurrent_kinds"])
     fast = libsnn.from_torch(model, x[0])
-    assert torch.cat([fast(x[:5]), fast(x[5:])]).equal(by_step(model, x))
+    with pytest.warns(match="utils.reset does not reach"):
+        assert torch.cat([fast(x[:5]), fast(x[5:])]).equal(by_step(model, x))
+    functional.reset_net(fast)
+    assert fast(x).equal(by_step(model, x))
+
+
+def test_steps_are_not_taken_for_samples():
+    model, x = lively(MODELS["single_layer"])
+    fast = libsnn.from_torch(model, x[0])
+    with pytest.raises(libsnn.ShapeError, match="one step"):
+        fast(x[0])
+    with pytest.raises(libsnn.ShapeError, match="a sequence"):
+        fast.step(x)
+
+
+def test_a_threshold_may_be_learned_below_zero():
+    torch.manual_seed(0)
+    model = Around(lambda net, s: s, snn.Leaky(0.9, learn_threshold=True, init_hidden=True))
+    x = torch.randn(STEPS, 50, 6)
+    fast = libsnn.from_torch(model, x[0])
+    fast.cells.learned_threshold.data.fill_(-0.2)
+    assert fast(x).equal(by_step(libsnn.to_torch(fast, model), x))
+
+
+def test_constants_and_parameters_are_added_and_multiplied():
+    torch.manual_seed(0)
+    model = Around(lambda net, s: (s - net.mean) / net.std * net.gain + net.shift)
+    model.mean, model.std = torch.rand(6), torch.rand(6) + 1
+    model.gain, model.shift = nn.Parameter(torch.rand(6)), nn.Parameter(torch.rand(6))
+    x = torch.randn(STEPS, BATCH, 6) * 3
+    assert_close(libsnn.from_torch(model, x[0])(x), by_step(model, x))
+
+
+def test_two_calls_of_one_dropout_draw_twice():
+    model = Around(lambda net, s: net.drop(s + 1) - net.drop(s + 1))
+    model.drop = nn.Dropout()
+    assert libsnn.from_torch(model, torch.ones(1, 6))(torch.ones(STEPS, BATCH, 6)).any()
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.3, None])
+def test_a_norm_before_the_loop_keeps_the_models_statistics(momentum):
+    case = MODELS["CountsItsSpikes"]
+    model, x = lively(case)
+    model.encoder[1].momentum = momentum
+    fast = convert(case, model, x)
+    for scale in 1, 3:
+        fast.reset_state()
+        fast(x * scale)
+        case.run(model, x * scale)
+    assert_close(fast["encoder.1"].running_var, model.encoder[1].running_var)
 
 
 @pytest.mark.parametrize("options", [{}, {"learn_beta": True}, {"reset_delay": False}])
@@ -154,6 +203,11 @@ def accumulates(net, spikes):
     return net.total
 
 
+def changes_late(net, spikes):
+    net.total += 1
+    return spikes if net.total < 50 else 2 * spikes
+
+
 class Doubled(neuron.LIFNode):
     def forward(self, x):
         return super().forward(2 * x)
@@ -172,7 +226,10 @@ class Doubled(neuron.LIFNode):
         (lambda net, s: s + torch.randn_like(s), None, "calls randn_like"),
         (lambda net, s: F.dropout(s), None, "training=self.training"),
         (lambda net, s: s if net.training else 2 * s, None, "differs in eval mode"),
-        (lambda net, s: s * s.sum().item(), None, "differs"),
+        (lambda net, s: s * s.sum().item(), None, "reads or branches"),
+        (lambda net, s: s * (torch.rand(()) < 0.999), None, "draws random numbers with rand"),
+        (lambda net, s: s + 0 * net.fc.weight.data.clamp_(0, 1).sum(), None, "changes 'fc.weight'"),
+        (changes_late, None, "something else for 130 steps"),
         (accumulates, None, "carries a value of its own"),
         (lambda net, s: s, neuron.QIFNode(), r"'cells' \(QIFNode\) is a neuron with no"),
         (lambda net, s: s, Doubled(), r"'cells' \(Doubled\)"),
@@ -213,6 +270,11 @@ def test_weights_go_back_only_to_their_model():
     assert other.fc1.weight.equal(before)
     with pytest.raises(libsnn.TranslationError, match="no place for 'fc1.weight'"):
         libsnn.to_torch(fast, nn.Linear(3, 3))
+    assert libsnn.to_torch(fast, other, strict=False).fc1.weight.equal(fast.fc1.weight)
+    model.norm = nn.BatchNorm1d(3, affine=False)
+    with pytest.raises(libsnn.TranslationError, match="nothing for .'norm.running_mean'"):
+        libsnn.to_torch(fast, model)
+    libsnn.to_torch(libsnn.from_torch(model, x[0]), model)  # which knows that it is unused
 
 
 def test_a_model_in_mid_run_converts():

@@ -118,9 +118,30 @@ def test_a_state_dict_holds_sparse_wiring_and_names_what_does_not_fit(x):
         assert key in str(refusal.value)
 
 
-def test_a_parameter_cannot_be_swapped_for_one_that_the_kernels_never_see():
-    with pytest.raises(libsnn.Error, match="copy_"):
-        two_layers().fc1.weight = nn.Parameter(torch.zeros(16, 8))
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net: setattr(net.fc1, "weight", nn.Parameter(torch.zeros(16, 8))),
+        lambda net: setattr(net, "fc2", nn.Linear(16, 7)),
+        lambda net: setattr(net.cells, "threshold", 100),
+        lambda net: delattr(net, "fc2"),
+        lambda net: net.cells.register_forward_hook(print),
+        lambda net: net.share_memory(),
+        lambda net: torch.func.functional_call(
+            net, {"fc1.bias": torch.ones(16)}, torch.ones(1, 1, 8)
+        ),
+    ],
+)
+def test_changes_that_the_kernels_would_not_see_are_refused(change):
+    with pytest.raises(libsnn.Error):
+        change(two_layers())
+
+
+def test_a_copy_of_an_optimiser_trains_the_copy_of_its_network():
+    net = two_layers()
+    net.notes = ["mine"]
+    twin, optimiser = copy.deepcopy((net, torch.optim.SGD(net.parameters())))
+    assert optimiser.param_groups[0]["params"][0] is twin.fc1.weight and twin.notes == ["mine"]
 
 
 def test_modes_reach_the_library(x):
@@ -144,7 +165,11 @@ def test_copies_and_files_carry_on_alike(x, tmp_path):
     net(x[:5])
     net.save(tmp_path / "net.pt")
     assert torch.load(tmp_path / "net.pt")["state_dict"]["fc1.weight"].equal(net.fc1.weight)
-    others = [copy.deepcopy(net), pickle.loads(pickle.dumps(net)), libsnn.load(tmp_path / "net.pt")]
+    others = [
+        copy.deepcopy(net),
+        pickle.loads(pickle.dumps(net)),
+        libsnn.load(tmp_path / "net.pt", True),
+    ]
     rest = net(x[5:])
     for other in others:
         assert other(x[5:]).equal(rest) and not other.fc1.bias.requires_grad
@@ -152,7 +177,7 @@ def test_copies_and_files_carry_on_alike(x, tmp_path):
     net.save(tmp_path / "text/net.yml")
     with pytest.warns(match="other tools"):
         net.save(tmp_path / "net.nir")
-    for name in "text/net.yml", "net.nir":
+    for name in "text/net.yml", "net.nir", "net.pt":
         torch.testing.assert_close(libsnn.load(tmp_path / name)(x), fresh(net, x))
     assert libsnn.Network(net.describe()).describe() == net.describe()
 

@@ -350,6 +350,7 @@ class Exporter {
         add_synapses(unit, stage, body);
       } else if (type == "Flatten" || type == "Dropout") {
         types.push_back(type == "Flatten" ? "flatten" : "dropout");
+        if (d.value("per", "") == "step") circuit_.allow_only(stage, {"p"});
         if (type == "Dropout") options["p"] = d["p"];
       } else if ((type == "MaxPool2d" || type == "AvgPool2d") && !options.contains("pool_stride")) {
         circuit_.allow_only(stage, {"kernel_size", "stride", "padding"});

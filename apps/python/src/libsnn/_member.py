@@ -44,11 +44,30 @@ class Member(nn.Module):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         raise Error("only a whole network runs; ask it for a member's output with outputs=[name]")
 
-    def register_parameter(self, name: str, param: nn.Parameter | None) -> NoReturn:
+    def __setattr__(self, name: str, value: Any) -> None:
+        held = "_native" in vars(self) and (name in self._modules or name in self._buffers)
+        if held or isinstance(value, nn.Module) or not self._may_set(name):
+            self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def _may_set(self, name: str) -> bool:
+        return name.startswith("_") or name == "training"
+
+    def _refuse_change(self, name: str, *args: Any, **kwargs: Any) -> NoReturn:
         raise Error(
-            f"the parameter {name!r} cannot be replaced, since the library holds it; "
-            "under torch.no_grad(), copy_() new values into it"
+            f"{name!r} cannot be set, since the library would not see it. Under torch.no_grad(), "
+            "copy_() new values into a tensor; for other layers or constants, change the model or "
+            "description and build the network again"
         )
+
+    __delattr__ = add_module = register_buffer = register_parameter = _refuse_change
+    register_forward_hook = register_forward_pre_hook = forward
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise Error("only a whole network can be copied or pickled; use a member's state_dict()")
+
+    def share_memory(self) -> NoReturn:
+        raise Error("a network cannot be shared among processes; give each a copy")
 
     def extra_repr(self) -> str:
         return "" if self._modules else str(self._native).partition("(")[2][:-1]
@@ -62,7 +81,8 @@ class Member(nn.Module):
     def _mirror(self) -> None:
         """Follows the library's tensors, members and mode."""
         self.training = self._native.is_training()
-        for name, tensor in self._native.parameters():
+        self._own = dict(self._native.parameters())
+        for name, tensor in self._own.items():
             tensor.__class__ = nn.Parameter  # the very tensor, so that `.grad` is shared too
             assert isinstance(tensor, nn.Parameter)
             self._parameters[name] = tensor

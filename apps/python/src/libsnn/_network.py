@@ -1,17 +1,20 @@
 """A whole network: building, running, saving and exporting it."""
 
+import copy
+import dataclasses
 import json
 import tempfile
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from . import _core
-from ._errors import OptionError
+from ._errors import Error, OptionError, ShapeError
 from ._member import Member
 from ._rule import Rule
 
@@ -19,6 +22,16 @@ FilePath = str | PathLike[str]
 Inputs = Tensor | Mapping[str, Tensor] | None
 CHECKPOINTS = (".pt", ".pth", ".ckpt")
 CONFIGS = Path(__file__).parent / "share/snn/configs"
+
+
+@dataclasses.dataclass
+class Origin:
+    """What a network knows of the torch model that it was made from."""
+
+    input_shape: list[int]  # of one sample in one step
+    steps: int | None  # for which the model holds its input, if it does
+    delays: list[str]  # members that only delay, and never learn
+    unused: list[str]  # the model's parameters that its output does not depend on
 
 
 class Network(Member):
@@ -32,6 +45,8 @@ class Network(Member):
     """
 
     auto_reset: bool
+    register_forward_hook = nn.Module.register_forward_hook
+    register_forward_pre_hook = nn.Module.register_forward_pre_hook
 
     def __init__(self, description: Mapping[str, Any] | FilePath) -> None:
         if isinstance(description, Mapping):
@@ -63,6 +78,19 @@ class Network(Member):
         """
         if self.auto_reset:
             self.reset_state()
+        elif self._origin and self._calls_before_a_reset == 1:
+            warnings.warn(
+                "this call goes on from the state that the last one left. For a new sample call "
+                "reset_state(); snntorch.utils.reset does not reach a network",
+                stacklevel=4,
+            )
+        self._calls_before_a_reset += 1
+        if steps is None and self._origin and self._has_samples(input, leading=1):
+            steps = self._origin.steps
+            if steps is None:
+                raise ShapeError(
+                    "the input is one step; give [T, B, ...] or steps=T, or call step()"
+                )
         named = self._run(input, steps, [""] if outputs is None else outputs)
         return named[""] if outputs is None else named
 
@@ -76,13 +104,16 @@ class Network(Member):
         """Takes one step, with `[B, ...]` in and out."""
         if outputs is not None:
             return {name: values[0] for name, values in self._run(input, 1, outputs).items()}
-        inputs = named_inputs(input)
+        inputs = self._inputs(input, steps=1)
         with torch.set_grad_enabled(self._differentiates(inputs)):
             return self._native.step(inputs)
 
     def reset_state(self) -> None:
         """Forgets all activity, for a new sample."""
+        self._calls_before_a_reset = 2  # whoever resets once knows how
         self._native.reset_state()
+
+    reset = reset_state  # which SpikingJelly's reset_net calls
 
     def describe(self) -> dict[str, Any]:
         """The description that builds it again, without its weights."""
@@ -107,7 +138,7 @@ class Network(Member):
         self._native.tap(name, member, as_json({"type": type, **options}))
         self._mirror()
         wanted = [(parameter, parameter.requires_grad) for parameter in self.parameters()]
-        del self._bridge  # it covers the members that there were
+        del vars(self)["_bridge"]  # it covers the members that there were
         self._bridge: _core.Bridge = _core.Bridge(self._native)
         for parameter, flag in wanted:
             parameter.requires_grad_(flag)
@@ -122,15 +153,15 @@ class Network(Member):
         if Path(file).suffix in CHECKPOINTS and not options:
             self._model.save(file, json.dumps(self._settings()))
             return
-        if self._input_shape:
-            options["nir"] = {"input_shape": self._input_shape, **options.get("nir", {})}
+        if self._origin:
+            options["nir"] = {"input_shape": self._origin.input_shape, **options.get("nir", {})}
         with tempfile.TemporaryDirectory() as folder:
             self.save(Path(folder, "network.pt"))
             _core.convert(Path(folder, "network.pt"), file, as_json({"force": True, **options}))
 
     def export_c(self, folder: FilePath, **options: Any) -> dict[str, Any]:
         """Writes it as plain C, with options such as `weights="int8"`. Returns files and sizes."""
-        options = {"input_shape": self._input_shape, **options}
+        options = {"input_shape": self._origin and self._origin.input_shape, **options}
         return dict(json.loads(self._model.export_c(folder, as_json(options))))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -138,13 +169,28 @@ class Network(Member):
             self.save(Path(folder, "network.pt"))
             return from_bytes, (Path(folder, "network.pt").read_bytes(), self._native.placement())
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
+        rebuild, arguments = self.__reduce__()
+        twin: Network = rebuild(*arguments)
+        memo[id(self)] = twin
+        memo.update(zip(map(id, self.parameters()), twin.parameters(), strict=True))
+        for name in vars(self).keys() - vars(twin).keys():
+            vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
+        return twin
+
+    def _may_set(self, name: str) -> bool:
+        return True
+
     def _adopt(self, model: _core.Model, settings: Mapping[str, Any]) -> None:
         super().__init__(model.network)
         self._model = model
         self._bridge = _core.Bridge(model.network)
         self.auto_reset = settings.get("auto_reset", False)
-        self._input_shape: Sequence[int] | None = settings.get("input_shape")
-        self._frozen = [member for member in self._members() if member._native.frozen()]
+        origin = settings.get("origin")
+        self._origin = Origin(**origin) if origin else None
+        self._calls_before_a_reset = 0
+        members = ((path, self[path] if path else self) for path, _ in self.named_modules())
+        self._with_parameters = [(path, member) for path, member in members if member._own]
         for name, parameter in self.named_parameters():
             if name in settings.get("fixed", ()):
                 parameter.requires_grad_(False)
@@ -152,32 +198,58 @@ class Network(Member):
     def _settings(self) -> dict[str, Any]:
         """What a checkpoint needs, besides the library's own state, to give this object back."""
         fixed = [name for name, value in self.named_parameters() if not value.requires_grad]
-        return {"auto_reset": self.auto_reset, "input_shape": self._input_shape, "fixed": fixed}
+        origin = self._origin and dataclasses.asdict(self._origin)
+        return {"auto_reset": self.auto_reset, "origin": origin, "fixed": fixed}
+
+    def _has_samples(self, input: Inputs, leading: int) -> bool:
+        """Whether samples like the model's follow so many axes."""
+        shape = list(input.shape[leading:]) if isinstance(input, Tensor) else None
+        return self._origin is not None and shape == self._origin.input_shape
+
+    def _inputs(self, input: Inputs, steps: int | None) -> list[tuple[str, Tensor]]:
+        if steps is not None and self._has_samples(input, leading=2):
+            raise ShapeError(
+                "the input is a sequence; give one step [B, ...], or call net(x) alone"
+            )
+        return named_inputs(input)
 
     def _run(self, input: Inputs, steps: int | None, outputs: Sequence[str]) -> dict[str, Tensor]:
-        inputs, names = named_inputs(input), [outputs] if isinstance(outputs, str) else [*outputs]
+        inputs, names = (
+            self._inputs(input, steps),
+            [outputs] if isinstance(outputs, str) else [*outputs],
+        )
         with torch.set_grad_enabled(self._differentiates(inputs)):
             return dict(zip(names, self._native.run(inputs, names, steps), strict=True))
 
     def _differentiates(self, inputs: list[tuple[str, Tensor]]) -> bool:
         """Whether a call has to be recorded. A frozen member thaws if a gradient is asked of it."""
-        if not torch.is_grad_enabled():
-            return False
-        for member in self._frozen:
-            if member._native.frozen() and any(p.requires_grad for p in member.parameters(False)):
-                member._native.freeze(False)
-                member.train(self.training)
-        return any(p.requires_grad for p in self.parameters()) or any(
-            tensor.requires_grad for _, tensor in inputs
-        )
+        wanted = any(tensor.requires_grad for _, tensor in inputs)
+        for path, member in self._with_parameters:
+            for name, parameter in member._own.items():
+                if member._parameters.get(name) is not parameter:
+                    raise Error("a network runs only with its own parameters; copy_() others in")
+                wanted |= parameter.requires_grad
+                if parameter.requires_grad and member._native.frozen():
+                    self._thaw(path, member)
+        return wanted and torch.is_grad_enabled()
+
+    def _thaw(self, path: str, member: Member) -> None:
+        if self._origin and path in self._origin.delays:
+            member.requires_grad_(False)
+        else:
+            member._native.freeze(False)
+            member.train(self.training)
 
 
-def load(file: FilePath, **nir: Any) -> Network:
+def load(file: FilePath, keep_state: bool = False, **nir: Any) -> Network:
     """Opens a checkpoint, a network file or its folder, or a NIR file.
 
-    Keywords such as `dt` and `reset` say what a NIR file leaves open.
+    With `keep_state` it goes on in mid-sample, from the activity that a checkpoint holds. Keywords
+    such as `dt` and `reset` say what a NIR file leaves open.
     """
     model = _core.Model.load(file, as_json(nir))
+    if not keep_state:
+        model.network.reset_state()
     ours = Path(file).suffix in CHECKPOINTS
     network = Network.__new__(Network)
     network._adopt(model, json.loads(_core.settings_in(file)) if ours else {})
@@ -187,7 +259,7 @@ def load(file: FilePath, **nir: Any) -> Network:
 def from_bytes(checkpoint: bytes, like: Tensor) -> Network:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "network.pt").write_bytes(checkpoint)
-        return load(Path(folder, "network.pt")).to(like)
+        return load(Path(folder, "network.pt"), keep_state=True).to(like)
 
 
 def named_inputs(input: Inputs) -> list[tuple[str, Tensor]]:

@@ -36,7 +36,7 @@ struct NodePerturbationOptions : Options<NodePerturbationOptions> {
 ///
 /// A weight's gradient is delta times the slope of its own neuron times its input, as that neuron
 /// has filtered it. No error passes back through a connection, or from one layer to another, so
-/// anything may lie between layers. docs/forward-only.md has the details.
+/// anything may lie between layers. docs/rules.md has the details.
 ///
 ///     NodePerturbation rule(net);
 ///     rule.estimate(batch, *loss);  // fills .grad()

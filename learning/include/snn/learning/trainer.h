@@ -123,7 +123,7 @@ class Trainer : public Stateful {
   /// scores are `[B, T, classes]`. For regression they are the predicted numbers.
   Tensor predict_batch(const Batch& batch, int64_t first = 0);
 
-  /// What a sample of `data` costs in eval mode, as NeuroBench counts it; docs/command.md has the
+  /// What a sample of `data` costs in eval mode, as NeuroBench counts it; docs/training.md has the
   /// keys.
   Description cost(BatchSource& data);
 

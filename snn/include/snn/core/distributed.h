@@ -31,7 +31,7 @@ int round_robin(const NeuronId& neuron, int ranks);
 
 /// Partitions a new network among processes, which have all built it alike, from one seed. From
 /// then on its calls are collective, take whole inputs and give whole outputs, with the same bits
-/// as on one process. What cannot be partitioned is refused by name. docs/distributed.md has the
+/// as on one process. What cannot be partitioned is refused by name. docs/simulation.md has the
 /// details.
 void distribute(Module& network, const std::shared_ptr<Communicator>& communicator,
                 const Distribution& distribution = by_block);

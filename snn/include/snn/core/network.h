@@ -66,7 +66,7 @@ struct ProjectionOptions : Options<ProjectionOptions> {
 
 /// A graph of named populations and the connections between them. A member that is itself a
 /// network is an assembly, and its members have dotted names. `replace_module` puts another spiking
-/// module in a member's place. docs/concepts.md gives the order within a step.
+/// module in a member's place. docs/models.md gives the order within a step.
 ///
 ///     Network net(NetworkOptions().dt(0.1));
 ///     net->add("cells", LIF(100));

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import Error, OptionError, TranslationError
-from .._network import Network
+from .._network import Network, Origin
 from .check import check, mirror_modes
 from .translation import translate
-from .weights import pair_up
+from .weights import OTHER_MODEL, left_out, pair_up
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -37,9 +37,8 @@ def from_torch(
         raise TypeError(f"the model must be a torch.nn.Module, not {type(model).__name__}")
     if not isinstance(example, Tensor) or example.dim() < 2 or len(example) == 0:
         raise TranslationError("the example must be one step of input, a tensor [B, ...]")
-    if any(map(nn.parameter.is_lazy, model.parameters())):
-        raise TranslationError("the model has lazy layers; run it once, so that they have weights")
     model = uncompiled(model)
+    expect_plain_parameters(model)
     outputs = [""] if outputs is None else [outputs] if isinstance(outputs, str) else outputs
     named = [name for name in outputs if name is not None]
     if not named or len(set(named)) < len(named):
@@ -60,30 +59,54 @@ def from_torch(
                 f"the library refuses the model's translation: {error}"
             ) from None
 
-    for member in translation.members.all:
-        if member.fixed:
-            network[member.name]._native.freeze(True)
+    delays = [member.name for member in translation.members.all if member.fixed]
+    for name in delays:
+        network[name]._native.freeze(True)
     network.requires_grad_(False)
-    for pair in pair_up(network, model):
+    pairs = pair_up(network, model)
+    for pair in pairs:
         pair.take()
         pair.ours.requires_grad_(pair.theirs.requires_grad)
     mirror_modes(network, model)
-    network.auto_reset, network._input_shape = translation.resets, list(example.shape[1:])
-    advice = [readout.advice() for readout in translation.readouts.values()]
-    for message in filter(None, [*translation.members.warnings, *advice]):
+    network.auto_reset = translation.resets
+    steps = translation.steps if translation.feed.layout == "static" else None
+    network._origin = Origin(list(example.shape[1:]), steps, delays, left_out(pairs, model))
+    for message in translation.warnings():
         warnings.warn(message, stacklevel=2)
     return network
 
 
-def to_torch(network: Network, model: Model) -> Model:
+def to_torch(network: Network, model: Model, strict: bool = True) -> Model:
     """Copies weights, learned constants and norm statistics back into a model, and returns it.
 
     The network must have come from such a model. It may since have been saved, trained and loaded.
+    Without `strict`, tensors that only one of the two has, or in another shape, are passed over.
     After an error the model is unchanged.
     """
-    for pair in pair_up(network, uncompiled(model)):
+    if not isinstance(network, Network):
+        raise TypeError(f"to_torch takes the Network first, not a {type(network).__name__}")
+    pairs = pair_up(network, uncompiled(model), strict)
+    unused = network._origin.unused if network._origin else []
+    if strict and (missing := set(left_out(pairs, uncompiled(model))) - set(unused)):
+        raise TranslationError(f"the network has nothing for {sorted(missing)}; {OTHER_MODEL}")
+    for pair in pairs:
         pair.give()
     return model
+
+
+def expect_plain_parameters(model: nn.Module) -> None:
+    owners: dict[int, str] = {}
+    for path, module in model.named_modules():
+        for name, parameter in module.named_parameters(path, recurse=False):
+            if nn.parameter.is_lazy(parameter):
+                raise TranslationError(
+                    f"{name!r} is lazy; run the model once, so that it has values"
+                )
+            if parameter._backward_hooks:
+                raise TranslationError(f"{name!r} has a hook; register it on the network instead")
+            first = owners.setdefault(id(parameter), name)
+            if first != name and not name.endswith("recurrent.V"):  # snnTorch lists that twice
+                raise TranslationError(f"{name!r} is tied to {first!r}; give each its own copy")
 
 
 def uncompiled(model: nn.Module) -> nn.Module:

@@ -4,7 +4,6 @@ Both run in float64, where rounding flips no spike. Neither draws random numbers
 """
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from .._errors import TranslationError
 from .._network import Network
 from .neurons import is_neuron, library_class
-from .original import STEPS, copy_of, returned_tensors, running
+from .original import fresh_copy, own_neurons, returned_tensors
 from .terms import member_name, place
 from .tracer import RANDOM, function_name, tensors_in
 from .translation import Translation
@@ -88,7 +87,7 @@ def mismatch(what: str, model: nn.Module) -> TranslationError:
 
 
 def compare(translation: Translation, network: Network, model: nn.Module, x: Tensor) -> bool:
-    """Returns whether every population has fired."""
+    """Returns whether every population has fired, and early enough for its resets to show."""
     feed, spiking = translation.feed, translation.members.spikes
     pairs = pair_up(network, model)
     for pair in pairs:
@@ -100,7 +99,11 @@ def compare(translation: Translation, network: Network, model: nn.Module, x: Ten
         outputs = network.forward(x[0], translation.steps, outputs=names)
     else:
         outputs = network.forward(x[: translation.steps], outputs=names)
-    with running(model), recording(model, list(spiking)) as spikes, InFloat64WithoutChance(model):
+    with (
+        own_neurons(model),
+        recording(model, list(spiking)) as spikes,
+        InFloat64WithoutChance(model),
+    ):
         calls = [returned_tensors(model(input), feed) for input in feed.calls(x)]
 
     for member in translation.members.all:
@@ -108,6 +111,9 @@ def compare(translation: Translation, network: Network, model: nn.Module, x: Ten
             if not torch.stack(spikes[path]).equal(outputs[member.name] != 0):
                 what = f"the spikes of {place(path, model.get_submodule(path))} differ"
                 raise mismatch(what, model)
+    for pair in pairs:
+        if "running_" in pair.name and differs(pair.ours, pair.theirs):
+            raise mismatch(f"the statistics {pair.name!r} differ", model)
     ours, theirs = [], []
     for name, readout in translation.readouts.items():
         returned = [call[readout.position] for call in calls]
@@ -116,7 +122,8 @@ def compare(translation: Translation, network: Network, model: nn.Module, x: Ten
         if ours[-1].numel() != theirs[-1].numel() or differs(ours[-1], theirs[-1]):
             raise mismatch(f"value {readout.position} that forward returns differs", model)
     compare_gradients(ours, theirs, [pair for pair in pairs if pair.theirs.requires_grad], model)
-    return all(outputs[member.name].any() for member in spiking.values())
+    early = [outputs[member.name][: translation.steps // 2] for member in spiking.values()]
+    return all(steps.count_nonzero() >= min(20, steps.numel() / 10) for steps in early)
 
 
 def compare_gradients(
@@ -142,11 +149,7 @@ def compare_gradients(
 @torch.enable_grad()
 def check(translation: Translation, original: nn.Module, example: Tensor) -> None:
     """Silent neurons would agree with anything, so the weights grow until all have fired."""
-    if translation.steps == translation.feed.steps == STEPS and translation.feed.layout != "static":
-        # The model takes any number of steps. With another, what was tied to this one shows.
-        longer = dataclasses.replace(translation.feed, steps=STEPS + 2)
-        translation = dataclasses.replace(translation, feed=longer, steps=longer.steps)
-    model, feed = copy_of(original).double(), translation.feed
+    model, feed = fresh_copy(original).double(), translation.feed
     for module in model.modules():
         if library_class(module) in RANDOM:
             setattr(module, "forward", torch.clone)  # noqa: B010
@@ -162,7 +165,7 @@ def check(translation: Translation, original: nn.Module, example: Tensor) -> Non
     samples = example.double()[torch.randint(len(example), shape[:2])]
     x = samples * 2 * torch.rand(shape) + (torch.rand(shape) < 0.2) * torch.rand(shape)
     for _ in range(MOST_ROUNDS):
-        copies = (copy_of(model).train(on) for on in (False, True))
+        copies = (fresh_copy(model).train(on) for on in (False, True))
         fired = [compare(translation, network, copy, x) for copy in copies]
         if all(fired):
             return

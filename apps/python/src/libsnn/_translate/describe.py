@@ -5,13 +5,11 @@ import math
 from dataclasses import dataclass, field
 
 from .._errors import TranslationError
-from .graph import Graph, Node, Signal
+from .graph import RANDOM_TYPES, Graph, Node, Signal
 from .neurons import NEVER, Cells, kind_of, population
 from .terms import Cell, Description, Input, Shape, Stage, member_name, place
 
 CONNECTIONS = ("Linear", "Conv1d", "Conv2d", "OneToOne")
-# What differs for a stage that the model computes once, before its loop over the steps.
-ONCE: dict[str, Description] = {"Dropout": {"per": "sample"}, "BatchNorm": {"over_time": True}}
 MAIN = "main"  # the member of an assembly that stands for the module itself
 FIRING = ("threshold", "inclusive", "surrogate", "surrogate_width", "surrogate_height")
 
@@ -59,7 +57,7 @@ class Members:
         """A `Sequential` if it can be one. `without_chance`, nothing draws random numbers."""
         leaves = {
             member.name: {"type": "Identity"}
-            if without_chance and member.options["type"] in ("Dropout", "PoissonEncoder")
+            if without_chance and member.options["type"] in RANDOM_TYPES
             else member.options
             for member in self.all
         }
@@ -113,8 +111,13 @@ class Members:
             if options["type"] in CONNECTIONS and len(lags) == 1:  # it takes the delay upon itself
                 options["delay"] = lags.pop()
                 ports = (tuple((source, 0) for source, _ in ports[0]),)
-            if self._graph.is_computed_once(node):
-                options |= ONCE.get(options["type"], {})
+            if node.once and options["type"] == "Dropout":
+                options["per"] = "sample"
+            if node.once and options["type"] == "BatchNorm":  # all its updates make one
+                steps = self._graph.steps
+                options["momentum"] = -math.expm1(
+                    math.log1p(-min(options["momentum"], 1 - 1e-15)) / steps
+                )
             fed = [self._feed(port) for port in ports]
             self._made[node] = Member(operation.name, options, fed, operation.weighted)
         return self._made[node]

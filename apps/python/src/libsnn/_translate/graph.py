@@ -7,6 +7,7 @@ from .._errors import TranslationError
 from .terms import Cell, Input, Operation, Problem, Shape, Stage, Sum, Term, place
 from .tracer import Tracer
 
+RANDOM_TYPES = ("Dropout", "PoissonEncoder")
 RUNNING_SUM = Stage(json.dumps({"type": "CountDecoder"}), "sum")
 RUNNING_MEAN = Stage(json.dumps({"type": "MeanDecoder"}), "mean")
 
@@ -18,6 +19,7 @@ class Node:
     operation: Operation
     shape: Shape
     ports: tuple["Signal", ...] = field(default=(), repr=False)
+    once: bool = False  # the model computes it before its loop over the steps, and not in each
 
 
 Signal = tuple[tuple[Node, int], ...]  # a sum of nodes, each as it was so many steps ago
@@ -43,10 +45,6 @@ class Graph:
         except RecursionError:
             raise self._own_state() from None
         return signal
-
-    def is_computed_once(self, node: Node) -> bool:
-        """Whether the model computes it before its loop over the steps, and not in each."""
-        return self.steps > 1 and len(self._uses.get(node.operation, ())) == 1
 
     def _connect(self, path: str) -> None:
         if path in self.currents:
@@ -83,7 +81,11 @@ class Graph:
         ports = tuple(self._signal(source, now) for source in term.inputs)
         if gain_of(operation) == 1 / self.steps and (summed := only(ports[0], RUNNING_SUM)):
             operation, ports = RUNNING_MEAN, summed.ports  # which holds for any number of steps
-        return ((self._node(operation, term.shape, ports), lag),)
+        random = isinstance(operation, Stage) and operation.description["type"] in RANDOM_TYPES
+        make = Node if random else self._node  # two draws are never the same node
+        node = make(operation, term.shape, ports)
+        node.once = len(self._uses.get(operation, ())) < self.steps and latest_step(term) is None
+        return ((node, lag),)
 
     def _sum(self, term: Term, now: int) -> Signal:
         addends, open_terms = [], [term]

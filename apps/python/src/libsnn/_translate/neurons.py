@@ -13,8 +13,6 @@ from .surrogates import firing_options
 from .terms import Description, Shape
 
 NEVER = 1e30  # a threshold that is not reached
-# Our `subtract_next` divides by the decay, so below this snnTorch's own equation takes over.
-SMALLEST_DECAY = 0.01
 # For each parameter of a neuron, the options that it may stand for, and the sign between the two.
 CONSTANTS = {
     "beta": {"decay": 1},
@@ -46,6 +44,12 @@ class Kind:
         return self.states[-1]
 
 
+def suits_our_reset(options: Description, learn: dict[str, Description]) -> bool:
+    """Our `subtract_next` divides by the decay, and expects v to start below the threshold."""
+    above_zero = options["threshold"].min() >= 0 and "threshold" not in learn
+    return bool(above_zero and options["decay"].min() >= 0.01)
+
+
 def snntorch_cells(module: Any, options: Description, delayed: bool, drops_input: bool) -> Cells:
     """`drops_input`: whether a delayed reset to zero also clears the input of its step."""
     if module.state_quant or module.inhibition:
@@ -66,9 +70,7 @@ def snntorch_cells(module: Any, options: Description, delayed: bool, drops_input
         options |= {"type": "SnnTorchLIF", "reset": "zero_next"}
     elif module.reset_mechanism == "zero":
         options |= {"refractory": int(delayed and drops_input), "detach_reset": delayed}
-    elif "gain" in options or (
-        delayed and options["decay"].min() >= SMALLEST_DECAY and module.threshold.min() >= 0
-    ):
+    elif "gain" in options or (delayed and suits_our_reset(options, learn)):
         options["reset"] = "subtract_next"
     else:
         reset = "subtract_next" if delayed else "subtract"
@@ -184,7 +186,10 @@ def kind_of(module: nn.Module) -> Kind:
     if kind := KINDS.get(library_class(module)):
         return kind
     known = ", ".join(name.partition(".")[2] for name in KINDS)
-    raise TranslationError(f"is a neuron with no translation; use one of {known}")
+    raise TranslationError(
+        f"is a neuron with no translation; use one of {known}. For a readout that never fires, give one "
+        'the threshold float("inf") and read its potential'
+    )
 
 
 def spread(value: Any, shape: Shape, learned: bool) -> Any:

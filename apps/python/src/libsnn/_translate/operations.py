@@ -12,7 +12,18 @@ from torch import Tensor, nn
 
 from .._errors import TranslationError
 from .neurons import population
-from .terms import Operation, Problem, Shape, Stage, Sum, Term, Traced, WrongAxes, member_name
+from .terms import (
+    Operation,
+    Problem,
+    Shape,
+    Stage,
+    Sum,
+    Term,
+    Traced,
+    WrongAxes,
+    member_name,
+    place,
+)
 
 
 @dataclass
@@ -148,7 +159,8 @@ def batch_norm(
         {"running_mean": running_mean, "weight": weight, "bias": bias},
         num_features=len(running_mean),
         eps=eps,
-        momentum=getattr(call.module, "momentum", momentum) or 0,  # None averages all updates
+        # Torch averages all updates for None, and we for 0.
+        momentum=0 if getattr(call.module, "momentum", 0) is None else max(momentum, 1e-30),
         over_time=len(value.steps) > 1,
     )
     return call.after(input, stage, len(value.shape))
@@ -279,23 +291,23 @@ def number(constant: Any) -> float | None:
     return float(constant.max()) if same and constant.min() == constant.max() else None
 
 
-def untranslatable(value: Traced, call: Call, what: str) -> Traced:
-    """In the first step, a recurrent term is such a constant. So this is no refusal yet."""
-    return value.through(Problem(f"{call.path or 'the model'} {what}"))
+def with_constant(call: Call, value: Traced, option: str, constant: Tensor) -> Traced:
+    """Neurons without memory multiply by their `gain`, and add their `v_rest`."""
+    name, learned = call.name_of(constant), isinstance(constant, nn.Parameter)
+    try:
+        if constant.requires_grad and not learned:
+            raise TranslationError("computes a constant from parameters; use a parameter as it is")
+        options = {"type": "LI", "decay": 0, option: constant}
+        described = population(options, {option: {}} if learned else {}, value.shape)
+    except TranslationError as error:  # no refusal yet: so does a recurrent term in the first step
+        return value.through(Problem(f"{place(call.path, call.module)} {error}"))
+    stage = Stage(json.dumps(described), name, learned) if name else call.stage(**described)
+    return value.through(stage)
 
 
 def scaled(call: Call, value: Traced, factor: Any) -> Traced:
-    if (gain := number(factor)) is not None:
-        return affine(call, value, gain)
-    name = call.name_of(factor)
-    if name is None and factor.requires_grad:
-        what = "multiplies by a tensor that it computes from parameters; multiply by a parameter"
-        return untranslatable(value, call, what)
-    learned = isinstance(factor, nn.Parameter)
-    options = {"type": "LI", "decay": 0, "gain": factor}  # neurons without memory
-    described = population(options, {"gain": {}} if learned else {}, value.shape)
-    stage = Stage(json.dumps(described), name, learned) if name else call.stage(**described)
-    return value.through(stage)
+    gain = number(factor)
+    return with_constant(call, value, "gain", factor) if gain is None else affine(call, value, gain)
 
 
 def joined(operation: Operation, values: Sequence[Traced], shape: Shape | None = None) -> Traced:
@@ -313,10 +325,12 @@ def add(call: Call, input: Any, other: Any, *, alpha: float = 1) -> Traced:
     a, b = call.value_of(input), call.value_of(other)
     if a and b:
         return joined(Sum(), [a, affine(call, b, alpha)])
-    value, constant = (a, number(other)) if a else (call.traced(other), number(input))
-    if constant is None:
-        return untranslatable(value, call, "adds a tensor of its own; make that a layer's bias")
-    return affine(call, value, 1, alpha * constant) if a else affine(call, value, alpha, constant)
+    value, constant = (a, other) if a else (affine(call, call.traced(other), alpha), input)
+    sign = alpha if a else 1
+    if (offset := number(constant)) is not None:
+        return affine(call, value, 1, sign * offset)
+    shifted = with_constant(call, affine(call, value, 1 / sign), "v_rest", constant)
+    return affine(call, shifted, sign)
 
 
 @handles("sub")

@@ -69,8 +69,8 @@ def returned_tensors(result: Any, feed: Feed) -> list[Any]:
     return [tensor for value in result for tensor in returned_tensors(value, feed)]
 
 
-def copy_of(model: nn.Module) -> nn.Module:
-    """A copy on the CPU. State that is part of a graph cannot be copied, so it is detached."""
+def fresh_copy(model: nn.Module) -> nn.Module:
+    """A copy on the CPU, reset. State that is part of a graph cannot be copied, so it is detached."""
     memo: dict[int, Any] = {}
     for module in model.modules():
         for held in vars(module).values():
@@ -79,11 +79,14 @@ def copy_of(model: nn.Module) -> nn.Module:
                 if isinstance(value, Tensor) and not value.is_leaf:
                     memo[id(value)] = value.detach().clone()
     try:
-        return copy.deepcopy(model, memo).cpu()
+        twin = copy.deepcopy(model, memo).cpu()
     except Exception as error:
         raise TranslationError(
             f"the model cannot be copied ({error}); remove what copy.deepcopy refuses"
         ) from error
+    with own_neurons(twin):
+        reset(twin)
+    return twin
 
 
 def reset(model: nn.Module) -> None:
@@ -96,7 +99,7 @@ def reset(model: nn.Module) -> None:
 
 
 @contextlib.contextmanager
-def running(model: nn.Module) -> Iterator[None]:
+def own_neurons(model: nn.Module) -> Iterator[None]:
     """snnTorch's `utils.reset` acts on a global list of neurons, which must be the copy's."""
     neurons = [
         (cls, module)
@@ -107,7 +110,6 @@ def running(model: nn.Module) -> Iterator[None]:
     instances: list[nn.Module] = vars(neurons[0][0])["instances"] if neurons else []
     others, instances[:] = list(instances), [module for _, module in neurons]
     try:
-        reset(model)
         yield
     finally:
         instances[:] = others

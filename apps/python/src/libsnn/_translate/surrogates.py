@@ -74,6 +74,6 @@ def firing_options(spike: Spike) -> Description:
             return options | shape
     name = getattr(spike, "__qualname__", type(spike).__name__).partition(".")[0]
     raise TranslationError(
-        f"has the surrogate gradient {name}, whose shape is none of {', '.join(KINDS)}; "
-        "give it one of those, which leaves its spikes as they are"
+        f"has the surrogate gradient {name}, whose slope has a shape that the library lacks; give "
+        "it an arctan, a sigmoid or a fast sigmoid, which leaves its spikes as they are"
     )

@@ -21,6 +21,9 @@ Held = Traced | TranslationError  # a refusal matters only once it reaches an ou
 # These take only the shape of their argument.
 FRESH = {"zeros_like", "ones_like", "full_like", "empty_like"}
 FRESH |= {"new_zeros", "new_ones", "new_full", "new_empty", "new_tensor"}
+# These give Python's own values, which are not followed.
+READERS = {"bool", "item", "float", "int", "index", "tolist", "numpy", "array"}
+CHANCE = "only Dropout and SpikingJelly's PoissonEncoder are translated, so keep that in torch"
 # Modules that draw random numbers, and what they become.
 RANDOM: dict[str, Callable[[Any], dict[str, Any]]] = {
     "spikingjelly.Dropout": lambda module: {"type": "Dropout", "p": module.p},
@@ -56,11 +59,19 @@ def function_name(function: Any) -> str:
     return name[1:] if name in ("iadd", "isub", "imul", "idiv", "itruediv") else name
 
 
+def writes(function: Any) -> bool:
+    """Whether it changes its first argument."""
+    name = str(getattr(function, "__name__", ""))
+    in_place = name.endswith("_") and not name.endswith("__") and name != "requires_grad_"
+    return in_place or name in ("__setitem__", "__iadd__", "__isub__", "__imul__", "__idiv__")
+
+
 class Tracer(TorchFunctionMode):
     """While it is active, torch's functions report to it. Neurons are taken whole."""
 
     def __init__(self, model: nn.Module, batch: int) -> None:
         super().__init__()
+        self.model = model
         self.populations: dict[str, Population] = {}
         self.uses: dict[Operation, set[Term]] = {}
         self._batch = batch
@@ -69,6 +80,7 @@ class Tracer(TorchFunctionMode):
         self._paused = False
         tensors = [*model.named_parameters(), *model.named_buffers()]
         self._names = {id(tensor): name for name, tensor in tensors}
+        self._owners = {p.untyped_storage().data_ptr(): n for n, p in model.named_parameters()}
         for path, module in model.named_modules():
             follow = functools.partial(self._forward, path, module, module.forward)
             setattr(module, "forward", follow)  # noqa: B010
@@ -77,6 +89,9 @@ class Tracer(TorchFunctionMode):
         self._held[id(tensor)] = tensor, value
         for term in value.steps if isinstance(value, Traced) else ():
             self.uses.setdefault(term.operation, set()).add(term)
+
+    def bytes_held(self) -> int:
+        return sum(tensor.nbytes for tensor, _ in self._held.values())
 
     def value_of(self, tensor: Any) -> Traced | None:
         """Nothing for a constant. It raises the refusal of a value that has no translation."""
@@ -89,14 +104,24 @@ class Tracer(TorchFunctionMode):
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
+        if self._paused:
+            return function(*args, **kwargs)
+        name, chance = function_name(function), torch.get_rng_state()
         result = function(*args, **kwargs)
         given = [t for t in tensors_in((args, kwargs)) if id(t) in self._held]
-        if self._paused or not given or (name := function_name(function)) in FRESH:
+        here = place(*self._stack[-1])
+        if writes(function) and (weight := self._owners.get(args[0].untyped_storage().data_ptr())):
+            raise TranslationError(f"{here} changes {weight!r}; do that in the training loop")
+        if not given and name != "dropout" and not torch.get_rng_state().equal(chance):
+            refusal = TranslationError(f"{here} draws random numbers with {name}; {CHANCE}")
+            for tensor in tensors_in(result):
+                self.hold(tensor, refusal)
+        if not given or name in FRESH:
             return result
-        if name == "bool":
+        if name in READERS and not isinstance(result, Tensor):
             raise TranslationError(
-                f"{place(*self._stack[-1])} branches on the values of a tensor; a network takes "
-                "the same way for every input, so remove the condition"
+                f"{here} reads or branches on the values of a tensor; a network takes the same way "
+                "in every step, so move that out of forward"
             )
         if results := list(tensors_in(args[0] if name == "setitem" else result)):
             kwargs = {"dim" if key == "axis" else key: value for key, value in kwargs.items()}

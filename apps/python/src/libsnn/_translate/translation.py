@@ -1,5 +1,6 @@
 """Finds how a model takes its steps, and translates what it does in them."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -9,11 +10,12 @@ from torch import Tensor, nn
 from .._errors import TranslationError
 from .describe import Members
 from .graph import RUNNING_MEAN, RUNNING_SUM, Graph, Signal, gain_of, only
-from .original import Feed, copy_of, likely_lengths, returned_tensors, running
+from .original import STEPS, Feed, fresh_copy, likely_lengths, own_neurons, returned_tensors
 from .terms import Input, Term, Traced, WrongAxes
 from .tracer import Tracer
 
 SMALL_BATCH = 3  # enough for a norm, quick to run, and unlike the number of steps
+LONG, MOST_BYTES = 130, 2**30  # the steps of a second trace, if their tensors fit in that
 
 
 @dataclass
@@ -42,6 +44,16 @@ class Translation:
     members: Members
     readouts: dict[str, Readout]  # by the name of the output
     resets: bool  # whether each call of the model starts afresh
+    stays_in_eval: list[str]  # the modules that its `train()` leaves in eval mode
+
+    def warnings(self) -> Iterator[str]:
+        """How the network differs from the model."""
+        yield from self.members.warnings
+        yield from filter(None, (readout.advice() for readout in self.readouts.values()))
+        if self.feed.layout == "BT":
+            yield "the model takes [B, T, ...], but the network [T, B, ...]: x.transpose(0, 1)"
+        if self.stays_in_eval:
+            yield f"the network's train() reaches {self.stays_in_eval} too; call eval() on them again"
 
 
 def feeds(model: nn.Module, example: Tensor) -> Iterator[list[Feed]]:
@@ -58,11 +70,9 @@ def translate(model: nn.Module, example: Tensor, outputs: Sequence[str | None]) 
     failures: dict[str, Feed] = {}  # each message, with the first way that gave it
     for alike in feeds(model, example):
         for feed in alike:
-            copy = copy_of(model).train()
-            tracer = Tracer(copy, feed.batch)
+            tracer = Tracer(fresh_copy(model).train(), feed.batch)
             try:
-                with running(copy), torch.enable_grad():
-                    return follow(copy, tracer, feed, example, outputs)
+                translation = follow(tracer, feed, example, outputs)
             except WrongAxes as error:
                 failures.setdefault(str(error), feed)
                 break
@@ -74,13 +84,39 @@ def translate(model: nn.Module, example: Tensor, outputs: Sequence[str | None]) 
                     failures.setdefault(str(error), feed)
                 if not error.may_need_more_steps:
                     break
+            else:
+                if translation.steps == feed.steps == STEPS and feed.layout != "static":
+                    steps = min(LONG, STEPS * MOST_BYTES // max(tracer.bytes_held(), 1))
+                    expect_same_for(max(steps, STEPS + 2), translation, model, example, outputs)
+                return translation
     if refusals:  # that of the attempt which came furthest
         raise max(refusals, key=lambda refusal: refusal[0])[1].with_traceback(None) from None
     raise TranslationError(
         f"the model must take one tensor, whose samples are like the example's "
-        f"{list(example.shape[1:])}, and treat each sample by itself."
+        f"{list(example.shape[1:])}, and treat each sample by itself. The example must be one step "
+        "[B, ...], with no axis for time."
         + "".join(f"\n  Given {feed}: {failure}" for failure, feed in list(failures.items())[:4])
     )
+
+
+def expect_same_for(
+    steps: int,
+    short: Translation,
+    model: nn.Module,
+    example: Tensor,
+    outputs: Sequence[str | None],
+) -> None:
+    """A model that leaves the number of steps open must do the same in a long run."""
+    feed = dataclasses.replace(short.feed, steps=steps)
+    try:
+        long = follow(Tracer(fresh_copy(model).train(), feed.batch), feed, example, outputs)
+    except ModelFailed:
+        return  # it takes no other number after all
+    if (long.members.describe(), long.readouts) != (short.members.describe(), short.readouts):
+        raise TranslationError(
+            f"the model computes something else for {steps} steps than for {short.steps}; a network "
+            "does the same in every step, so move what depends on their number out of forward"
+        )
 
 
 class ModelFailed(Exception):
@@ -91,7 +127,7 @@ class ModelFailed(Exception):
         self.may_need_more_steps = isinstance(error, IndexError | AssertionError | RuntimeError)
 
 
-def run_traced(model: nn.Module, tracer: Tracer, feed: Feed, example: Tensor) -> list[object]:
+def run_traced(tracer: Tracer, feed: Feed, example: Tensor) -> list[object]:
     """Returns what the last call has returned."""
     sample, shape = example[:1], tuple(example.shape[1:])
     for call, input in enumerate(feed.calls(sample.expand(feed.steps, feed.batch, *shape))):
@@ -99,8 +135,8 @@ def run_traced(model: nn.Module, tracer: Tracer, feed: Feed, example: Tensor) ->
         steps = [call if feed.layout == "step" else None] if layout == "B" else range(feed.steps)
         tracer.hold(input, Traced(layout, [Term(Input(), shape, step=step) for step in steps]))
         try:
-            with tracer:
-                returned = returned_tensors(model(input), feed)
+            with own_neurons(tracer.model), torch.enable_grad(), tracer:
+                returned = returned_tensors(tracer.model(input), feed)
         except TranslationError:
             raise
         except Exception as error:
@@ -112,9 +148,9 @@ def run_traced(model: nn.Module, tracer: Tracer, feed: Feed, example: Tensor) ->
 
 
 def follow(
-    model: nn.Module, tracer: Tracer, feed: Feed, example: Tensor, outputs: Sequence[str | None]
+    tracer: Tracer, feed: Feed, example: Tensor, outputs: Sequence[str | None]
 ) -> Translation:
-    returned = run_traced(model, tracer, feed, example)
+    returned = run_traced(tracer, feed, example)
     if len(outputs) > len(returned):
         raise TranslationError(
             f"outputs has {len(outputs)} names, but forward returns {len(returned)}"
@@ -139,8 +175,9 @@ def follow(
     for name, (position, value) in values.items():
         signals[name], readouts[name] = read_out(graph, feed, position, value)
     members = Members(graph, signals)
-    resets = feed.layout != "step" and starts_afresh(model, tracer, feed, example, steps)
-    return Translation(feed, steps, members, readouts, resets)
+    resets = feed.layout != "step" and starts_afresh(tracer, feed, example, steps)
+    in_eval = [path for path, module in tracer.model.named_modules() if not module.training]
+    return Translation(feed, steps, members, readouts, resets, in_eval)
 
 
 def read_out(graph: Graph, feed: Feed, position: int, value: Traced) -> tuple[Signal, Readout]:
@@ -162,11 +199,9 @@ def read_out(graph: Graph, feed: Feed, position: int, value: Traced) -> tuple[Si
     return signal, Readout(position, "last")
 
 
-def starts_afresh(
-    model: nn.Module, tracer: Tracer, feed: Feed, example: Tensor, steps: int
-) -> bool:
+def starts_afresh(tracer: Tracer, feed: Feed, example: Tensor, steps: int) -> bool:
     """Whether a second call of the model finds all its neurons reset."""
-    run_traced(model, tracer, feed, example)
+    run_traced(tracer, feed, example)
     fresh = {p.fresh[steps] for p in tracer.populations.values() if len(p.fresh) > steps}
     if len(fresh) > 1:
         raise TranslationError("forward resets some neurons but not others; reset all or none")
