@@ -15,7 +15,11 @@ bool expect_same_in_c(Module& network, const Tensor& input, const char* weights)
   if (refusal([&] { run_singly(*clone_of(network), input); })) return false;
   network.reset_state();
   if (const auto reason = refusal([&] { export_c(network, exported.source(), options); })) {
-    EXPECT_THAT(*reason, testing::HasSubstr("cannot be exported to C"));
+    const bool diverged = std::ranges::any_of(network.buffers(), [](const Tensor& values) {
+      return !values.isfinite().all().item<bool>();
+    });
+    EXPECT_THAT(*reason,
+                testing::HasSubstr(diverged ? "cannot be exported" : "cannot be exported to C"));
     return false;
   }
   exported.build();

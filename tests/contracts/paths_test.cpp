@@ -128,6 +128,10 @@ TEST(Paths, DeviceKernelsGiveTheGradientsOfFloat64) {
     const auto made = running_network(draw);
     if (!made) return false;
     made->network.ptr()->train();
+    // A norm makes equal values its bias, and 0 is at the very edge of BIDL's box surrogate.
+    for (const auto& parameter : made->network.ptr()->named_parameters()) {
+      if (parameter.key().ends_with("norm.bias")) parameter.value().detach().add_(0.01);
+    }
     const auto on = [&](torch::Device device, torch::Dtype dtype = at::kFloat) -> Way {
       return [&, device, dtype](Module& net, const NamedInputs& inputs) {
         run_kernels_on_host(stand_in_device().type());

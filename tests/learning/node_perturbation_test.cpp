@@ -237,7 +237,7 @@ TEST(NodePerturbation, RefusesWhatItWouldGetWrong) {
   EXPECT_ERROR(rule.estimate(batch, *loss), Error, "samples of different lengths");
   net->reset_state();
   net->push_back(Linear(2, 2));
-  EXPECT_ERROR(rule.estimate(batch, *loss), Error, "build the rule again");
+  EXPECT_ERROR(rule.estimate(batch, *loss), Error, "build the rule anew");
 }
 
 }  // namespace

@@ -80,6 +80,14 @@ class NodePerturbation::Passes {
     ++steps;
   }
 
+  void expect_same_members() const {
+    if (!std::ranges::equal(Graph::resolved(network)->nodes, graph->nodes, {}, &Graph::Node::module,
+                            &Graph::Node::module)) {
+      throw Error("the network has other members than when its NodePerturbation was built; build ",
+                  "the rule anew");
+    }
+  }
+
   void see(Module& module, const SignalPtr& output) {
     const auto probe = std::ranges::find(probes, &module, &Probe::module);
     if (probe != probes.end()) probe->see(output);
@@ -274,6 +282,12 @@ NodePerturbation::NodePerturbation(torch::nn::Module& network, const Options& gi
 
 NodePerturbation::~NodePerturbation() = default;
 
+// Built anew, it would keep state for the members that have joined since.
+Description NodePerturbation::describe_within(torch::nn::Module& /*network*/) const {
+  passes_->expect_same_members();
+  return describe();
+}
+
 void NodePerturbation::stepped(Module& module, const SignalPtr& output) {
   passes_->see(module, output);
 }
@@ -289,11 +303,7 @@ void NodePerturbation::was_divided(Module& module) {
 void NodePerturbation::learn(Lesson& lesson) {
   Module& network = passes_->network;
   if (!learning() || !network.is_training()) return;
-  if (!std::ranges::equal(Graph::resolved(network)->nodes, passes_->graph->nodes, {},
-                          &Graph::Node::module, &Graph::Node::module)) {
-    throw Error("the network has other members than when its NodePerturbation was built; build ",
-                "the rule again");
-  }
+  passes_->expect_same_members();
   for (const auto& [path, module] : spiking_modules(network)) {
     for (const Rule* other : rules_of(*module)) {
       if (other == this || !other->learning()) continue;

@@ -57,6 +57,7 @@ class NodePerturbation : public Rule {
   bool fills_gradients() const override { return true; }
   void learn(Lesson& lesson) override;
   Description describe() const override { return describe_type(typeid(NodePerturbation), options); }
+  Description describe_within(torch::nn::Module& network) const override;
 
   const Options options;
 
