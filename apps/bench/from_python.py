@@ -21,7 +21,7 @@ from spikingjelly.activation_based.encoding import PoissonEncoder
 from torch import nn
 
 BATCH = {"mlp": 128, "events": 64, "conv": 32}
-OPTIMISERS = {"Adam": {}, "Adam(fused=True)": {"fused": True}}
+OPTIMISERS = {"`libsnn.Adam`": libsnn.Adam, "`torch.optim.Adam`": torch.optim.Adam}
 
 
 def model_for(workload: str) -> nn.Module:
@@ -46,11 +46,11 @@ def batches_for(workload: str) -> list[data.Labelled]:
     ]
 
 
-def samples_per_s(workload: str, batches: list[data.Labelled], options: dict[str, bool]) -> float:
+def samples_per_s(workload: str, batches: list[data.Labelled], optimiser: type) -> float:
     """As in `snn bench`: four batches, once four in a row have scored 80%."""
     steps = 25 if workload == "mlp" else None
     net = libsnn.from_torch(model_for(workload), batches[0][0] if steps else batches[0][0][0])
-    adam = torch.optim.Adam(net.parameters(), 1e-3, fused=options.get("fused"))
+    adam = optimiser(net.parameters(), 1e-3)
 
     def update(x: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
         net.reset_state()
@@ -72,22 +72,25 @@ def samples_per_s(workload: str, batches: list[data.Labelled], options: dict[str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=list(BATCH))
-    parser.add_argument("--rounds", type=int, default=5, help="each figure is their median")
+    parser.add_argument("--rounds", type=int, default=15, help="for a median and its quartiles")
     arguments = parser.parse_args()
     torch.set_num_threads(2)
     print("| workload | `snn bench`, samples/s |", " | ".join(OPTIMISERS), "|")
     print("|---" * (2 + len(OPTIMISERS)) + "|")
     for workload in arguments.workloads:
         batches = batches_for(workload)
-        command = [str(Path(sys.executable).with_name("snn")), "bench", workload, "--json"]
-        rounds = [
-            [json.loads(subprocess.check_output([*command, "--threads=2"]))["samples_per_s"]]
-            + [samples_per_s(workload, batches, options) for options in OPTIMISERS.values()]
-            for _ in range(arguments.rounds)
-        ]
-        native, *ours = map(statistics.median, zip(*rounds, strict=True))
-        shares = " | ".join(f"{rate / native:.0%}" for rate in ours)
-        print(f"| `{workload}` | {native:,.0f} | {shares} |", flush=True)
+        snn = str(Path(sys.executable).with_name("snn"))
+        command = [snn, "bench", workload, "--threads=2", "--json"]
+        native: list[float] = []
+        shares: dict[str, list[float]] = {name: [] for name in OPTIMISERS}
+        for _, (name, optimiser) in itertools.product(range(arguments.rounds), OPTIMISERS.items()):
+            # Each has a run of the command next to it, since a machine's speed drifts.
+            ours = samples_per_s(workload, batches, optimiser)
+            native.append(json.loads(subprocess.check_output(command))["samples_per_s"])
+            shares[name].append(ours / native[-1])
+        quartiles = (statistics.quantiles(values) for values in shares.values())
+        cells = " | ".join(f"{mid:.0%} ({low:.0%} to {high:.0%})" for low, mid, high in quartiles)
+        print(f"| `{workload}` | {statistics.median(native):,.0f} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

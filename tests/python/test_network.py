@@ -93,6 +93,25 @@ def test_the_kernels_see_what_an_optimiser_writes(x, options):
     torch.testing.assert_close(fresh(net, x), in_torch(net.state_dict(), x), rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"amsgrad": True}, {"weight_decay": 0.1, "decoupled_weight_decay": True}]
+)
+def test_our_adam_is_torchs_and_takes_over_its_state(options):
+    convolution = {"type": "Conv2d", "in_channels": 2, "out_channels": 3, "kernel_size": [2, 4]}
+    ours = [*two_layers().parameters(), *libsnn.Network(convolution).parameters()]
+    theirs = [nn.Parameter(p.detach().clone(memory_format=torch.contiguous_format)) for p in ours]
+    adams = [libsnn.Adam(ours, 0.01, **options), torch.optim.Adam(theirs, 0.01, **options)]
+    schedules = [torch.optim.lr_scheduler.OneCycleLR(adam, 0.1, 9) for adam in adams]
+    for step in range(6):
+        for mine, other in zip(ours, theirs, strict=True):
+            mine.grad = other.grad = torch.randn_like(other)
+        for part in *adams, *schedules:
+            part.step()
+        if step == 2:
+            adams[0].load_state_dict(copy.deepcopy(adams[1].state_dict()))
+    torch.testing.assert_close(ours, theirs)
+
+
 def test_it_trains_between_torch_layers(x):
     whole = nn.Sequential(nn.Linear(8, 8), two_layers(), nn.Linear(3, 2))
     whole(x).sum().backward()

@@ -17,6 +17,7 @@ using WithoutGil = py::call_guard<py::gil_scoped_release>;
 
 void bind_modules(py::module_& core);
 void bind_models(py::module_& core);
+void bind_optimizers(py::module_& core);
 void bind_events(py::module_& core);
 
 }  // namespace snn::python

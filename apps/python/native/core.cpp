@@ -46,6 +46,7 @@ PYBIND11_MODULE(_core, core) {
   core.attr("version") = version();
   bind_modules(core);
   bind_models(core);
+  bind_optimizers(core);
   bind_events(core);
 }
 

@@ -17,6 +17,7 @@ except ImportError as error:
         "this machine, for this torch: pip install --force-reinstall --no-deps ./apps/python"
     ) from error
 
+from ._adam import Adam
 from ._errors import Error, FileError, OptionError, RunError, ShapeError, TranslationError
 from ._events import Recording, read_events, read_frames
 from ._member import Member
@@ -26,6 +27,7 @@ from ._translate import from_torch, to_torch
 
 __version__: str = _core.version
 __all__ = [
+    "Adam",
     "Error",
     "FileError",
     "Member",

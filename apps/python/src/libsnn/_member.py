@@ -78,9 +78,13 @@ class Member(nn.Module):
     def _members(self) -> list["Member"]:
         return [member for member in self.modules() if isinstance(member, Member)]
 
+    def _freeze(self, on: bool) -> None:
+        self._native.freeze(on)
+        self._mirror()
+
     def _mirror(self) -> None:
         """Follows the library's tensors, members and mode."""
-        self.training = self._native.is_training()
+        self.training, self._frozen = self._native.is_training(), self._native.frozen()
         self._own = dict(self._native.parameters())
         for name, tensor in self._own.items():
             tensor.__class__ = nn.Parameter  # the very tensor, so that `.grad` is shared too

@@ -78,13 +78,8 @@ class Network(Member):
         """
         if self.auto_reset:
             self.reset_state()
-        elif self._origin and self._calls_before_a_reset == 1:
-            warnings.warn(
-                "this call goes on from the state that the last one left. For a new sample call "
-                "reset_state(); snntorch.utils.reset does not reach a network",
-                stacklevel=4,
-            )
-        self._calls_before_a_reset += 1
+        elif self._calls_before_a_reset is not None:
+            self._warn_of_a_missing_reset()
         if steps is None and self._origin and self._has_samples(input, leading=1):
             steps = self._origin.steps
             if steps is None:
@@ -110,7 +105,8 @@ class Network(Member):
 
     def reset_state(self) -> None:
         """Forgets all activity, for a new sample."""
-        self._calls_before_a_reset = 2  # whoever resets once knows how
+        if self._calls_before_a_reset is not None:
+            self._calls_before_a_reset = None  # whoever resets once knows how
         self._native.reset_state()
 
     reset = reset_state  # which SpikingJelly's reset_net calls
@@ -188,7 +184,7 @@ class Network(Member):
         self.auto_reset = settings.get("auto_reset", False)
         origin = settings.get("origin")
         self._origin = Origin(**origin) if origin else None
-        self._calls_before_a_reset = 0
+        self._calls_before_a_reset: int | None = 0
         members = ((path, self[path] if path else self) for path, _ in self.named_modules())
         self._with_parameters = [(path, member) for path, member in members if member._own]
         for name, parameter in self.named_parameters():
@@ -200,6 +196,15 @@ class Network(Member):
         fixed = [name for name, value in self.named_parameters() if not value.requires_grad]
         origin = self._origin and dataclasses.asdict(self._origin)
         return {"auto_reset": self.auto_reset, "origin": origin, "fixed": fixed}
+
+    def _warn_of_a_missing_reset(self) -> None:
+        if self._origin and self._calls_before_a_reset:
+            warnings.warn(
+                "this call goes on from the state that the last one left. For a new sample call "
+                "reset_state(); snntorch.utils.reset does not reach a network",
+                stacklevel=5,
+            )
+        self._calls_before_a_reset = None if self._calls_before_a_reset else 1
 
     def _has_samples(self, input: Inputs, leading: int) -> bool:
         """Whether samples like the model's follow so many axes."""
@@ -229,7 +234,7 @@ class Network(Member):
                 if member._parameters.get(name) is not parameter:
                     raise Error("a network runs only with its own parameters; copy_() others in")
                 wanted |= parameter.requires_grad
-                if parameter.requires_grad and member._native.frozen():
+                if member._frozen and parameter.requires_grad:
                     self._thaw(path, member)
         return wanted and torch.is_grad_enabled()
 
@@ -237,7 +242,7 @@ class Network(Member):
         if self._origin and path in self._origin.delays:
             member.requires_grad_(False)
         else:
-            member._native.freeze(False)
+            member._freeze(False)
             member.train(self.training)
 
 

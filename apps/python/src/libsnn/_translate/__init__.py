@@ -61,7 +61,7 @@ def from_torch(
 
     delays = [member.name for member in translation.members.all if member.fixed]
     for name in delays:
-        network[name]._native.freeze(True)
+        network[name]._freeze(True)
     network.requires_grad_(False)
     pairs = pair_up(network, model)
     for pair in pairs:
