@@ -18,7 +18,7 @@ option(SNN_WITH_AUDIO "Read audio files, if libsndfile is found" ON)
 option(SNN_WITH_MPI "Run on several processes, if MPI is found" ON)
 option(SNN_WITH_CUDA "Compile the CUDA kernels, and link LibTorch's CUDA half" OFF)
 option(SNN_UNITY "Compile several files at once, which makes a first build faster" ON)
-set(SNN_UNITY_SIZE 16 CACHE STRING "How many files that is")
+set(SNN_UNITY_SIZE 24 CACHE STRING "How many files that is")
 option(SNN_WERROR "Treat compiler warnings as errors" OFF)
 
 include(cmake/toolchain.cmake)
@@ -44,16 +44,18 @@ snn_add_precompiled(snn_pch)
 snn_add_precompiled(snn_light_pch ${SNN_LIGHT_OPTIMISATION})
 
 snn_add_layer(core snn KERNELS snn/src/cpu/*.cpp PLAIN snn/src/error.cpp)
-snn_add_layer(modules modules ABOVE core KERNELS modules/src/cpu/*.cpp)
+snn_add_layer(
+  modules modules ABOVE core KERNELS modules/src/cpu/*.cpp
+  EQUATIONS modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp
+            modules/src/neurons/psc_lif.cpp modules/src/compat/*.cpp)
 snn_add_layer(learning learning ABOVE modules)
 snn_add_layer(io io ABOVE learning LIGHT PLAIN io/src/files/*.cpp io/src/*/formats/*.cpp)
 
-# The gradients that these derive for the tensor path are very long functions that only call ATen.
+# The loops of these inline their models themselves. Forcing that at every level of the equations as
+# well takes half as long again to compile.
 set_source_files_properties(
-  modules/src/neurons/biophysical.cpp modules/src/neurons/integrate_and_fire.cpp modules/src/neurons/psc_lif.cpp
-  modules/src/compat/snntorch.cpp
-  PROPERTIES COMPILE_OPTIONS "${SNN_LIGHT_OPTIMISATION}" SKIP_PRECOMPILE_HEADERS ON
-             SKIP_UNITY_BUILD_INCLUSION ON)
+  modules/src/cpu/neurons.cpp modules/src/cpu/physical_neurons.cpp modules/src/cpu/spaic_neurons.cpp
+  PROPERTIES COMPILE_DEFINITIONS SNN_INLINE=inline)
 
 # Without NDEBUG, RecordFunction asserts a flag that only a debug build of LibTorch sets.
 if(NOT CMAKE_BUILD_TYPE STREQUAL Release)

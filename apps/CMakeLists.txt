@@ -12,6 +12,10 @@ endfunction()
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS src/*.cpp)
 snn_program(snn_command ${sources})
 set_target_properties(snn_command PROPERTIES OUTPUT_NAME snn)
+# It is compiled last, so two halves keep two cores busy.
+if(SNN_UNITY_SIZE GREATER 8)
+  set_target_properties(snn_command PROPERTIES UNITY_BUILD_BATCH_SIZE 9)
+endif()
 target_link_libraries(snn_command PRIVATE CLI11::CLI11)
 
 # The command finds the shipped configs in the same place here as when it is installed.

@@ -1,13 +1,14 @@
 # The library's layers: snn <- modules <- learning <- io. Each is compiled on its own, with only its
 # own headers and those of the layers below, so that an #include in the wrong direction fails.
 
-# snn_add_layer(NAME FOLDER [ABOVE NAME] [LIGHT] [KERNELS GLOB...] [PLAIN GLOB...])
+# snn_add_layer(NAME FOLDER [ABOVE NAME] [LIGHT] [KERNELS GLOB...] [PLAIN GLOB...] [EQUATIONS GLOB...])
 #
 # Compiles FOLDER/src into the library, and defines the target snn_NAME_headers. A LIGHT layer gets
 # SNN_LIGHT_OPTIMISATION. SIMD KERNELS and PLAIN sources, such as file parsers, cannot include
-# LibTorch, so they compile quickly and are always optimised.
+# LibTorch, so they compile quickly and are always optimised. EQUATIONS are neuron models on the
+# tensor path. They only call ATen, and their derived gradients would be very long if inlined.
 function(snn_add_layer name folder)
-  cmake_parse_arguments(PARSE_ARGV 2 arg "LIGHT" "ABOVE" "KERNELS;PLAIN")
+  cmake_parse_arguments(PARSE_ARGV 2 arg "LIGHT" "ABOVE" "KERNELS;PLAIN;EQUATIONS")
   set(headers snn_${name}_headers)
   add_library(${headers} INTERFACE)
   target_include_directories(${headers} INTERFACE ${folder}/include ${folder}/src)
@@ -33,6 +34,14 @@ function(snn_add_layer name folder)
       endif()
     endif()
   endforeach()
+
+  if(arg_EQUATIONS)
+    file(GLOB equations CONFIGURE_DEPENDS ${arg_EQUATIONS})
+    list(REMOVE_ITEM sources ${equations})
+    snn_add_objects(snn_${name}_equations ${headers} ${equations})
+    snn_share_precompiled(snn_${name}_equations snn_light_pch)
+    target_compile_definitions(snn_${name}_equations PRIVATE SNN_INLINE=inline)
+  endif()
 
   snn_add_objects(snn_${name}_objects ${headers} ${sources})
   if(arg_LIGHT)

@@ -25,6 +25,12 @@ if(PROJECT_IS_TOP_LEVEL)
   endif()
 endif()
 
+# By default g++ collects its garbage from 128 MB on, which takes a tenth of its time on LibTorch's
+# headers. A smaller unity size says that memory is short.
+if(CMAKE_CXX_COMPILER_ID STREQUAL GNU AND SNN_UNITY_SIZE GREATER_EQUAL 16 AND NOT CMAKE_DISABLE_PRECOMPILE_HEADERS)
+  add_compile_options($<$<COMPILE_LANGUAGE:CXX>:--param=ggc-min-heapsize=1000000>)
+endif()
+
 # The settings that every target of this project shares.
 function(snn_configure target)
   set_target_properties(

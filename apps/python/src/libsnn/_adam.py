@@ -41,6 +41,13 @@ class Adam(torch.optim.Adam):
             native.update(float(group["lr"]), parameters, states)
         return loss
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        if not set_to_none:
+            return super().zero_grad(set_to_none)
+        for group in self.param_groups:  # without torch's wrappers, which take 1% of a short step
+            for parameter in group["params"]:
+                parameter.grad = None
+
     def _state_of(self, parameter: Tensor, moments: tuple[str, ...]) -> list[Tensor]:
         state = self.state[parameter]
         if not state:

@@ -6,7 +6,7 @@
 /// Marks a function that is compiled into the SIMD loops and the CUDA kernels alike.
 #ifdef __CUDACC__
 #define SNN_INLINE __host__ __device__ __forceinline__
-#else
+#elif !defined(SNN_INLINE)
 #define SNN_INLINE [[gnu::always_inline]] inline
 #endif
 
