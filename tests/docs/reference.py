@@ -309,7 +309,8 @@ def declarations(source: str) -> list[Declaration]:
             elif token.startswith("///"):
                 comment.append(token[4:])
             elif macro := re.match(r"#define (SNN_(?!\w+_H\b)\w+(\(.*?\))?)", token):
-                found.append(Declaration(comment, f"#define {macro[1]}", "#define", None))
+                if source.find(macro[0]) >= match.start():  # not its second branch of an #if
+                    found.append(Declaration(comment, f"#define {macro[1]}", "#define", None))
                 comment = []
             if token.isspace() or token.startswith(("//", "/*", "#")):
                 continue

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, overload
+from typing import Any, TypeAlias, overload
 
 import torch
 from torch import Tensor, nn
@@ -19,7 +19,7 @@ from ._member import Member
 from ._rule import Rule
 
 FilePath = str | PathLike[str]
-Inputs = Tensor | Mapping[str, Tensor] | None
+Inputs: TypeAlias = Tensor | Mapping[str, Tensor] | None
 CHECKPOINTS = (".pt", ".pth", ".ckpt")
 CONFIGS = Path(__file__).parent / "share/snn/configs"
 
@@ -45,6 +45,7 @@ class Network(Member):
     """
 
     auto_reset: bool
+    _calls_before_a_reset: int | None
     register_forward_hook = nn.Module.register_forward_hook
     register_forward_pre_hook = nn.Module.register_forward_pre_hook
 
@@ -134,7 +135,7 @@ class Network(Member):
         self._native.tap(name, member, as_json({"type": type, **options}))
         self._mirror()
         wanted = [(parameter, parameter.requires_grad) for parameter in self.parameters()]
-        del vars(self)["_bridge"]  # it covers the members that there were
+        del self.__dict__["_bridge"]  # it covers the members that there were
         self._bridge: _core.Bridge = _core.Bridge(self._native)
         for parameter, flag in wanted:
             parameter.requires_grad_(flag)
@@ -171,7 +172,7 @@ class Network(Member):
         memo[id(self)] = twin
         memo.update(zip(map(id, self.parameters()), twin.parameters(), strict=True))
         for name in vars(self).keys() - vars(twin).keys():
-            vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
+            twin.__dict__[name] = copy.deepcopy(vars(self)[name], memo)
         return twin
 
     def _may_set(self, name: str) -> bool:
@@ -184,7 +185,7 @@ class Network(Member):
         self.auto_reset = settings.get("auto_reset", False)
         origin = settings.get("origin")
         self._origin = Origin(**origin) if origin else None
-        self._calls_before_a_reset: int | None = 0
+        self._calls_before_a_reset = 0
         members = ((path, self[path] if path else self) for path, _ in self.named_modules())
         self._with_parameters = [(path, member) for path, member in members if member._own]
         for name, parameter in self.named_parameters():
@@ -219,10 +220,8 @@ class Network(Member):
         return named_inputs(input)
 
     def _run(self, input: Inputs, steps: int | None, outputs: Sequence[str]) -> dict[str, Tensor]:
-        inputs, names = (
-            self._inputs(input, steps),
-            [outputs] if isinstance(outputs, str) else [*outputs],
-        )
+        inputs = self._inputs(input, steps)
+        names = [outputs] if isinstance(outputs, str) else [*outputs]
         with torch.set_grad_enabled(self._differentiates(inputs)):
             return dict(zip(names, self._native.run(inputs, names, steps), strict=True))
 

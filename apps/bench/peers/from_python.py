@@ -12,12 +12,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import data
 import libsnn
 import snntorch
 import torch
-from peers import data
-from peers.timing import timed
 from spikingjelly.activation_based.encoding import PoissonEncoder
+from timing import timed
 from torch import nn
 
 BATCH = {"mlp": 128, "events": 64, "conv": 32}
