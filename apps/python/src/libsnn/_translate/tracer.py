@@ -110,8 +110,9 @@ class Tracer(TorchFunctionMode):
         result = function(*args, **kwargs)
         given = [t for t in tensors_in((args, kwargs)) if id(t) in self._held]
         here = place(*self._stack[-1])
-        if writes(function) and (weight := self._owners.get(args[0].untyped_storage().data_ptr())):
-            raise TranslationError(f"{here} changes {weight!r}; do that in the training loop")
+        for target in tensors_in(args[:1] or kwargs) if writes(function) else ():
+            if weight := self._owners.get(target.untyped_storage().data_ptr()):
+                raise TranslationError(f"{here} changes {weight!r}; do that in the training loop")
         if not given and name != "dropout" and not torch.get_rng_state().equal(chance):
             refusal = TranslationError(f"{here} draws random numbers with {name}; {CHANCE}")
             for tensor in tensors_in(result):
