@@ -94,6 +94,10 @@ struct Internals {
   static bool& counts_on_gpu(Module& module) { return module.counts_on_gpu_; }
   /// Adds a count that is still on the device to `Activity::operations`.
   static void count_operations(Module& module, const Tensor& count);
+  static void count_spikes(Module& module, const Tensor& count) {
+    Tensor& total = module.device_spikes_;
+    total = total.defined() ? total + count : count;
+  }
 
   /// Makes `signal` a sum that is taken only when it is read, so that its reader can add the terms
   /// itself.

@@ -45,9 +45,8 @@ class MultiSpikeLIFImpl : public NeuronOf<MultiSpikeLIFImpl, MultiSpikeLIFOption
     const int64_t size = output->rows() * output->width();
     if (!output->native() && !Internals::counts_on_gpu(*this)) return;
     activity_.neuron_steps += size;
-    activity_.spikes +=
-        std::llround(output->native() ? std::accumulate(output->data(), output->data() + size, 0.0)
-                                      : output->tensor().sum(at::kDouble).item<double>());
+    if (!output->native()) return Internals::count_spikes(*this, output->tensor().sum(at::kLong));
+    activity_.spikes += std::llround(std::accumulate(output->data(), output->data() + size, 0.0));
   }
 
  private:
