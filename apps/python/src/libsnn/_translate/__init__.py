@@ -59,7 +59,7 @@ def from_torch(
                 f"the library refuses the model's translation: {error}"
             ) from None
 
-    delays = [member.name for member in translation.members.all if member.fixed]
+    delays = translation.members.delays()
     for name in delays:
         network[name]._freeze(True)
     network.requires_grad_(False)

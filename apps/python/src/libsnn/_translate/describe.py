@@ -9,7 +9,7 @@ from .graph import RANDOM_TYPES, Graph, Node, Signal
 from .neurons import NEVER, Cells, kind_of, population
 from .terms import Cell, Description, Input, Shape, Stage, member_name, place
 
-CONNECTIONS = ("Linear", "Conv1d", "Conv2d", "OneToOne")
+CONNECTIONS = ("Linear", "Conv1d", "Conv2d")
 MAIN = "main"  # the member of an assembly that stands for the module itself
 FIRING = ("threshold", "inclusive", "surrogate", "surrogate_width", "surrogate_height")
 
@@ -20,7 +20,6 @@ class Member:
     options: Description
     ports: list[list["Member"]] = field(default_factory=list)  # each is a sum
     keeps_name: bool = False  # it has weights, which are found by that name
-    fixed: bool = False  # it only delays
 
 
 class Members:
@@ -77,6 +76,10 @@ class Members:
                     description["modules"][f"link {len(description['modules'])}"] = link
         return description | {"input": first.name, "output": self._outputs[0].name}
 
+    def delays(self) -> list[str]:
+        """The names of the members that only delay."""
+        return [member.name for member in self.all if member.options["type"] == "OneToOne"]
+
     def _output(self, name: str, sources: list[Member]) -> Member:
         if not name and len(sources) == 1:
             return sources[0]
@@ -93,7 +96,7 @@ class Members:
             late = self._delayed(flat, lag, (math.prod(shape),))
             return Member("unflatten", {"type": "Unflatten", "shape": shape}, [[late]])
         options = {"type": "OneToOne", "features": shape[0], "weight": 1, "delay": lag}
-        return Member("delay", options, [[source]], fixed=True)
+        return Member("delay", options, [[source]])
 
     def _member(self, node: Node) -> Member:
         operation = node.operation

@@ -32,14 +32,14 @@ class Graph:
         self.populations, self.steps, self._uses = tracer.populations, steps, tracer.uses
         self.currents: dict[str, Signal] = {}  # what each population gets
         self._nodes: dict[tuple[Operation, tuple[Signal, ...]], Node] = {}
-        self._signals: dict[tuple[Term, int], Signal] = {}
+        self._signals: dict[Term, Signal] = {}
         self._waiting: list[str] = []
         self._last_stage = ""
 
     def output(self, term: Term) -> Signal:
         """The signal of a term of the last step. All that it depends on joins the graph."""
         try:
-            signal = self._signal(term, self.steps - 1)
+            signal = self._signal(term)
             while self._waiting:
                 self._connect(self._waiting.pop())
         except RecursionError:
@@ -56,29 +56,29 @@ class Graph:
                 f"other neurons take {self.steps}; call each once in a step, and give each layer "
                 "neurons of its own"
             )
-        self.currents[path] = self._signal(population.inputs[-1], self.steps - 1)
+        self.currents[path] = self._signal(population.inputs[-1])
 
-    def _signal(self, term: Term, now: int) -> Signal:
-        if (term, now) not in self._signals:
-            self._signals[term, now] = self._roll(term, now)
-        return self._signals[term, now]
+    def _signal(self, term: Term) -> Signal:
+        if term not in self._signals:
+            self._signals[term] = self._roll(term)
+        return self._signals[term]
 
-    def _roll(self, term: Term, now: int) -> Signal:
+    def _roll(self, term: Term) -> Signal:
         operation = term.operation
         if isinstance(operation, Problem):
             raise TranslationError(operation.message)
         if isinstance(operation, Sum):
-            return self._sum(term, now)
+            return self._sum(term)
         if isinstance(operation, Cell):
             self._waiting.append(operation.path)
         if isinstance(operation, Stage):
             self._last_stage = operation.name
-        lag = 0 if term.step is None else now - term.step
+        lag = 0 if term.step is None else self.steps - 1 - term.step
         if lag < 0:
             raise TranslationError("the model reads a later step than the one that it computes")
         if lag > max(1, self.steps - 2):
             raise self._own_state()
-        ports = tuple(self._signal(source, now) for source in term.inputs)
+        ports = tuple(self._signal(source) for source in term.inputs)
         if gain_of(operation) == 1 / self.steps and (summed := only(ports[0], RUNNING_SUM)):
             operation, ports = RUNNING_MEAN, summed.ports  # which holds for any number of steps
         random = isinstance(operation, Stage) and operation.description["type"] in RANDOM_TYPES
@@ -87,7 +87,7 @@ class Graph:
         node.once = len(self._uses.get(operation, ())) < self.steps and latest_step(term) is None
         return ((node, lag),)
 
-    def _sum(self, term: Term, now: int) -> Signal:
+    def _sum(self, term: Term) -> Signal:
         addends, open_terms = [], [term]
         while open_terms:
             if isinstance((last := open_terms.pop()).operation, Sum):
@@ -95,10 +95,12 @@ class Graph:
             else:
                 addends.append(last)
         steps = [latest_step(addend) for addend in addends]
-        if now == 0 or set(steps) != set(range(now + 1)) or len(addends) % (now + 1):
-            return tuple(part for addend in addends for part in self._signal(addend, now))
-        present = (addend for addend, step in zip(addends, steps, strict=True) if step == now)
-        each = tuple(part for addend in present for part in self._signal(addend, now))
+        if self.steps == 1 or set(steps) != set(range(self.steps)) or len(addends) % self.steps:
+            return tuple(part for addend in addends for part in self._signal(addend))
+        present = (
+            addend for addend, step in zip(addends, steps, strict=True) if step == self.steps - 1
+        )
+        each = tuple(part for addend in present for part in self._signal(addend))
         return ((self._node(RUNNING_SUM, term.shape, (each,)), 0),)
 
     def _own_state(self) -> TranslationError:

@@ -59,11 +59,15 @@ class Call:
             )
         return Stage(json.dumps({"type": type, **options}), member_name(owners.pop()), True)
 
-    def after(self, input: Tensor, operation: Operation, rank: int | None = None) -> Traced:
-        """With a `rank`, the function reads a batch of samples that have so many axes."""
+    def samples(self, input: Tensor, rank: int) -> Traced:
+        """For a function that reads a batch of samples with so many axes."""
         value = self.traced(input)
-        if rank is not None and (value.leading != 1 or len(value.shape) != rank):
+        if value.leading != 1 or len(value.shape) != rank:
             raise WrongAxes(f"on a tensor {list(input.shape)} that is no batch of its samples")
+        return value
+
+    def after(self, input: Tensor, operation: Operation, rank: int | None = None) -> Traced:
+        value = self.traced(input) if rank is None else self.samples(input, rank)
         return value.through(operation, tuple(self.result.shape[value.leading :]))
 
     def reshaped(self, value: Traced, shape: Shape) -> Traced:
@@ -184,12 +188,10 @@ def layer_norm(
 
 def pooled(call: Call, input: Tensor, type: str, **window: Any) -> Traced:
     """A pooling along one axis is that of an image one row high."""
-    value = call.traced(input)
-    if len(value.shape) == 3:
+    if len(call.traced(input).shape) == 3:
         options = {key: sizes(size, 2) for key, size in window.items()}
         return call.after(input, call.stage(type, **options), 3)
-    if value.leading != 1 or len(value.shape) != 2:
-        raise WrongAxes(f"on a tensor {list(input.shape)} that is no batch of its samples")
+    value = call.samples(input, 2)
     options = {key: [int(key != "padding"), *sizes(size, 1)] for key, size in window.items()}
     channels, length = call.result.shape[1:]
     rows = call.reshaped(value, (channels, 1, value.shape[1]))

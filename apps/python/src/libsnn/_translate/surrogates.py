@@ -57,11 +57,12 @@ def firing_options(spike: Spike) -> Description:
     if below != [0, 0] or at not in (0, 1) or (just_above, above) != (1, 1):
         raise TranslationError("has a spike function that is no step from 0 to 1; give it one")
     options: Description = {"inclusive": True} if at else {}
-    half, height = half_width(spike), float(slope_of(spike, around)[2])
+    near = slope_of(spike, around)
+    if not near.any():
+        return options | {"surrogate": "box", "surrogate_width": 1e-30, "surrogate_height": 1e-30}
+    half, height = half_width(spike), float(near[2])
     margins = half * torch.linspace(-9.01, 9, 200, dtype=torch.float64)
     theirs = slope_of(spike, margins)
-    if height == 0 and not slope_of(spike, around).any():
-        return options | {"surrogate": "box", "surrogate_width": 1e-30, "surrogate_height": 1e-30}
     for kind in KINDS:
         unit, unit_half = ours(kind)
         width = half / unit_half

@@ -207,12 +207,14 @@ class Tracer(TorchFunctionMode):
                 name: getattr(module, name) if given.get(name) is None else given[name]
                 for name in kind.states
             }
-            if self.value_of(state.get("spk")) if "spk" in state else None:
-                input = input + module.recurrent(state["spk"])
-            held = self._refusal_among([input]) or self._advance(path, module, input, state)
+            last_spikes = state.get("spk")
+            refusal = self._refusal_among(list(tensors_in(last_spikes)))
+            if not refusal and self.value_of(last_spikes):
+                input = input + module.recurrent(last_spikes)
+            refusal = refusal or self._refusal_among([input])
+            held = refusal or self._advance(path, module, input, state)
         except TranslationError as error:
-            inherited = any(error is value for _, value in self._held.values())
-            held = error if inherited else type(error)(f"{place(path, module)} {error}")
+            held = type(error)(f"{place(path, module)} {error}")
         with self._pause():
             result = forward(*args, **kwargs)
             own = list(tensors_in([result, getattr(module, "v", None)]))

@@ -43,8 +43,8 @@ class Translation:
     steps: int  # that the model's neurons take
     members: Members
     readouts: dict[str, Readout]  # by the name of the output
-    resets: bool  # whether each call of the model starts afresh
-    stays_in_eval: list[str]  # the modules that its `train()` leaves in eval mode
+    stays_in_eval: list[str]  # the modules that the model's `train()` leaves in eval mode
+    resets: bool = False  # whether each call of the model starts afresh
 
     def warnings(self) -> Iterator[str]:
         """How the network differs from the model."""
@@ -73,6 +73,7 @@ def translate(model: nn.Module, example: Tensor, outputs: Sequence[str | None]) 
             tracer = Tracer(fresh_copy(model).train(), feed.batch)
             try:
                 translation = follow(tracer, feed, example, outputs)
+                translation.resets = starts_afresh(tracer, feed, example, translation.steps)
             except WrongAxes as error:
                 failures.setdefault(str(error), feed)
                 break
@@ -175,9 +176,8 @@ def follow(
     for name, (position, value) in values.items():
         signals[name], readouts[name] = read_out(graph, feed, position, value)
     members = Members(graph, signals)
-    resets = feed.layout != "step" and starts_afresh(tracer, feed, example, steps)
     in_eval = [path for path, module in tracer.model.named_modules() if not module.training]
-    return Translation(feed, steps, members, readouts, resets, in_eval)
+    return Translation(feed, steps, members, readouts, in_eval)
 
 
 def read_out(graph: Graph, feed: Feed, position: int, value: Traced) -> tuple[Signal, Readout]:
@@ -201,6 +201,8 @@ def read_out(graph: Graph, feed: Feed, position: int, value: Traced) -> tuple[Si
 
 def starts_afresh(tracer: Tracer, feed: Feed, example: Tensor, steps: int) -> bool:
     """Whether a second call of the model finds all its neurons reset."""
+    if feed.layout == "step":
+        return False
     run_traced(tracer, feed, example)
     fresh = {p.fresh[steps] for p in tracer.populations.values() if len(p.fresh) > steps}
     if len(fresh) > 1:
